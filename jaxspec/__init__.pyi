@@ -1,0 +1,10 @@
+from . import scenarios as scenarios
+from . import utilities as utilities
+from .block import Block as Block
+from .evaluate import rates as rates
+from .evaluate import sum_rate as sum_rate
+from .problem import Problem as Problem
+from .solution import Solution as Solution
+from .solution import Status as Status
+from .waterfill import project as project
+from .waterfill import water_fill as water_fill

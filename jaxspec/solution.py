@@ -1,0 +1,57 @@
+"""What `solve` returns."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float, Int
+
+
+class Status(enum.IntEnum):
+    """How a channel's run ended. The numbers are saved in files, and never change."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    INVALID_INPUT = 2
+    NOT_FINITE = 3
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return {
+            Status.CONVERGED: "the method met its stopping rule",
+            Status.MAX_STEPS: "the method hit its step cap; the power is feasible, but more steps "
+            "or another method may do better",
+            Status.INVALID_INPUT: "the input holds NaN or a negative value; build the Problem "
+            "outside jit to see which",
+            Status.NOT_FINITE: "the utility or the method gave NaN or infinity; check the utility "
+            "at zero rates, or enable jax_enable_x64",
+        }[self]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """An allocation for each channel of a batch. Rates are in nats.
+
+    Attributes:
+        power: always feasible, converged or not; zero for `INVALID_INPUT`.
+        rates: each user's rate at `power`; NaN for `INVALID_INPUT`, like the next two.
+        sum_rate: their unweighted sum.
+        objective: what was maximised: the weighted sum-rate, or the method's utility.
+        status: a `Status` for each channel.
+        steps: how many steps the channel took.
+        info: what else the method reports, such as Algorithm 1's bound; else `None`.
+        history: with `history=True`, named arrays `[..., max_steps]` of the value after each
+            step. A channel that has stopped repeats its last value.
+    """
+
+    power: Float[Array, "*batch N K"]
+    rates: Float[Array, "*batch K"]
+    sum_rate: Float[Array, "*batch"]
+    objective: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    info: Any = None
+    history: dict[str, Array] | None = None

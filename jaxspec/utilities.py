@@ -1,0 +1,97 @@
+"""Utilities: what to maximise, as a function of one channel's rates.
+
+A utility takes `rates`, `[K]` in nats, and returns one number. If it has a parameter named
+`weights` it is given the problem's weights; if not, it is given the weighted rates.
+"""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+__all__ = ["AlphaFair", "SmoothMaxMin", "proportional_fair", "total_rate"]
+
+Rates = Float[Array, " K"]
+Scalar = Float[Array, ""]
+Utility = Callable[..., Scalar]
+
+
+def total_rate(rates: Rates, weights: Rates | None = None) -> Scalar:
+    """The sum of weight times rate."""
+    return jnp.sum(rates if weights is None else weights * rates)
+
+
+def proportional_fair(rates: Rates, weights: Rates | None = None) -> Scalar:
+    """The sum of weight times log(rate). A user with zero weight is left out."""
+    return total_rate(jnp.log(_counted(rates, weights)), weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class AlphaFair:
+    """The sum of weight times rate ** (1 - alpha) / (1 - alpha).
+
+    Zero is the sum-rate, one is proportional fairness, and a large alpha nears max-min fairness.
+    """
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.alpha < math.inf:
+            raise ValueError(f"alpha is {self.alpha!r}; use a finite number that is zero or more")
+
+    def __call__(self, rates: Rates, weights: Rates | None = None) -> Scalar:
+        if self.alpha == 0:
+            return total_rate(rates, weights)
+        if self.alpha == 1:
+            return proportional_fair(rates, weights)
+        return total_rate(_counted(rates, weights) ** (1 - self.alpha), weights) / (1 - self.alpha)
+
+
+@dataclasses.dataclass(frozen=True)
+class SmoothMaxMin:
+    """-softness * log(sum of weight times exp(-rate / softness)).
+
+    Without weights it is below the least rate by at most `softness * log(K)` nats.
+    """
+
+    softness: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.softness < math.inf:
+            raise ValueError(f"softness is {self.softness!r}; use a positive number of nats")
+
+    def __call__(self, rates: Rates, weights: Rates | None = None) -> Scalar:
+        return -self.softness * jax.nn.logsumexp(-rates / self.softness, b=weights)
+
+
+def evaluate_utility(utility: Utility, rates: Rates, weights: Rates | None) -> Scalar:
+    """Call `utility` on one channel, by the rule in this module's docstring."""
+    if weights is None:
+        value = utility(rates)
+    elif _takes_weights(utility):
+        value = utility(rates, weights=weights)
+    else:
+        value = utility(weights * rates)
+    if not isinstance(value, jax.Array | float | int) or jnp.shape(value) != ():
+        got = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
+        raise ValueError(
+            f"utility returned {got} for rates of shape {rates.shape}; it must return a scalar, "
+            "of shape (): sum over the users"
+        )
+    return jnp.asarray(value, rates.dtype)
+
+
+def _takes_weights(utility: Utility) -> bool:
+    try:
+        return "weights" in inspect.signature(utility).parameters
+    except ValueError:  # Some built-in callables have no signature.
+        return False
+
+
+def _counted(rates: Rates, weights: Rates | None) -> Rates:
+    """A harmless rate in place of a user who does not count, so that 0 * log(0) cannot arise."""
+    return rates if weights is None else jnp.where(weights > 0, rates, 1)

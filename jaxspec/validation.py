@@ -1,0 +1,129 @@
+"""Turn what the user passed into arrays, or into an error that names argument, index and fix."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+# A NumPy array while the values are known, a JAX tracer under a transformation.
+Values = Any
+
+
+class Rule(NamedTuple):
+    """The values that an argument may take. `accepts` works on NumPy and JAX arrays alike."""
+
+    accepts: Callable[[Values], Values]
+    fix: str
+
+
+POSITIVE = Rule(
+    lambda x: x > 0, "use a positive linear power (not dB), or inf for an unusable tone"
+)
+NON_NEGATIVE = Rule(
+    lambda x: (x >= 0) & (x < np.inf), "use a finite linear value (not dB) that is zero or more"
+)
+CAP = Rule(lambda x: x >= 0, "use a linear power (not dB) that is zero or more, or inf for no cap")
+RATIO = Rule(
+    lambda x: (x > 0) & (x < np.inf), "use a positive linear ratio: 10 ** (dB / 10), or 1 for none"
+)
+FINITE = Rule(lambda x: abs(x) < np.inf, "use a finite number")
+
+
+def is_traced(*values: object) -> bool:
+    """Whether any value is abstract, so that it cannot be inspected or raise."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace(*values: object) -> Any:
+    """NumPy for known values, which keeps float64 whatever JAX's precision; else `jax.numpy`."""
+    return jnp if is_traced(values) else np
+
+
+def as_values(name: str, value: ArrayLike | list | tuple, *, complex_ok: bool = False) -> Values:
+    """`value` as a floating-point array, on the host unless it is traced."""
+    try:
+        array = namespace(value).asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    kind = np.dtype(array.dtype).kind
+    if kind == "c" and not complex_ok:
+        raise ValueError(f"{name} is complex; pass real powers, such as abs({name}) ** 2")
+    if kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"{name} must hold numbers, but its type is {array.dtype}")
+    return array.astype(complex if kind == "c" else float, copy=False)
+
+
+def require(name: str, values: Values, rule: Rule, *, unless: Values = False) -> None:
+    """Raise at the first entry that breaks `rule`. Traced values pass: they cannot be seen."""
+    if is_traced(values, unless):
+        return
+    accepted = np.asarray(rule.accepts(values) | unless)
+    if not accepted.all():
+        index = tuple(int(i) for i in np.unravel_index(np.argmin(accepted), accepted.shape))
+        value = np.broadcast_to(values, accepted.shape)[index]
+        where = f"[{', '.join(map(str, index))}]" if index else ""
+        shown = "NaN" if np.isnan(value) else f"{value:g}"
+        sign = " (negative)" if np.isreal(value) and value.real < 0 else ""
+        raise ValueError(f"{name}{where} is {shown}{sign}; {rule.fix}")
+
+
+def require_trailing(
+    name: str, values: Values, trailing: tuple[int, ...], axes: str, *, broadcast: bool = True
+) -> tuple[int, ...]:
+    """Check the last axes of `values`, and return its batch shape."""
+    last = values.shape[-len(trailing) :]
+    pairs = zip(last[::-1], trailing[::-1], strict=False)
+    if not (all(got in (1, size) for got, size in pairs) if broadcast else last == trailing):
+        wanted = ", ".join(map(str, trailing))
+        raise ValueError(
+            f"{name} has shape {values.shape}; it must be [..., {axes}] = (..., {wanted})"
+            + (", or one number for all" if broadcast else "")
+        )
+    return tuple(values.shape[: -len(trailing)])
+
+
+def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape to which the named batch shapes broadcast."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"the batch shapes do not broadcast: {listed}; make the leading axes equal, or 1"
+        ) from None
+
+
+def to_device(name: str, values: Values) -> Float[Array, "..."]:
+    """`values` at JAX's precision. Refuses a number that would overflow on the way."""
+    dtype = jnp.result_type(float)
+    if not is_traced(values) and dtype != values.dtype:
+        largest = float(jnp.finfo(dtype).max)
+        fits = Rule(lambda x: ~(abs(x) > largest) | np.isinf(x), _too_wide(dtype))
+        require(name, values, fits)
+    return jnp.asarray(values, dtype)
+
+
+def require_no_underflow(name: str, values: Values) -> None:
+    """Refuse a positive number that JAX's precision would flush to zero."""
+    dtype = jnp.result_type(float)
+    smallest = float(jnp.finfo(dtype).tiny)
+    require(name, values, Rule(lambda x: (x == 0) | (x >= smallest), _too_wide(dtype)))
+
+
+def _too_wide(dtype: np.dtype) -> str:
+    return f"{dtype} cannot hold it; change the unit of power, or enable jax_enable_x64"
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Check a setting that must be a plain whole number."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} is {value!r}; use a whole number that is {least} or more")
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Check a setting that must be one of a few words."""
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}; choose from {', '.join(choices)}")

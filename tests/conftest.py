@@ -1,0 +1,28 @@
+"""Tests run in float64 on two CPU devices, as the command line does."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the reference data in ../shared/data is absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def best_known(shared_data):
+    with np.load(shared_data / "wireless-best-known.npz") as data:
+        return dict(data)
