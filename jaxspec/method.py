@@ -1,0 +1,99 @@
+"""The protocol between a method and the driver."""
+
+import abc
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from jaxspec.block import Block, PerLane, PerUser, Power
+from jaxspec.problem import Problem
+
+Done = Bool[Array, " lanes"]
+Count = Int[Array, ""]
+State = Any
+
+
+class Outcome(NamedTuple):
+    """How an earlier method ended on the lanes of a block."""
+
+    power: Power
+    converged: Done
+    steps: Int[Array, " lanes"]
+
+
+class Start(NamedTuple):
+    """What a method may begin from.
+
+    Attributes:
+        power: the caller's `start=`, which need not be feasible, or `None`.
+        key: the caller's `key=`, one for each lane, or `None`.
+        earlier: the outcome of each of the method's `prerequisites`.
+    """
+
+    power: Power | None = None
+    key: PRNGKeyArray | None = None
+    earlier: tuple[Outcome, ...] = ()
+
+
+class Method(abc.ABC):
+    """A way to allocate power. Subclass it as a frozen dataclass, and pass it to `solve`.
+
+    Write `start` and `step` as pure functions on a `Block`. The state is any pytree of arrays whose
+    last axis is the lanes, and lanes must not affect each other. The driver batches the channels,
+    holds those that are done, counts steps, makes the power feasible and sets the status.
+    """
+
+    #: The step cap. Zero means that `start` does all the work.
+    max_steps: int = 300
+    #: The conditions that `solve` differentiates: "kkt" for a stationary point of the objective,
+    #: "water-filling" where each user water-fills its tones against the others. With `None`,
+    #: differentiating raises.
+    solves: ClassVar[Literal["kkt", "water-filling"] | None] = None
+    #: Whether `solve(..., start=)` means anything to this method. If not, passing one raises.
+    takes_start: ClassVar[bool] = True
+    #: Whether every lane takes all of `steps_allowed`. The driver then never copies the state.
+    lockstep: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def start(self, block: Block, given: Start) -> State:
+        """The first state."""
+
+    def step(self, block: Block, state: State, count: Count) -> tuple[State, Done]:
+        """The next state, and which lanes have converged. `count` is 0 on the first step."""
+        raise NotImplementedError(f"{type(self).__name__} needs a step(), or max_steps = 0")
+
+    def finish(self, block: Block, state: State) -> Power:
+        """The allocation. By default the state is the allocation."""
+        return state
+
+    def info(self, block: Block, state: State) -> Any:
+        """Anything for `Solution.info`. The driver moves its lane axis to the front."""
+        return None
+
+    def observe(self, block: Block, state: State) -> dict[str, Array]:
+        """Anything to add to `Solution.history` after each step."""
+        return {}
+
+    def converged(self, block: Block, state: State, done: Done) -> Done:
+        """Which lanes to report as converged. By default, those that `step` called done."""
+        return done
+
+    def objective(self, block: Block, rates: PerUser) -> PerLane:
+        """What the method maximises, as a function of the users' rates."""
+        return jnp.sum(block.weighted(rates), 0)
+
+    def prerequisites(self) -> tuple["Method", ...]:
+        """Methods to run first. Their outcomes reach `start` in `Start.earlier`."""
+        return ()
+
+    def steps_allowed(self, tones: int) -> int:
+        """The step cap, for a method whose cap depends on the number of tones."""
+        return self.max_steps
+
+    def working_size(self, users: int, tones: int) -> int:
+        """Roughly how many numbers one channel needs at once. It sets the number of lanes."""
+        return users * users * tones
+
+    def require_suitable(self, problem: Problem, has_key: bool) -> None:  # noqa: B027
+        """Raise, before anything is compiled, if the method cannot take a problem of this shape."""
