@@ -1,0 +1,80 @@
+"""What the experiments share: set-up, options, the look of a figure, and saving.
+
+Import this before anything runs on JAX: it enables float64 and one CPU device a core.
+"""
+
+import argparse
+import csv
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxspec.runtime import configure
+
+configure()
+matplotlib.use("Agg")
+plt.rcParams.update(
+    {
+        "figure.figsize": (5.2, 3.6),
+        "figure.constrained_layout.use": True,
+        "font.size": 9.5,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.grid": True,
+        "grid.alpha": 0.25,
+        "legend.frameon": False,
+        "lines.markersize": 4.5,
+        "lines.linewidth": 1.4,
+        "savefig.dpi": 170,
+        "pdf.fonttype": 42,
+    }
+)
+
+BITS_PER_NAT = 1 / np.log(2)
+
+# Colours that colour-blind readers can tell apart, and a marker each for print.
+_LOOKS = {
+    "iwfa": ("IWFA", "#D55E00", "o"),
+    "dual-a": ("Dual A", "#56B4E9", "v"),
+    "dual-b": ("Dual B", "#0072B2", "s"),
+    "local-a": ("Local search A", "#E69F00", "^"),
+    "local-b": ("Local search B", "#009E73", "D"),
+    "fdma-exact": ("Exact FDMA", "#777777", "x"),
+    "hybrid": ("Hybrid", "#882255", "P"),
+    "wmmse": ("WMMSE", "#CC79A7", "<"),
+    "priced": ("Priced", "#999933", ">"),
+    "gradient": ("Gradient", "#332288", "h"),
+    "auto": ("Auto", "#000000", "*"),
+}
+
+
+def look(method: str) -> dict[str, str]:
+    """A method's label, colour and marker, as keywords for `Axes.plot`."""
+    return dict(zip(("label", "color", "marker"), _LOOKS[method], strict=True))
+
+
+def options(description: str | None) -> argparse.Namespace:
+    """Parse `--quick` and `--out`, and create the output folder."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a tiny run, to see that it works")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
+    parsed = parser.parse_args()
+    parsed.out.mkdir(parents=True, exist_ok=True)
+    return parsed
+
+
+def save(stem: Path, figure: Figure, rows: Iterable[Mapping[str, object]]) -> None:
+    """Write the figure as PNG and PDF, and its numbers as CSV."""
+    for suffix in (".png", ".pdf"):
+        figure.savefig(stem.with_suffix(suffix))
+    plt.close(figure)
+    table = [{**row, "format_version": 1} for row in rows]
+    with stem.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(table[0]))
+        writer.writeheader()
+        writer.writerows(table)
+    print(f"Saved {stem}.png, .pdf and .csv")
