@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxspec import lanes
+from jaxspec.elementary import log1p
 from jaxspec.problem import Problem
 
 Power = Float[Array, "K N lanes"]
@@ -40,6 +41,10 @@ class Block(NamedTuple):
         # The own signal is never added and taken out again: at 90 dB that would erase the noise.
         return self.noise + lanes.total(self.crosstalk * power[:, None])
 
+    def interference_at(self, user: Int[Array, ""], power: Power) -> Float[Array, "N lanes"]:
+        """One row of `interference`."""
+        return self.noise[user] + lanes.total(self.crosstalk[:, user] * power)
+
     def tone_rates(self, power: Power) -> Power:
         """Each user's rate on each tone, in nats: equation (1)."""
         return link_rate(power, self.interference(power))
@@ -68,7 +73,7 @@ class Block(NamedTuple):
 def link_rate(signal: Float[Array, "..."], floor: Float[Array, "..."]) -> Float[Array, "..."]:
     """log(1 + signal / floor). An infinite floor gives zero, and zero derivatives."""
     deaf = floor == jnp.inf
-    return jnp.where(deaf, 0, jnp.log1p(signal / jnp.where(deaf, 1, floor)))
+    return jnp.where(deaf, 0, log1p(signal / jnp.where(deaf, 1, floor)))
 
 
 def to_lanes(x: Array, axes: int) -> Array:

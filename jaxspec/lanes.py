@@ -60,9 +60,16 @@ def pick(x: Array, index: Int[Array, "..."]) -> Array:
     return chosen
 
 
+def put(x: Array, index: Int[Array, " lanes"], value: Array) -> Array:
+    """`x`, shaped `[size, lanes]`, with `value` at each lane's own `index`."""
+    if len(x) > UNROLL_LIMIT:
+        return x.at[index, jnp.arange(len(index))].set(value, mode="promise_in_bounds")
+    return jnp.where(one_hot(index, len(x)), value, x)
+
+
 def choose(condition: Bool[Array, " lanes"], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where`, lane by lane, over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def divide(top: Array, bottom: Array) -> Array:

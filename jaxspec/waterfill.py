@@ -104,6 +104,16 @@ def fill(floor: Tones, budget: Level, cap: Tones | None = None) -> tuple[Tones, 
     return power, jnp.where(lanes.largest(wet), level + base, jnp.inf)
 
 
+def fill_users(
+    floor: Float[Array, "K N ..."],
+    budget: Float[Array, "K ..."],
+    cap: Float[Array, "K N ..."] | None = None,
+) -> tuple[Float[Array, "K N ..."], Float[Array, "K ..."]]:
+    """`fill` for every user at once, in the solvers' layout."""
+    power, level = fill(floor.swapaxes(0, 1), budget, None if cap is None else cap.swapaxes(0, 1))
+    return power.swapaxes(0, 1), level
+
+
 def _mean_level(height: Tones, budget: Level, wet: Bool[Array, "N ..."]) -> Level:
     """The level that spends `budget` if exactly the `wet` tones are under water."""
     count = lanes.total(wet.astype(height.dtype))

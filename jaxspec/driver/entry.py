@@ -1,0 +1,79 @@
+"""`solve`: check the arguments, flatten the batch, and hand it on."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jaxspec import validation as v
+from jaxspec.driver.devices import dispatch
+from jaxspec.driver.loop import Inputs
+from jaxspec.method import Method
+from jaxspec.methods.registry import as_method
+from jaxspec.problem import Problem, broadcast_problem, require_problem, with_power
+from jaxspec.solution import Solution
+
+
+def solve(
+    problem: Problem,
+    method: str | Method = "auto",
+    *,
+    start: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+    history: bool = False,
+) -> Solution:
+    """Allocate power on every channel of `problem`.
+
+    It works under `jit`, `vmap`, `grad` and `jvp`. Called directly on a large batch, it uses all
+    local devices.
+
+    Args:
+        method: a name in `METHODS`, or a configured `Method` such as `IWFA(tol=1e-8)`.
+        start: `[..., N, K]`, the power to begin from. It may overspend.
+        key: for a random start, or random updates. It broadcasts with the batch: one key gives
+            every channel the same draws, so that an answer never depends on its neighbours, and
+            `jax.random.split(key, batch_shape)` gives each its own.
+        history: also return the values after each step, in `Solution.history`.
+
+    >>> problem = Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
+    >>> solve(problem, "iwfa").power.tolist()
+    [[4.0], [1.0]]
+    """
+    require_problem(problem)
+    method = as_method(method)
+    method.require_suitable(problem, key is not None)
+    batches = {"problem": problem.batch_shape}
+    if start is not None:
+        if not method.takes_start:
+            raise ValueError(f"start has no meaning for {type(method).__name__}; leave it out")
+        start = with_power(problem, start, "start", v.NON_NEGATIVE)[1]
+        batches["start"] = start.shape[:-2]
+    if key is not None:
+        key = _as_key(key)
+        batches["key"] = key.shape
+    batch = v.common_batch(**batches)
+    size = math.prod(batch)
+    if size == 0:
+        raise ValueError(f"problem has the empty batch shape {batch}; pass at least one channel")
+
+    inputs = Inputs(
+        problem if batch == problem.batch_shape else broadcast_problem(problem, batch),
+        None if start is None else jnp.broadcast_to(start, batch + jnp.shape(start)[-2:]),
+        None if key is None else jnp.broadcast_to(key, batch),
+    )
+    run = functools.partial(dispatch, method, bool(history))
+    if len(batch) == 1:
+        return run(inputs)
+    flat = run(jax.tree.map(lambda x: x.reshape(size, *x.shape[len(batch) :]), inputs))
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), flat)
+
+
+def _as_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return key
+    if dtype == jnp.uint32 and key.shape[-1:] == (2,):  # from the older `jax.random.PRNGKey`
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key is a {type(key).__name__}; make one with jax.random.key(seed)")

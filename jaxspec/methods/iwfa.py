@@ -1,0 +1,115 @@
+"""Iterative water-filling."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, UInt32
+
+from jaxspec import lanes
+from jaxspec.block import Block, PerLane, Power
+from jaxspec.method import Count, Done, Method, Start
+from jaxspec.methods import common
+from jaxspec.problem import Problem
+from jaxspec.validation import require_choice
+from jaxspec.waterfill import fill, fill_users
+
+
+class Iterate(NamedTuple):
+    power: Power
+    change: PerLane
+    seed: UInt32[Array, "2 lanes"] | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class IWFA(Method):
+    """Iterative water-filling: each user maximises its own rate against the others' interference.
+
+    Its fixed points are Nash equilibria, which may be far below the best sum-rate, and it can
+    cycle. Positive weights do not change it; a user with zero weight stays silent. It begins from
+    `start`, or with a `key` from entries uniform in [0, largest budget], or from equal power.
+
+    Attributes:
+        update: "sequential", in turn, as in the paper's Section VI; "simultaneous", all at once;
+            or "asynchronous", each user with `probability` at each step, which needs a `key`.
+        damping: the share of its old power that a user keeps in a simultaneous update.
+        tol: stop when the best responses are within this Euclidean distance of the powers.
+        rescale: measure that distance in each user's budget, so that units do not matter.
+    """
+
+    update: Literal["sequential", "simultaneous", "asynchronous"] = "sequential"
+    damping: float = 0.5
+    probability: float = 0.5
+    tol: float = 5e-6
+    max_steps: int = 300
+    rescale: bool = True
+
+    solves = "water-filling"
+
+    def __post_init__(self) -> None:
+        require_choice("update", self.update, ("sequential", "simultaneous", "asynchronous"))
+        common.require_stopping_rule(self.tol, self.max_steps)
+        if not 0 <= self.damping < 1:
+            raise ValueError(f"damping is {self.damping!r}; use 0 <= damping < 1")
+        if not 0 < self.probability <= 1:
+            raise ValueError(f"probability is {self.probability!r}; use 0 < probability <= 1")
+
+    def require_suitable(self, problem: Problem, has_key: bool) -> None:
+        if self.update == "asynchronous" and not has_key:
+            raise ValueError("asynchronous updates are random; pass key=jax.random.key(seed)")
+
+    def start(self, block: Block, given: Start) -> Iterate:
+        seed = None
+        if self.update == "asynchronous" and given.key is not None:
+            seed = jax.vmap(_schedule_seed, out_axes=-1)(given.key)
+        return Iterate(common.first_power(block, given), jnp.zeros_like(block.budget[0]), seed)
+
+    def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
+        block = block._replace(noise=common.usable_noise(block))
+        old = state.power
+        if self.update == "sequential":
+            response = _respond_in_turn(block, old)
+        else:
+            response = fill_users(block.interference(old), block.budget, block.mask)[0]
+
+        moved, tol = response - old, self.tol
+        if self.rescale:
+            moved = moved * lanes.divide(jnp.ones_like(block.budget), block.budget)[:, None]
+            tol = common.reachable(tol, old)
+        change = jnp.sqrt(lanes.total(lanes.total(moved**2)))
+        done = change <= tol
+
+        power = response
+        if self.update == "simultaneous":
+            # End on the response itself: a damped power never reaches zero, and at high SNR what
+            # is left of it would drown another user's noise.
+            power = jnp.where(done, response, old + (1 - self.damping) * (response - old))
+        elif state.seed is not None:
+            keys = jax.vmap(lambda seed: _step_key(seed, count), in_axes=-1)(state.seed)
+            wakes = common.lane_uniform(keys, (block.users,)) < self.probability
+            power = jnp.where(done | wakes[:, None], response, old)
+        return Iterate(power, change, state.seed), done
+
+    def finish(self, block: Block, state: Iterate) -> Power:
+        return state.power
+
+    def observe(self, block: Block, state: Iterate) -> dict[str, Array]:
+        return {"change": state.change}
+
+
+def _respond_in_turn(block: Block, power: Power) -> Power:
+    def respond(user: Count, power: Power) -> Power:
+        cap = None if block.mask is None else block.mask[user]
+        response = fill(block.interference_at(user, power), block.budget[user], cap)[0]
+        return jax.lax.dynamic_update_index_in_dim(power, response, user, 0)
+
+    return jax.lax.fori_loop(0, block.users, respond, power)
+
+
+def _schedule_seed(key: Array) -> UInt32[Array, " 2"]:
+    return jax.random.bits(jax.random.fold_in(key, 1), (2,), jnp.uint32)
+
+
+def _step_key(seed: UInt32[Array, " 2"], count: Count) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), count)

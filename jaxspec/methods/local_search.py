@@ -1,0 +1,136 @@
+"""Algorithms 2 and 3: hand out the tones one by one, each to the user who gains the most."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxspec import lanes
+from jaxspec.block import Block, PerUser, Power
+from jaxspec.method import Count, Done, Method, Start
+from jaxspec.methods import fdma
+from jaxspec.methods.common import usable_noise
+from jaxspec.methods.holdings import Holdings, no_holdings, with_tone
+from jaxspec.problem import Problem
+
+ToneOfUser = Int[Array, "K lanes"]
+
+# Up to this many tones, looking at all of them is quicker than sorting them once.
+SCAN_LIMIT = 48
+
+
+class Search(NamedTuple):
+    noise: Power
+    owner: fdma.Assignment  # -1 while a tone is free
+    holdings: Holdings
+    queue: Any
+
+
+class _LocalSearch(Method):
+    """Steps 1 to 3, which the two algorithms share. They differ in the tones that users bid for."""
+
+    solves = "water-filling"
+    takes_start = False
+    lockstep = True
+
+    @abc.abstractmethod
+    def _offer(self, state: Search, count: Count) -> tuple[ToneOfUser, PerUser, Any]:
+        """The tone that each user bids for, its noise there, and the new queue."""
+
+    def _queue(self, noise: Power) -> Any:
+        return None
+
+    def steps_allowed(self, tones: int) -> int:
+        return tones
+
+    def start(self, block: Block, given: Start) -> Search:
+        noise = usable_noise(block)
+        owner = jnp.full(noise.shape[1:], -1, jnp.int32)
+        return Search(noise, owner, no_holdings(block), self._queue(noise))
+
+    def step(self, block: Block, state: Search, count: Count) -> tuple[Search, Done]:
+        tone, noise, queue = self._offer(state, count)
+        gain, grown = with_tone(block, state.holdings, state.owner, tone, noise)
+        winner = lanes.first_largest(block.weighted(gain))
+        holdings = lanes.choose(lanes.one_hot(winner, block.users), grown, state.holdings)
+        owner = lanes.put(state.owner, lanes.pick(tone, winner), winner)
+        done = jnp.broadcast_to(count + 1 == block.tones, winner.shape)
+        return Search(state.noise, owner, holdings, queue), done
+
+    def finish(self, block: Block, state: Search) -> Power:
+        return fdma.fill_assignment(block, state.owner)[0]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LocalSearchA(_LocalSearch):
+    """Algorithm 2: take the tones in a fixed order. Ties go to the lowest user.
+
+    Attributes:
+        order: a permutation of the tones, counted from 0. By default, first to last.
+    """
+
+    order: Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.order is None:
+            return
+        order = np.asarray(self.order)
+        whole = order.ndim == 1 and order.dtype.kind in "iu"
+        if not whole or sorted(order) != list(range(len(order))):
+            raise ValueError(f"order is {self.order}; list each tone once, counting from 0")
+        object.__setattr__(self, "order", tuple(order.tolist()))
+
+    def require_suitable(self, problem: Problem, has_key: bool) -> None:
+        if self.order is not None and len(self.order) != problem.tones:
+            raise ValueError(f"order has {len(self.order)} tones; list all {problem.tones}")
+
+    def _offer(self, state: Search, count: Count) -> tuple[ToneOfUser, PerUser, None]:
+        tone = count if self.order is None else jnp.asarray(self.order, jnp.int32)[count]
+        noise = jax.lax.dynamic_index_in_dim(state.noise, tone, 1, keepdims=False)
+        return jnp.broadcast_to(tone, noise.shape), noise, None
+
+
+class Ranking(NamedTuple):
+    """Each user's tones from quietest to noisiest, and how many of them are known to be taken."""
+
+    tones: Int[Array, "N K lanes"]
+    passed: ToneOfUser
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LocalSearchB(_LocalSearch):
+    """Algorithm 3: each user bids for its quietest free tone.
+
+    Ties go to the lowest user, then the lowest tone.
+    """
+
+    def _queue(self, noise: Power) -> Ranking | None:
+        if noise.shape[1] <= SCAN_LIMIT:
+            return None
+        tones = jnp.argsort(noise, axis=1, stable=True).astype(jnp.int32).swapaxes(0, 1)
+        return Ranking(tones, jnp.zeros_like(tones[0]))
+
+    def _offer(self, state: Search, count: Count) -> tuple[ToneOfUser, PerUser, Ranking | None]:
+        noise = state.noise.swapaxes(0, 1)
+        if state.queue is None:
+            # A free tone comes before a taken one, even if its noise is infinite.
+            finite = jnp.minimum(noise, jnp.finfo(noise.dtype).max)
+            tone = lanes.first_largest(jnp.where(state.owner[:, None] < 0, -finite, -jnp.inf))
+            return tone, lanes.pick(noise, tone), None
+
+        def is_taken(passed: ToneOfUser) -> Array:
+            return jnp.take_along_axis(state.owner, lanes.pick(state.queue.tones, passed), 0) >= 0
+
+        passed = jax.lax.while_loop(
+            lambda passed: is_taken(passed).any(),
+            lambda passed: passed + is_taken(passed),
+            state.queue.passed,
+        )
+        tone = lanes.pick(state.queue.tones, passed)
+        quietest = jnp.take_along_axis(state.noise, tone[:, None], 1, mode="clip")[:, 0]
+        return tone, quietest, Ranking(state.queue.tones, passed)
