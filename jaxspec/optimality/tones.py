@@ -1,0 +1,100 @@
+"""One channel on the host, as the tone problems into which prices on the budgets split it.
+
+With a price on each user's power, tone n asks for the largest
+
+    profit(s) = sum over k of weights[k] * log(1 + s[k] / X[k](s)) - prices[k] * s[k]
+
+over 0 <= s <= cap. The sum of these maxima and of the prices is the dual function, which is at
+least the optimum of problem (4) for any prices. All of this is NumPy in float64, because the
+search's shapes change at every step, and its bound must not depend on JAX's precision.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Points = Float[np.ndarray, "K columns"]
+PerColumn = Float[np.ndarray, " columns"]
+
+
+class Tones(NamedTuple):
+    """Tone problems side by side, one a column. Each user's unit of power is its budget.
+
+    `crosstalk` is `[tx, rx, column]` with a zero diagonal. A user who can gain nothing on a tone
+    has zero cap and weight there, so every number is finite.
+    """
+
+    noise: Points
+    crosstalk: Float[np.ndarray, "K K columns"]
+    weights: Points
+    cap: Points
+    prices: Points
+
+    @property
+    def users(self) -> int:
+        return self.noise.shape[0]
+
+    @property
+    def columns(self) -> int:
+        return self.noise.shape[1]
+
+    def take(self, columns: Int[np.ndarray, " chosen"]) -> "Tones":
+        if self.columns == 1:  # A view spares copying K * K numbers for each column.
+            return Tones(*(np.broadcast_to(x, x.shape[:-1] + columns.shape) for x in self))
+        return Tones(*(x.take(columns, axis=-1) for x in self))
+
+    def at(self, prices: Float[np.ndarray, " K"]) -> "Tones":
+        return self._replace(prices=np.broadcast_to(prices[:, None], self.cap.shape))
+
+    def received(self, power: Points) -> Points:
+        """The crosstalk that reaches each receiver."""
+        if self.crosstalk.strides[-1] == 0:
+            return self.crosstalk[..., 0].T @ power
+        return np.einsum("trc,tc->rc", self.crosstalk, power)
+
+    def charged(self, tolls: Points) -> Points:
+        """What a unit of each user's power costs, if receivers charge `tolls` for crosstalk."""
+        if self.crosstalk.strides[-1] == 0:
+            return self.crosstalk[..., 0] @ tolls
+        return np.einsum("trc,rc->tc", self.crosstalk, tolls)
+
+    def floor(self, power: Points) -> Points:
+        """Noise plus crosstalk: the paper's X."""
+        return self.noise + self.received(power)
+
+    def tolls(self, power: Points, floor: Points) -> Points:
+        """The weighted rate that each receiver loses to a unit of crosstalk."""
+        return self.weights * (power / (power + floor)) / floor
+
+    def rate(self, power: Points) -> PerColumn:
+        return (self.weights * np.log1p(power / self.floor(power))).sum(0)
+
+    def profit(self, power: Points) -> PerColumn:
+        return self.rate(power) - (self.prices * power).sum(0)
+
+
+def water_level(weights: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """weights / cost, where free power gives infinity and no weight gives zero."""
+    return np.where(weights > 0, weights / cost, 0.0)
+
+
+def as_tones(
+    noise: Float[np.ndarray, "N K"],
+    crosstalk: Float[np.ndarray, "N K K"],
+    budget: Float[np.ndarray, " K"],
+    weights: Float[np.ndarray, " K"],
+    mask: Float[np.ndarray, "N K"],
+) -> Tones:
+    """One channel, from the public layout, at zero prices."""
+    useful = (noise < np.inf) & (budget > 0) & (weights > 0) & (mask > 0)
+    unit = np.where(budget > 0, budget, 1.0)
+    coupled = useful[:, None, :] & ~np.eye(len(budget), dtype=bool)
+    arrays = (
+        np.where(useful, noise / unit, 1.0),
+        np.where(coupled, crosstalk * (unit[:, None] / unit), 0.0),
+        np.where(useful, weights, 0.0),
+        np.where(useful, np.minimum(mask / unit, 1.0), 0.0),
+        np.zeros(noise.shape),
+    )
+    return Tones(*(np.ascontiguousarray(np.moveaxis(x, 0, -1)) for x in arrays))
