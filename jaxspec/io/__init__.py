@@ -1,0 +1,5 @@
+"""Problems and results in files. The formats are in docs/files.md."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,4 @@
+from .loading import load as load
+from .results import Result as Result
+from .results import load_result as load_result
+from .saving import save as save
