@@ -1,0 +1,63 @@
+"""The commands by name, and the one place where an error becomes a line."""
+
+import importlib
+import importlib.metadata
+import importlib.util
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from jaxspec.cli.display import complain
+from jaxspec.cli.options import expand_groups
+
+app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+for _name in ("compare", "solve", "check", "sweep"):
+    if importlib.util.find_spec(_module := f"jaxspec.cli.{_name}_command"):
+        app.command(_name)(expand_groups(getattr(importlib.import_module(_module), _name)))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print("jaxspec", importlib.metadata.version("jaxspec-spectrum"))
+        raise typer.Exit
+
+
+@app.callback()
+def _jaxspec(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Multi-carrier power allocation. Start with: jaxspec compare"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. `JAXSPEC_TRACEBACK=1` lets errors through."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        return typer.main.get_command(app).main(arguments, "jaxspec", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except Exception as error:
+        if os.environ.get("JAXSPEC_TRACEBACK"):
+            raise
+        complain("error", _explain(error))
+        return getattr(error, "exit_code", 1)
+
+
+def _explain(error: Exception) -> str:
+    # Typer's usage errors have no public base class that all its versions share.
+    if hasattr(error, "format_message"):
+        command = getattr(getattr(error, "ctx", None), "command_path", "jaxspec")
+        return f"{error.format_message().rstrip('.')}; see {command} --help"
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "out of memory; use fewer channels, tones or users"
+    if isinstance(error, ValueError | OSError):
+        return str(error)
+    return f"unexpected {type(error).__name__}: {error} (JAXSPEC_TRACEBACK=1 shows where)"
