@@ -1,0 +1,116 @@
+"""A binder of DSL lines as a `Problem`. Powers are in watts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxspec import validation as v
+from jaxspec.problem import Problem
+from jaxspec.scenarios.dsl_cable import DISTANCE, cable_gain, fext_coupling
+
+TONE_SPACING = 4312.5  # Hz
+SYMBOL_RATE = 4000.0  # a second
+NOISE_DBM_PER_HZ = -140.0
+GAP_DB = 12.8
+# A whole budget on a tone this weak gives under 1e-13 bits. Calling it dead keeps the ratios of
+# the gains within float32.
+WEAKEST_GAIN = 1e-25
+
+
+class Service(NamedTuple):
+    bands_hz: tuple[tuple[float, float], ...]
+    budget_dbm: float
+    mask_dbm_per_hz: float
+    upstream: bool
+
+
+SERVICES = {
+    "adsl-down": Service(((138e3, 1104e3),), 20.4, -36.5, upstream=False),
+    "vdsl-up": Service(((3.75e6, 5.2e6), (8.5e6, 12e6)), 11.5, -60.0, upstream=True),
+}
+
+
+def dsl(
+    start: ArrayLike = (0.0, 4.0),  # type: ignore[assignment]
+    end: ArrayLike = (5.0, 7.0),  # type: ignore[assignment]
+    *,
+    service: str = "adsl-down",
+    gauge: int = 26,
+    noise: ArrayLike | None = None,
+    budget: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    gap: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> Problem:
+    """Lines that share one cable, with far-end crosstalk. By default, the near-far pair.
+
+    A modem's cap of 15 bits on a tone is not modelled, and bits are not rounded to whole numbers.
+
+    Args:
+        start: `[..., K]` or one number, where each line leaves the network (the central office or
+            a remote terminal), in kilometres along the cable.
+        end: `[..., K]`, where it reaches the customer.
+        service: "adsl-down" or "vdsl-up" (band plan 998). It sets the tones and the direction.
+        gauge: 24 or 26 AWG.
+        noise, budget, mask, gap, weights: as in `Problem.from_gains`, in watts, in place of the
+            service's own. `mask=inf` lifts the mask.
+    """
+    gains, plan = dsl_gains(start, end, service=service, gauge=gauge), SERVICES[service]
+    dead = (gains < WEAKEST_GAIN) & np.eye(gains.shape[-1], dtype=bool)
+    return Problem.from_gains(
+        v.namespace(gains).where(dead, 0.0, gains),
+        _watts(NOISE_DBM_PER_HZ) * TONE_SPACING if noise is None else noise,
+        _watts(plan.budget_dbm) if budget is None else budget,
+        mask=_watts(plan.mask_dbm_per_hz) * TONE_SPACING if mask is None else mask,
+        gap=10 ** (GAP_DB / 10) if gap is None else gap,
+        weights=weights,
+    )
+
+
+def dsl_gains(
+    start: ArrayLike, end: ArrayLike, *, service: str = "adsl-down", gauge: int = 26
+) -> Float[ArrayLike, "*batch N K K"]:
+    """The power gains `[..., tone, tx, rx]` behind `dsl`, before the gap."""
+    xp = v.namespace(start, end)
+    first, last = (xp.atleast_1d(v.as_values(n, x)) for n, x in (("start", start), ("end", end)))
+    v.require("start", first, DISTANCE)
+    v.require("end", last, DISTANCE)
+    try:
+        first, last = xp.broadcast_arrays(first, last)
+    except ValueError:
+        raise ValueError(
+            f"start has shape {first.shape} and end {last.shape}; give one of each for every line"
+        ) from None
+    if not v.is_traced(first, last):
+        fix = "a line must end beyond its start, whichever way its signal goes"
+        v.require("end", last, v.Rule(lambda x: x > first, fix))
+    valid = DISTANCE.accepts(first) & DISTANCE.accepts(last) & (last > first)
+
+    frequency = dsl_frequencies(service)[:, None, None]
+    tx_start, tx_end = first[..., None, :, None], last[..., None, :, None]
+    rx_start, rx_end = first[..., None, None, :], last[..., None, None, :]
+    shared = xp.maximum(xp.minimum(tx_end, rx_end) - xp.maximum(tx_start, rx_start), 0)
+    path = tx_end - rx_start if SERVICES[service].upstream else rx_end - tx_start
+    own = np.eye(first.shape[-1], dtype=bool)
+    coupling = xp.where(own, 1.0, fext_coupling(frequency, shared))
+    gains = coupling * cable_gain(frequency, xp.maximum(path, 0), gauge)
+    return xp.where(valid[..., None, None, :], gains, np.nan)  # Under `jit`: INVALID_INPUT.
+
+
+def dsl_frequencies(service: str = "adsl-down") -> Float[np.ndarray, " N"]:
+    """Each tone's frequency in hertz. A band includes its lower edge and not its upper one."""
+    v.require_choice("service", service, tuple(SERVICES))
+    edges = np.ceil(np.array(SERVICES[service].bands_hz) / TONE_SPACING)
+    return np.concatenate([np.arange(low, high) for low, high in edges]) * TONE_SPACING
+
+
+def mbit_per_second(rates: ArrayLike, symbol_rate: float = SYMBOL_RATE) -> Float[ArrayLike, "..."]:
+    """Rates in nats a symbol, as `solve` gives them, in Mbit/s."""
+    per_second = v.as_values("symbol_rate", symbol_rate)
+    v.require("symbol_rate", per_second, v.Rule(v.RATIO.accepts, "use a positive number a second"))
+    return v.as_values("rates", rates) * per_second / (1e6 * np.log(2))
+
+
+def _watts(dbm: float) -> float:
+    return 10 ** (dbm / 10 - 3)
