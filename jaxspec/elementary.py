@@ -1,7 +1,7 @@
 """Logarithms that vectorise on a CPU.
 
 XLA calls the C library for each float64 logarithm, one at a time, which also keeps the rest of
-that loop from vectorising. These use only arithmetic and bit operations, and are good to 2 ulp.
+that loop from vectorising. These use only arithmetic and bit operations, and are good to 5 ulp.
 """
 
 import math
@@ -16,8 +16,10 @@ Numbers = Float[Array, "..."]
 
 _MANTISSA_BITS = 52
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
-# With the mantissa in [sqrt(1/2), sqrt(2)), the next term of the series is below 1e-17.
-_SERIES = [2 / (2 * k + 1) for k in range(10, 0, -1)]
+# The Pade approximant of atanh(s) / s, in powers of s squared. Its error is below 1e-17 for a
+# mantissa in [sqrt(1/2), sqrt(2)).
+_NUMERATOR = (225225, -345345, 147455, -15159)
+_DENOMINATOR = (225225, -420420, 242550, -44100, 1225)
 
 
 @jax.custom_jvp
@@ -42,18 +44,21 @@ def _log_of_sum(x: Numbers, above_one: Numbers | None) -> Numbers:
     excess = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64) - 1
     if above_one is not None:
         excess = jnp.where(exponent == 0, above_one, excess)
-    # log(1 + e) = 2 atanh(s) with s = e / (2 + e), and 2 s = e - e s.
-    s = excess / (2 + excess)
-    tail = s * s * _horner(s * s)
-    value = exponent.astype(np.int32).astype(np.float64) * math.log(2) + (
-        excess - s * (excess - tail)
-    )
+    # log(1 + e) = 2 atanh(e / (2 + e)). Everything goes over one denominator, because XLA keeps
+    # the result of a division, whereas it recomputes a polynomial wherever it is used.
+    base = 2 + excess
+    top = 2 * excess * base * _homogeneous(_NUMERATOR, excess**2, base**2)
+    bottom = _homogeneous(_DENOMINATOR, excess**2, base**2)
+    top += exponent.astype(np.int32).astype(np.float64) * math.log(2) * bottom
+    ordinary = (x > 0) & (x < jnp.inf)
     special = jnp.where(x > 0, x, jnp.where(x == 0, -jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+    return jnp.where(ordinary, top, special) / bottom
 
 
-def _horner(z: Numbers) -> Numbers:
-    value = z * _SERIES[0] + _SERIES[1]
-    for coefficient in _SERIES[2:]:
-        value = value * z + coefficient
+def _homogeneous(coefficients: tuple[int, ...], u: Numbers, v: Numbers) -> Numbers:
+    """The polynomial in u / v, times v to its degree."""
+    value, power = jnp.full_like(u, coefficients[0]), jnp.ones_like(u)
+    for coefficient in coefficients[1:]:
+        power = power * u
+        value = value * v + coefficient * power
     return value

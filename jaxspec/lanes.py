@@ -4,8 +4,6 @@ XLA's CPU back end vectorises a reduction over a short axis poorly. Written out 
 elementwise operations, it vectorises across the lanes and fuses with its neighbours.
 """
 
-import functools
-from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -18,30 +16,37 @@ Tree = TypeVar("Tree")
 UNROLL_LIMIT = 16
 
 
-def _reduction(pairwise: Callable, whole: Callable) -> Callable[..., Array]:
-    def reduce(x: Array, axis: int = 0) -> Array:
-        if x.shape[axis] > UNROLL_LIMIT:
-            return whole(x, axis)
-        parts = [jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
-        return functools.reduce(pairwise, parts)
-
-    return reduce
+def total(x: Array, axis: int = 0) -> Array:
+    return jnp.sum(x, axis, x.dtype)
 
 
-total = _reduction(jax.lax.add, jnp.sum)
-largest = _reduction(jax.lax.max, jnp.max)
-smallest = _reduction(jax.lax.min, jnp.min)
+def largest(x: Array, axis: int = 0) -> Array:
+    return jnp.max(x, axis)
+
+
+def smallest(x: Array, axis: int = 0) -> Array:
+    return jnp.min(x, axis)
+
+
+def some(x: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`x.any()`. XLA splits a reduction over more than 32 entries into three kernels."""
+    return (x.reshape(-1, 32) if x.size % 32 == 0 else x).any()
+
+
+def best(x: Array) -> tuple[Array, Int[Array, "..."]]:
+    """The maximum along the first axis, and its index. Ties go to the lowest index."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return jax.lax.select(first, a[0], b[0]), jax.lax.select(first, a[1], b[1])
+
+    index = jax.lax.broadcasted_iota(jnp.int32, x.shape, 0)
+    nothing = jnp.array(-jnp.inf, x.dtype), jnp.int32(len(x) - 1)
+    return jax.lax.reduce((x, index), nothing, better, (0,))
 
 
 def first_largest(x: Array) -> Int[Array, "..."]:
-    """The index of the maximum along the first axis. Ties go to the lowest index."""
-    if len(x) > UNROLL_LIMIT:
-        return jnp.argmax(x, 0).astype(jnp.int32)
-    best, index = x[0], jnp.zeros(x.shape[1:], jnp.int32)
-    for i in range(1, len(x)):
-        better = x[i] > best
-        best, index = jnp.where(better, x[i], best), jnp.where(better, i, index)
-    return index
+    return best(jax.lax.stop_gradient(x))[1]
 
 
 def one_hot(index: Int[Array, "..."], size: int) -> Bool[Array, "size ..."]:

@@ -54,6 +54,10 @@ class Method(abc.ABC):
     takes_start: ClassVar[bool] = True
     #: Whether every lane takes all of `steps_allowed`. The driver then never copies the state.
     lockstep: ClassVar[bool] = False
+    #: Whether every answer has at most one user a tone. The driver then skips the crosstalk.
+    is_fdma: ClassVar[bool] = False
+    #: The driver first regroups the unfinished channels after this many steps.
+    typical_steps: ClassVar[int] = 6
 
     @abc.abstractmethod
     def start(self, block: Block, given: Start) -> State:
@@ -67,7 +71,7 @@ class Method(abc.ABC):
         """The allocation. By default the state is the allocation."""
         return state
 
-    def info(self, block: Block, state: State) -> Any:
+    def info(self, block: Block, state: State, power: Power) -> Any:
         """Anything for `Solution.info`. The driver moves its lane axis to the front."""
         return None
 

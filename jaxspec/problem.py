@@ -11,6 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxspec import validation as v
 
 _TRAILING_AXES = {"noise": 2, "crosstalk": 3, "budget": 1, "weights": 1, "mask": 2}
+_RULES = {
+    "noise": v.POSITIVE,
+    "budget": v.NON_NEGATIVE,
+    "weights": v.NON_NEGATIVE,
+    "mask": v.CAP,
+}
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -66,11 +72,10 @@ class Problem:
                 for name, x in arrays.items()
             }
         )
-        rules = {"noise": v.POSITIVE, "budget": v.NON_NEGATIVE, "weights": v.NON_NEGATIVE}
-        for name, rule in (rules | {"mask": v.CAP}).items():
-            if name in arrays:
-                v.require(name, arrays[name], rule)
-                v.require_no_underflow(name, arrays[name])
+        for name, values in arrays.items():
+            if name in _RULES:
+                v.require(name, values, _RULES[name])
+                v.require_no_underflow(name, values)
         arrays["crosstalk"] = _tidy_crosstalk(arrays["crosstalk"], arrays["noise"])
         for name in _TRAILING_AXES:
             stored = None
@@ -167,13 +172,11 @@ class Problem:
 
 def is_valid(problem: Problem) -> Bool[Array, "*batch"]:
     """Which channels the constructor would accept: its check, for use under `jit`."""
-    valid = v.POSITIVE.accepts(problem.noise).all((-2, -1))
-    valid &= v.NON_NEGATIVE.accepts(problem.crosstalk).all((-3, -2, -1))
-    valid &= v.NON_NEGATIVE.accepts(problem.budget).all(-1)
-    if problem.weights is not None:
-        valid &= v.NON_NEGATIVE.accepts(problem.weights).all(-1)
-    if problem.mask is not None:
-        valid &= v.CAP.accepts(problem.mask).all((-2, -1))
+    # |x| - x is zero just where x is finite and not negative, and a sum is quicker than `all`.
+    valid = (abs(problem.crosstalk) - problem.crosstalk).sum((-3, -2, -1)) == 0
+    for name, rule in _RULES.items():
+        if (values := getattr(problem, name)) is not None:
+            valid &= rule.accepts(values).all(range(-_TRAILING_AXES[name], 0))
     return valid
 
 

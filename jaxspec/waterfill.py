@@ -11,6 +11,9 @@ from jaxspec.problem import Problem, with_power
 Tones = Float[Array, "N ..."]
 Level = Float[Array, "..."]
 
+# On a short axis, testing whether the level has settled costs more than a pass does.
+PASSES_PER_TEST = 2
+
 
 def water_fill(
     noise: ArrayLike, budget: ArrayLike, mask: ArrayLike | None = None
@@ -124,9 +127,10 @@ def _level_without_caps(height: Tones, budget: Level) -> Level:
     """Drop the tones above the level until none is left. The level only falls, so this ends."""
 
     def lower(carry: tuple[Level, Array]) -> tuple[Level, Array]:
-        level = carry[0]
-        new = jnp.minimum(_mean_level(height, budget, height <= level), level)
-        return new, jnp.any(new < level)
+        new = carry[0]
+        for _ in range(PASSES_PER_TEST):
+            level, new = new, jnp.minimum(_mean_level(height, budget, height <= new), new)
+        return new, lanes.some(new < level)
 
     # The lowest tone is at height zero, so the level cannot be above the budget.
     return jax.lax.while_loop(lambda carry: carry[1], lower, (budget, jnp.asarray(True)))[0]
@@ -148,7 +152,7 @@ def _peg_to_bounds(
         shortfall = lanes.total(jnp.where(under, -depth, 0))
         excess = lanes.total(jnp.where(over, depth - cap, 0))
         pegged = jnp.where(excess > shortfall, over, under)
-        return wet & ~pegged, full | (pegged & over), jnp.any(pegged)
+        return wet & ~pegged, full | (pegged & over), lanes.some(pegged)
 
     wet = height < jnp.inf
     start = (wet, jnp.zeros_like(wet), jnp.asarray(True))

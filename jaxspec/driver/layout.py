@@ -1,6 +1,5 @@
 """How a batch is cut into chunks, and a chunk into blocks of lanes."""
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ class Limits(NamedTuple):
 
 
 # A CPU block stays in the core's cache. An accelerator wants all the lanes that it can hold.
-CPU = Limits(lanes=int(os.environ.get("LANES", 64)), block_elements=2**18, chunk_elements=2**21)
+CPU = Limits(lanes=64, block_elements=2**18, chunk_elements=2**22)
 ACCELERATOR = Limits(lanes=2**15, block_elements=2**24, chunk_elements=2**26)
 
 
@@ -44,7 +43,7 @@ def plan_layout(method: Method, size: int, users: int, tones: int) -> Layout:
     limits = CPU if jax.default_backend() == "cpu" else ACCELERATOR
     elements = method.working_size(users, tones)
     widest = max(1, min(limits.lanes, limits.block_elements // elements))
-    width = min(1 << (widest.bit_length() - 1), 1 << (size - 1).bit_length())
+    width = min(widest, 1 << (size - 1).bit_length())
     blocks = -(-size // width)
     chunks = -(-blocks // max(1, limits.chunk_elements // (elements * width)))
     return Layout(width, -(-blocks // chunks), chunks)

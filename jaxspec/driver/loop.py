@@ -14,15 +14,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxspec import lanes
-from jaxspec.block import Block, as_block, from_lanes, to_lanes
+from jaxspec.block import Block, PerUser, Power, as_block, from_lanes, link_rate, to_lanes
+from jaxspec.driver import rows
 from jaxspec.driver.layout import Layout, plan_layout
 from jaxspec.method import Count, Done, Method, Outcome, Start, State
 from jaxspec.problem import Problem, is_valid
 from jaxspec.solution import Solution, Status
-
-FIRST_ROUND = 6
+from jaxspec.validation import NON_NEGATIVE
 
 Index = Int[Array, " lanes"]
+Round = tuple[Count, Done, rows.Tables]
 
 
 class Inputs(NamedTuple):
@@ -37,13 +38,13 @@ class Progress(NamedTuple):
     state: State
     done: Done
     steps: Int[Array, " lanes"]
+    valid: Bool[Array, " lanes"]
 
 
 class Ending(NamedTuple):
     """A block after its last step."""
 
     block: Block
-    valid: Bool[Array, " lanes"]
     progress: Progress
     history: dict[str, Array] | None = None
 
@@ -67,7 +68,6 @@ class _Chunk:
     def __init__(self, inputs: Inputs, first: Count, layout: Layout) -> None:
         self.inputs, self.first, self.layout = inputs, first, layout
         self.indices = jnp.arange(layout.chunk_size, dtype=jnp.int32).reshape(-1, layout.width)
-        self.valid = lax.map(self._validate, self.indices).reshape(-1)
         self.outcomes: dict[Method, Outcome] = {}
 
     def run(self, method: Method, history: bool, collect: Callable[[Ending], Any]) -> Any:
@@ -75,103 +75,95 @@ class _Chunk:
         cap = method.steps_allowed(self.inputs.problem.tones)
         earlier = tuple(self._outcome(before) for before in method.prerequisites())
 
-        def begin(index: Index, earlier: tuple[Outcome, ...]) -> Ending:
-            block, given = self._load(index)
-            if not method.takes_start:
-                given = given._replace(power=None)
-            state = method.start(block, given._replace(earlier=earlier))
+        def begin(index: Index, earlier: tuple[Outcome, ...]) -> tuple[Block, Progress]:
+            block, given, valid = self._load(index)
+            power = given.power if method.takes_start else None
+            state = method.start(block, Start(power, given.key, earlier))
             _require_lanes_last(method, state, len(index))
-            valid = self.valid[index]
-            return Ending(block, valid, Progress(state, ~valid | (cap == 0), jnp.zeros_like(index)))
+            return block, Progress(state, ~valid | (cap == 0), jnp.zeros_like(index), valid)
 
-        def run_block(arguments: tuple[Index, tuple[Outcome, ...]]) -> Any:
-            block, valid, progress, _ = begin(*arguments)
+        def run_block(index: Index, earlier: tuple[Outcome, ...]) -> Any:
+            block, progress = begin(index, earlier)
             if history:
-                return collect(Ending(block, valid, *_record(method, block, progress, cap)))
+                return collect(Ending(block, *_record(method, block, progress, cap)))
             if cap:
                 progress = _advance(method, block, progress, jnp.int32(0), jnp.int32(cap))
-            return collect(Ending(block, valid, progress))
+            return collect(Ending(block, progress))
 
-        if history or method.lockstep or cap <= FIRST_ROUND or not self.layout.regroups:
-            return lax.map(run_block, (self.indices, earlier))
+        if history or method.lockstep or cap <= method.typical_steps or not self.layout.regroups:
+            return _map_blocks(run_block, self.indices, earlier)
 
-        rows = lax.map(lambda args: _to_rows(begin(*args).progress), (self.indices, earlier))
-        rows = jax.tree.map(lambda x: x.reshape(self.layout.chunk_size, *x.shape[2:]), rows)
-        rows = self._run_rounds(method, rows, cap)
+        def begin_rows(index: Index, earlier: tuple[Outcome, ...]) -> tuple[Done, rows.Tables]:
+            progress = begin(index, earlier)[1]
+            shapes.append(jax.eval_shape(lambda: progress))
+            return progress.done, rows.pack(progress)
+
+        shapes: list[Progress] = []
+        stacked = _map_blocks(begin_rows, self.indices, earlier)
+        done, tables = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked)
+        tables = self._run_rounds(method, done, tables, shapes[0], cap)
 
         def end(index: Index) -> Any:
-            progress = _from_rows(_take(rows, index))
-            return collect(Ending(self._load(index)[0], self.valid[index], progress))
+            progress = rows.unpack(rows.take(tables, index), shapes[0])
+            return collect(Ending(self._load(index, progress.valid)[0], progress))
 
-        return lax.map(end, self.indices)
+        return _map_blocks(end, self.indices)
 
-    def _run_rounds(self, method: Method, rows: Progress, cap: int) -> Progress:
+    def _run_rounds(
+        self, method: Method, done: Done, tables: rows.Tables, like: Progress, cap: int
+    ) -> rows.Tables:
         size, width = self.layout.chunk_size, self.layout.width
+        slots = jnp.arange(size, dtype=jnp.int32)
 
-        def run_round(carry: tuple[Count, Progress]) -> tuple[Count, Progress]:
-            count, rows = carry
-            until = jnp.minimum(count + jnp.maximum(count // 2, FIRST_ROUND), cap)
-            waiting = jnp.nonzero(~rows.done, size=size, fill_value=size)[0].astype(jnp.int32)
+        def run_round(carry: Round) -> Round:
+            count, done, tables = carry
+            until = jnp.where(count == 0, method.typical_steps, count + count // 2 + 2)
+            until = jnp.minimum(until, cap)
+            rank = jnp.cumsum(~done, dtype=jnp.int32)
+            waiting = jnp.full_like(slots, size)
+            waiting = waiting.at[jnp.where(done, size, rank - 1)].set(slots, mode="drop")
 
-            def run_block(number: Count, rows: Progress) -> Progress:
-                target = lax.dynamic_slice_in_dim(waiting, number * width, width)
-                index = jnp.minimum(target, size - 1)
-                before = _from_rows(_take(rows, index))
-                before = before._replace(done=before.done | (target == size))
-                after = _advance(method, self._load(index)[0], before, count, until)
-                return jax.tree.map(
-                    lambda stored, old, new: (
-                        stored if new is old else stored.at[target].set(_to_rows(new), mode="drop")
-                    ),
-                    rows,
-                    before,
-                    after,
-                )
+            def run_block(number: Count, carry: tuple[Done, rows.Tables]) -> Any:
+                done, tables = carry
+                index = lax.dynamic_slice_in_dim(waiting, number * width, width)
+                progress = rows.unpack(rows.take(tables, index), like)
+                progress = progress._replace(done=index == size)  # The last block has spare lanes.
+                block = self._load(index, progress.valid)[0]
+                progress = _advance(method, block, progress, count, until)
+                done = done.at[index].set(progress.done, mode="drop")
+                return done, rows.store(tables, index, rows.pack(progress))
 
-            blocks = (jnp.sum(~rows.done, dtype=jnp.int32) + width - 1) // width
-            return until, lax.fori_loop(jnp.int32(0), blocks, run_block, rows)
+            blocks = lax.div(rank[-1] + width - 1, jnp.int32(width))
+            return until, *lax.fori_loop(jnp.int32(0), blocks, run_block, (done, tables))
 
-        def unfinished(carry: tuple[Count, Progress]) -> Bool[Array, ""]:
-            return (carry[0] < cap) & ~carry[1].done.all()
-
-        return lax.while_loop(unfinished, run_round, (jnp.int32(0), rows))[1]
+        start = (jnp.int32(0), done, tables)
+        return lax.while_loop(lambda c: (c[0] < cap) & lanes.some(~c[1]), run_round, start)[2]
 
     def _outcome(self, method: Method) -> Outcome:
         if method not in self.outcomes:  # Two methods may need the same third.
 
             def collect(ending: Ending) -> Outcome:
-                block, (state, done, steps) = ending.block, ending.progress
+                block, (state, done, steps, _), _ = ending
                 power = block.clip(method.finish(block, state))
                 return Outcome(power, method.converged(block, state, done), steps)
 
             self.outcomes[method] = self.run(method, False, collect)
         return self.outcomes[method]
 
-    def _validate(self, index: Index) -> Bool[Array, " lanes"]:
-        problem, start, _ = _take(self.inputs, self.first + index)
-        valid = is_valid(problem) & (self.first + index < len(self.inputs.problem.noise))
-        if start is not None:
-            valid &= (jnp.isfinite(start) & (start >= 0)).all((-2, -1))
-        return valid
-
-    def _load(self, index: Index) -> tuple[Block, Start]:
-        problem, start, key = _take(self.inputs, self.first + index)
-        arrays = as_block(problem), None if start is None else to_lanes(start, 2)
+    def _load(self, index: Index, valid: Done | None = None) -> tuple[Block, Start, Done]:
+        problem, start, key = rows.take(self.inputs, self.first + index)
+        block, power = as_block(problem), None if start is None else to_lanes(start, 2)
+        if valid is None:
+            valid = is_valid(problem) & (self.first + index < len(self.inputs.problem.noise))
+            if power is not None:
+                valid &= NON_NEGATIVE.accepts(power).all((0, 1))
         # Invalid lanes get harmless numbers, so that no method has to expect NaN.
-        block, power = jax.tree.map(lambda x: jnp.where(self.valid[index], x, 1), arrays)
-        return block, Start(power, key)
+        block, power = jax.tree.map(lambda x: jnp.where(valid, x, 1), (block, power))
+        return block, Start(power, key), valid
 
 
-def _take(rows: Any, index: Index) -> Any:
-    return jax.tree.map(lambda x: x.at[index].get(mode="clip", wrap_negative_indices=False), rows)
-
-
-def _to_rows(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
-
-
-def _from_rows(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
+def _map_blocks(function: Callable[..., Any], *stacked: Any) -> Any:
+    return lax.map(lambda arguments: function(*arguments), stacked)
 
 
 def _require_lanes_last(method: Method, state: State, width: int) -> None:
@@ -192,14 +184,14 @@ def _step(method: Method, block: Block, progress: Progress, count: Count) -> Pro
         )
     if not method.lockstep:
         state = lanes.choose(progress.done, progress.state, state)
-    return Progress(state, progress.done | done, progress.steps + ~progress.done)
+    return Progress(state, progress.done | done, progress.steps + ~progress.done, progress.valid)
 
 
 def _advance(
     method: Method, block: Block, progress: Progress, count: Count, until: Count
 ) -> Progress:
     return lax.while_loop(
-        lambda carry: (carry[0] < until) & ~carry[1].done.all(),
+        lambda carry: (carry[0] < until) & lanes.some(~carry[1].done),
         lambda carry: (carry[0] + 1, _step(method, block, carry[1], carry[0])),
         (count, progress),
     )[1]
@@ -209,7 +201,7 @@ def _record(
     method: Method, block: Block, progress: Progress, cap: int
 ) -> tuple[Progress, dict[str, Array]]:
     def observe(state: State) -> dict[str, Array]:
-        rates = block.rates(block.clip(method.finish(block, state)))
+        rates = _rates(method, block, block.clip(method.finish(block, state)))
         values = {"sum_rate": lanes.total(rates), "objective": method.objective(block, rates)}
         return values | method.observe(block, state)
 
@@ -222,8 +214,13 @@ def _record(
     return lax.scan(step, progress, jnp.arange(cap, dtype=jnp.int32))
 
 
+def _rates(method: Method, block: Block, power: Power) -> PerUser:
+    # With one user a tone there is no crosstalk to load.
+    return lanes.total(link_rate(power, block.noise), 1) if method.is_fdma else block.rates(power)
+
+
 def _solution(method: Method, ending: Ending) -> Solution:
-    block, valid, (state, done, steps), history = ending
+    block, (state, done, steps, valid), history = ending
     power = method.finish(block, state)
     if jnp.shape(power) != block.noise.shape:
         raise ValueError(
@@ -232,15 +229,15 @@ def _solution(method: Method, ending: Ending) -> Solution:
         )
     finite = jnp.isfinite(lanes.total(lanes.total(power)))
     power = block.clip(jnp.where(valid & finite, power, 0))
-    rates = jnp.where(valid, block.rates(power), jnp.nan)
+    rates = jnp.where(valid, _rates(method, block, power), jnp.nan)
     objective = method.objective(block, rates)
     status = jnp.where(method.converged(block, state, done), Status.CONVERGED, Status.MAX_STEPS)
     status = jnp.where(finite & jnp.isfinite(objective), status, Status.NOT_FINITE)
     status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
 
-    def blank(x: Array) -> Array:
+    def publish(x: Array) -> Array:
         floating = jnp.issubdtype(x.dtype, jnp.floating)
-        return jnp.where(valid, x, jnp.nan if floating else jnp.zeros_like(x))
+        return jnp.moveaxis(jnp.where(valid, x, jnp.nan if floating else jnp.zeros_like(x)), -1, 0)
 
     return Solution(
         from_lanes(power, 2),
@@ -249,5 +246,5 @@ def _solution(method: Method, ending: Ending) -> Solution:
         objective,
         status,
         jnp.where(valid, steps, 0),
-        *_to_rows(jax.tree.map(blank, (method.info(block, state), history))),
+        *(jax.tree.map(publish, (method.info(block, state, power), history))),
     )

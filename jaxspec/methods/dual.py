@@ -55,8 +55,7 @@ class Descent(NamedTuple):
     bound_price: PerUser
     least_norm: PerLane
     least_norm_owner: fdma.Assignment
-    owner: fdma.Assignment
-    feasible: Bool[Array, " lanes"]
+    answer: fdma.Assignment  # step 4's choice, were the run to stop here
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -83,6 +82,8 @@ class DualDecomposition(Method):
 
     solves = "water-filling"
     takes_start = False
+    is_fdma = True
+    typical_steps = 50
 
     def __post_init__(self) -> None:
         require_choice("stepsize", self.stepsize, ("a", "b"))
@@ -96,7 +97,7 @@ class DualDecomposition(Method):
         known = fdma.fdma_value(block, given.earlier[0].power) if given.earlier else zero
         scales = self.scales(block, block.users)
         owner = jnp.zeros(block.noise.shape[1:], jnp.int32)
-        blank = Descent(
+        return Descent(
             fixed=Fixed(fdma.tone_logs(block), scales, known),
             next_price=scales.first_price,
             recent_values=jnp.full((PATIENCE, *zero.shape), jnp.inf, zero.dtype),
@@ -105,10 +106,8 @@ class DualDecomposition(Method):
             bound_price=scales.first_price,
             least_norm=zero + jnp.inf,
             least_norm_owner=owner,
-            owner=owner,
-            feasible=zero > 0,
+            answer=owner,
         )
-        return self.step(block, blank, jnp.int32(-1))[0]  # the paper's iterate 0
 
     def scales(self, block: Block, users: int) -> Scales:
         """Each row needs only that user's own data, and the number of users."""
@@ -130,13 +129,14 @@ class DualDecomposition(Method):
         direction = slope * scales.first_price
         norm = lanes.total(subgradient * direction)
         if self.stepsize == "a":
-            stepsize = 1 / (count + 2).astype(price.dtype)
+            stepsize = 1 / (count + 1).astype(price.dtype)
         else:
             stepsize = lanes.divide(state.theta * jnp.maximum(value - known_value, 0), norm)
         next_price = jnp.maximum(price - stepsize * direction, 0)
         moved = lanes.total(((next_price - price) * scales.per_price) ** 2)
 
         tighter, smaller = value < state.bound, norm < state.least_norm
+        feasible = lanes.smallest(subgradient) >= 0
         state = Descent(
             fixed=state.fixed,
             next_price=next_price,
@@ -146,18 +146,18 @@ class DualDecomposition(Method):
             bound_price=jnp.where(tighter, price, state.bound_price),
             least_norm=jnp.where(smaller, norm, state.least_norm),
             least_norm_owner=jnp.where(smaller, owner, state.least_norm_owner),
-            owner=owner,
-            feasible=lanes.smallest(subgradient) >= 0,
+            answer=jnp.where(smaller | feasible | self.distributed, owner, state.least_norm_owner),
         )
         return state, moved <= self.tol**2
 
     def finish(self, block: Block, state: Descent) -> Power:
-        return self._fill(block, state)[0]
+        return fdma.fill_assignment(block, state.answer)[0]
 
-    def info(self, block: Block, state: Descent) -> DualInfo:
+    def info(self, block: Block, state: Descent, power: Power) -> DualInfo:
         # If Proposition 5.1 holds for this assignment, the water levels are the prices to try.
-        power, level = self._fill(block, state)
-        price = block.weighted(1 / level)
+        below_mask = True if block.mask is None else power < block.mask
+        level = lanes.largest(jnp.where((power > 0) & below_mask, power + block.noise, 0), 1)
+        price = block.weighted(lanes.divide(jnp.ones_like(level), level))
         value = fdma.dual_function(block, state.fixed.logs, price).value
         bound = jnp.minimum(value, state.bound)
         reached = fdma.fdma_value(block, power)
@@ -169,7 +169,3 @@ class DualDecomposition(Method):
 
     def observe(self, block: Block, state: Descent) -> dict[str, Array]:
         return {"dual_value": state.recent_values[0], "multipliers": state.next_price}
-
-    def _fill(self, block: Block, state: Descent) -> tuple[Power, PerUser]:
-        last = state.feasible | self.distributed
-        return fdma.fill_assignment(block, jnp.where(last, state.owner, state.least_norm_owner))

@@ -26,8 +26,9 @@ def fdma_value(block: Block, power: Power) -> PerLane:
 
 
 class ToneLogs(NamedTuple):
-    """The logarithms that the shadow rates need and the multipliers do not change."""
+    """What the shadow rates need and the multipliers do not change."""
 
+    noise: Power
     log_noise: Power
     rate_at_cap: Power
 
@@ -35,7 +36,7 @@ class ToneLogs(NamedTuple):
 def tone_logs(block: Block) -> ToneLogs:
     # Noise in budgets keeps the logarithms small, and the same in any unit of power.
     noise = usable_noise(block)
-    return ToneLogs(log(noise / _unit(block)[:, None]), link_rate(tone_caps(block), noise))
+    return ToneLogs(noise, log(noise / _unit(block)[:, None]), link_rate(tone_caps(block), noise))
 
 
 def shadow_rates(block: Block, logs: ToneLogs, price: PerUser) -> tuple[Power, Power]:
@@ -43,7 +44,7 @@ def shadow_rates(block: Block, logs: ToneLogs, price: PerUser) -> tuple[Power, P
     worth = block.weighted(jnp.ones_like(price))
     level = jnp.where(price > 0, worth / price, jnp.inf)
     log_level = log(level / _unit(block))[:, None]
-    noise, cap = usable_noise(block), tone_caps(block)
+    noise, cap = logs.noise, tone_caps(block)
     wet = level[:, None] > noise
     power = jnp.where(wet, jnp.minimum(level[:, None] - noise, cap), 0)
     rate = jnp.where(wet, jnp.where(power < cap, log_level - logs.log_noise, logs.rate_at_cap), 0)
@@ -59,9 +60,9 @@ class DualPoint(NamedTuple):
 def dual_function(block: Block, logs: ToneLogs, price: PerUser) -> DualPoint:
     """The dual function (25), with its subgradient and the assignment that attains it."""
     shadow, power = shadow_rates(block, logs, price)
-    owner = lanes.first_largest(shadow)
+    highest, owner = lanes.best(shadow)
     spent = lanes.total(jnp.where(lanes.one_hot(owner, block.users), power, 0), 1)
-    value = lanes.total(price * block.budget) + lanes.total(lanes.largest(shadow))
+    value = lanes.total(price * block.budget) + lanes.total(highest)
     return DualPoint(value, block.budget - spent, owner)
 
 

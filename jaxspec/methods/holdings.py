@@ -46,7 +46,7 @@ def with_tone(
     quick = _lower_level(block.budget, held, noise)
     dries_a_tone = quick[1].level < held.highest_wet
     return jax.lax.cond(
-        dries_a_tone.any(), lambda: lanes.choose(dries_a_tone, refill(), quick), lambda: quick
+        lanes.some(dries_a_tone), lambda: lanes.choose(dries_a_tone, refill(), quick), lambda: quick
     )
 
 

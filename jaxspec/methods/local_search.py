@@ -37,6 +37,7 @@ class _LocalSearch(Method):
     solves = "water-filling"
     takes_start = False
     lockstep = True
+    is_fdma = True
 
     @abc.abstractmethod
     def _offer(self, state: Search, count: Count) -> tuple[ToneOfUser, PerUser, Any]:

@@ -21,11 +21,12 @@ METHODS: Mapping[str, Method] = MappingProxyType(
 )
 
 #: The paper's five methods with its literal settings, which suit budgets near 20 only.
+#: Algorithm 1 visits the iterates 0 to 300, which is 301 steps.
 PAPER_METHODS: Mapping[str, Method] = MappingProxyType(
     {
         "iwfa": IWFA(tol=1e-4, rescale=False),
-        "dual-a": DualDecomposition(stepsize="a", tol=1e-4, rescale=False),
-        "dual-b": DualDecomposition(stepsize="b", tol=1e-4, rescale=False),
+        "dual-a": DualDecomposition(stepsize="a", tol=1e-4, max_steps=301, rescale=False),
+        "dual-b": DualDecomposition(stepsize="b", tol=1e-4, max_steps=301, rescale=False),
         "local-a": LocalSearchA(),
         "local-b": LocalSearchB(),
     }
