@@ -1,6 +1,8 @@
 """Branch and bound on all tones at once: a true upper bound on each tone's profit."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,14 @@ class Work:
     """What is left of a work limit. Bounding one box costs a unit for each user."""
 
     left: float
+
+    @contextlib.contextmanager
+    def share(self, fraction: float) -> Iterator["Work"]:
+        """A part of what is left. What it does not use comes back."""
+        part = Work(self.left * fraction)
+        self.left -= part.left
+        yield part
+        self.left += part.left
 
 
 class Maxima(NamedTuple):

@@ -1,7 +1,6 @@
 """A proven upper bound on the global optimum, and how far an allocation is from it."""
 
 import dataclasses
-import enum
 import numbers
 from typing import ClassVar
 
@@ -11,31 +10,10 @@ from jaxtyping import ArrayLike, Float, Int
 
 from jaxspec import validation as v
 from jaxspec.optimality.boxes import ROUNDING
-from jaxspec.optimality.branching import Work, bound_tones
-from jaxspec.optimality.prices import Prices, PriceSearch
-from jaxspec.optimality.tones import Points, Tones, as_tones
+from jaxspec.optimality.branching import Work
+from jaxspec.optimality.dual_bound import Outcome, bound_channel
+from jaxspec.optimality.tones import as_tones
 from jaxspec.problem import Problem, is_valid, with_power
-
-_MAX_ROUNDS = 30
-
-
-class Outcome(enum.IntEnum):
-    """Why a channel's search ended. The numbers are saved in files, and never change."""
-
-    REACHED = 0
-    WORK_LIMIT = 1
-    DUAL_LIMIT = 2
-
-    @property
-    def message(self) -> str:
-        """What happened, and what to try next."""
-        return {
-            Outcome.REACHED: "the power is proven to be within rel_gap of the global optimum",
-            Outcome.WORK_LIMIT: "the work limit ran out; the bound is true, and a larger max_work "
-            "may tighten it",
-            Outcome.DUAL_LIMIT: "no prices can prove rel_gap: either a better power exists, or "
-            "the problem has a duality gap; the bound is within rel_gap of the best dual bound",
-        }[self]
 
 
 @jax.tree_util.register_dataclass
@@ -103,44 +81,13 @@ def certify(
             shares = (feasible[i] / unit[i]).T
             objective[i] = tones.rate(shares).sum()
             goal = objective[i] / (1 - rel_gap) / (1 + 2 * margin)
-            bound[i], prices[i], outcome[i] = _bound_channel(
+            bound[i], prices[i], outcome[i] = bound_channel(
                 tones, np.minimum(shares, tones.cap), goal, rel_gap, Work(max_work)
             )
         bound *= 1 + margin
         gap = np.where(bound > 0, 1 - objective / bound, 0.0)
     outcome[gap <= rel_gap] = Outcome.REACHED
     return Certificate(bound, objective, gap, outcome, prices / unit)
-
-
-def _bound_channel(
-    tones: Tones, power: Points, goal: float, rel_gap: float, work: Work
-) -> tuple[float, Prices, Outcome]:
-    """Alternate between choosing prices and proving the dual function's value at them."""
-    search = PriceSearch(tones, power)
-    bound, prices = np.inf, search.prices
-    precision = rel_gap / 4
-    for _ in range(_MAX_ROUNDS):
-        # Most of the work is kept for the proof, without which better prices are of no use.
-        share = Work(work.left / 3)
-        search.improve(goal * (1 - 2 * precision), precision, share)
-        work.left += share.left - work.left / 3
-        tried = search.prices
-        maxima = bound_tones(
-            tones.at(tried), search.point, goal - tried.sum(), precision * search.estimate, work
-        )
-        value = tried.sum() + maxima.bound.sum()
-        if value < bound:
-            bound, prices = value, tried
-        search.add(tried, maxima.point)
-        if bound <= goal:
-            return bound, prices, Outcome.REACHED
-        if search.least > goal and bound * (1 - rel_gap) <= search.least:
-            return bound, prices, Outcome.DUAL_LIMIT
-        if work.left <= 0:
-            break
-        if bound - search.least <= 3 * precision * bound:  # The goal lies between the two.
-            precision /= 3
-    return bound, prices, Outcome.WORK_LIMIT
 
 
 def _require_feasible(

@@ -44,6 +44,11 @@ class Tones(NamedTuple):
             return Tones(*(np.broadcast_to(x, x.shape[:-1] + columns.shape) for x in self))
         return Tones(*(x.take(columns, axis=-1) for x in self))
 
+    def among(self, users: Int[np.ndarray, " chosen"]) -> "Tones":
+        """The same tones, as if only `users` existed."""
+        crosstalk = self.crosstalk[np.ix_(users, users)]
+        return Tones(*(x[users] for x in self))._replace(crosstalk=crosstalk)
+
     def at(self, prices: Float[np.ndarray, " K"]) -> "Tones":
         return self._replace(prices=np.broadcast_to(prices[:, None], self.cap.shape))
 
