@@ -1,3 +1,4 @@
+from . import io as io
 from . import scenarios as scenarios
 from . import theory as theory
 from . import utilities as utilities

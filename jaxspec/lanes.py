@@ -81,3 +81,16 @@ def divide(top: Array, bottom: Array) -> Array:
     """`top / bottom`, and zero where `bottom` is zero, with no NaN in the derivative either."""
     zero = bottom == 0
     return jnp.where(zero, 0, top / jnp.where(zero, 1, bottom))
+
+
+def identity(like: Array) -> Array:
+    """The identity matrix on the first two axes, ready to broadcast against `like`."""
+    return jnp.eye(len(like), dtype=like.dtype).reshape(like.shape[:2] + (1,) * (like.ndim - 2))
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """The matrix product over the first two axes."""
+    if a.shape[1] > UNROLL_LIMIT:
+        return jnp.einsum("ij...,jk...->ik...", a, b, precision="highest")
+    # XLA would store a product this large before summing it; term by term it is one loop.
+    return sum((a[:, j, None] * b[None, j] for j in range(1, len(b))), a[:, 0, None] * b[None, 0])

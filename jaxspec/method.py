@@ -11,6 +11,7 @@ from jaxspec.problem import Problem
 
 Done = Bool[Array, " lanes"]
 Count = Int[Array, ""]
+Steps = Int[Array, " lanes"]
 State = Any
 
 
@@ -19,7 +20,7 @@ class Outcome(NamedTuple):
 
     power: Power
     converged: Done
-    steps: Int[Array, " lanes"]
+    steps: Steps
 
 
 class Start(NamedTuple):
@@ -79,9 +80,9 @@ class Method(abc.ABC):
         """Anything to add to `Solution.history` after each step."""
         return {}
 
-    def converged(self, block: Block, state: State, done: Done) -> Done:
-        """Which lanes to report as converged. By default, those that `step` called done."""
-        return done
+    def ending(self, state: State, done: Done, steps: Steps) -> tuple[Done, Steps]:
+        """Which lanes to report as converged, and after how many steps. By default, as counted."""
+        return done, steps
 
     def objective(self, block: Block, rates: PerUser) -> PerLane:
         """What the method maximises, as a function of the users' rates."""

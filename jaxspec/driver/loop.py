@@ -145,7 +145,7 @@ class _Chunk:
             def collect(ending: Ending) -> Outcome:
                 block, (state, done, steps, _), _ = ending
                 power = block.clip(method.finish(block, state))
-                return Outcome(power, method.converged(block, state, done), steps)
+                return Outcome(power, *method.ending(state, done, steps))
 
             self.outcomes[method] = self.run(method, False, collect)
         return self.outcomes[method]
@@ -231,7 +231,8 @@ def _solution(method: Method, ending: Ending) -> Solution:
     power = block.clip(jnp.where(valid & finite, power, 0))
     rates = jnp.where(valid, _rates(method, block, power), jnp.nan)
     objective = method.objective(block, rates)
-    status = jnp.where(method.converged(block, state, done), Status.CONVERGED, Status.MAX_STEPS)
+    done, steps = method.ending(state, done, steps)
+    status = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS)
     status = jnp.where(finite & jnp.isfinite(objective), status, Status.NOT_FINITE)
     status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
 

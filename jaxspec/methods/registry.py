@@ -6,8 +6,11 @@ from types import MappingProxyType
 
 from jaxspec.method import Method
 from jaxspec.methods.dual import DualDecomposition
+from jaxspec.methods.hybrid import Hybrid
 from jaxspec.methods.iwfa import IWFA
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
+from jaxspec.methods.priced import Priced
+from jaxspec.methods.wmmse import WMMSE
 
 #: Each name that `solve` takes, with its default settings.
 METHODS: Mapping[str, Method] = MappingProxyType(
@@ -17,6 +20,9 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "dual-b": DualDecomposition(stepsize="b"),
         "local-a": LocalSearchA(),
         "local-b": LocalSearchB(),
+        "hybrid": Hybrid(),
+        "wmmse": WMMSE(),
+        "priced": Priced(),
     }
 )
 

@@ -1,0 +1,44 @@
+"""The better of IWFA and Algorithm 1, as the paper's conclusion suggests."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec import lanes
+from jaxspec.block import Block, Power
+from jaxspec.method import Done, Method, Outcome, Start, Steps
+from jaxspec.methods.dual import DualDecomposition
+from jaxspec.methods.iwfa import IWFA
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Hybrid(Method):
+    """Run IWFA and dual B, and keep the higher objective. Status and steps are the winner's."""
+
+    iwfa: IWFA = IWFA()
+    dual: DualDecomposition = DualDecomposition()
+
+    max_steps = 0
+    solves = "water-filling"
+
+    def prerequisites(self) -> tuple[Method, ...]:
+        return self.iwfa, self.dual
+
+    def start(self, block: Block, given: Start) -> Outcome:
+        return best_outcome(block, given.earlier)
+
+    def finish(self, block: Block, state: Outcome) -> Power:
+        return state.power
+
+    def ending(self, state: Outcome, done: Done, steps: Steps) -> tuple[Done, Steps]:
+        return state.converged, state.steps
+
+
+def best_outcome(block: Block, outcomes: Sequence[Outcome]) -> Outcome:
+    """Lane by lane, the outcome with the highest objective. Ties go to the first."""
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *outcomes)
+    values = jax.lax.map(block.weighted_sum_rate, stacked.power)
+    winner = lanes.first_largest(jnp.where(jnp.isnan(values), -jnp.inf, values))
+    return jax.tree.map(lambda x: lanes.pick(x, winner), stacked)

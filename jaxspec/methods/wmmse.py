@@ -1,0 +1,87 @@
+"""The weighted minimum mean square error method."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxspec import lanes
+from jaxspec.block import Block, PerLane, PerUser, Power
+from jaxspec.marginals import marginals, sensitivity
+from jaxspec.method import Count, Done, Method, Start
+from jaxspec.methods import common
+from jaxspec.methods.budget_price import Spending, budget_price
+from jaxspec.stationarity import own_weights, residual
+
+
+class Iterate(NamedTuple):
+    power: Power
+    price: PerUser
+    residual: PerLane
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WMMSE(Method):
+    """WMMSE (Shi, Razaviyayn, Luo and He, 2011) for scalar links, with a budget across the tones.
+
+    With amplitudes v = sqrt(S), a step sets the receivers u = v / (X + S), the error weights
+    e = 1 + S / X, and then, for all users at once,
+
+        v[k] = w[k] e[k] u[k] / (price[k] + sum over r of alpha[k, r] w[r] e[r] u[r] ** 2),
+
+    cut to the mask, at the least price that keeps the budget. Nothing is added to speed it up, so
+    at high SNR it usually ends with `MAX_STEPS`. A power that starts at zero stays there. It starts
+    as `IWFA` does, made feasible.
+
+    Attributes:
+        tol: stop at this relative KKT residual.
+    """
+
+    tol: float = 1e-8
+    max_steps: int = 500
+
+    solves = "kkt"
+    typical_steps = 60
+
+    def __post_init__(self) -> None:
+        common.require_stopping_rule(self.tol, self.max_steps)
+
+    def start(self, block: Block, given: Start) -> Iterate:
+        power = block.clip(common.first_power(block, given))
+        return Iterate(power, jnp.zeros_like(block.budget), jnp.zeros_like(block.budget[0]))
+
+    def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
+        power, weights = state.power, own_weights(block)
+        slopes = marginals(block, power, weights)
+        # Everything is in units of the user's budget, which float32 can always square.
+        unit = block.budget[:, None]
+        pull = jnp.sqrt(lanes.divide(power, unit)) * (weights[:, None] * unit / slopes.floor)
+        drag = unit * (slopes.harm + sensitivity(power, slopes.floor, weights))
+        cap = jnp.inf if block.mask is None else jnp.sqrt(lanes.divide(block.mask, unit))
+
+        def amplitude(price: PerUser) -> Power:
+            return jnp.minimum(lanes.divide(pull, price[:, None] + drag), cap)
+
+        def spend(price: PerUser) -> Spending:
+            v = amplitude(price)
+            spent = lanes.total(v**2, 1)
+            slope = lanes.total(jnp.where(v < cap, lanes.divide(v**3, pull), 0), 1)
+            # Newton's method on 1 / sqrt(spent), which is nearly linear in the price.
+            guess = price + spent * (jnp.sqrt(spent) - 1) / slope
+            return Spending(spent, jnp.full_like(spent, 8 * jnp.finfo(spent.dtype).eps), guess)
+
+        least = jnp.maximum(lanes.largest(jnp.where(cap < 1, 0, pull - drag), 1), 0)
+        most = block.tones**0.5 * lanes.largest(pull, 1)
+        price = budget_price(spend, jnp.ones_like(most), state.price, least, most)
+        error = residual(block, power, weights, slopes, lanes.divide(price, block.budget))
+        new = jnp.minimum(
+            unit * amplitude(price) ** 2, jnp.inf if block.mask is None else block.mask
+        )
+        return Iterate(new, price, error), error <= common.reachable(self.tol, power, 64)
+
+    def finish(self, block: Block, state: Iterate) -> Power:
+        return state.power
+
+    def observe(self, block: Block, state: Iterate) -> dict[str, Array]:
+        return {"kkt_residual": state.residual}
