@@ -1,0 +1,150 @@
+"""`load`: a file and the user's powers become a `Problem`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspec import validation as v
+from jaxspec.io import units
+from jaxspec.io.archive import MAX_SIZE, Limit, declared_size, naming
+from jaxspec.io.atomic import PathLike
+from jaxspec.io.gains import KINDS
+from jaxspec.io.sources import COMPANIONS, Request, Source, read_source
+from jaxspec.io.units import Quantity
+from jaxspec.problem import Problem
+
+_POWERS = ("noise", "budget", "mask")
+
+
+class Reading(NamedTuple):
+    """A problem, where it came from in words, and its unit of power ("W") if it has one."""
+
+    problem: Problem
+    origin: str
+    power_unit: str | None = None
+    gap: np.ndarray | None = None
+
+    def summary(self) -> list[str]:
+        """What to show, so that a wrong axis or unit is noticed."""
+        problem = self.problem
+        sizes = {"user": problem.users, "tone": problem.tones}
+        sizes["channel"] = math.prod(problem.batch_shape)
+        facts = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in sizes.items())
+        if self.power_unit:
+            facts += "; powers in watts"
+        if self.gap is not None:
+            facts += f"; gap {_span(10 * np.log10(self.gap))} dB"
+        with np.errstate(divide="ignore"):
+            even = np.asarray(problem.budget, float)[..., None, :] / problem.tones
+            snr = 10 * (np.log10(even) - np.log10(np.asarray(problem.noise, float)))
+        heard = snr[snr > -np.inf]
+        line = f"Direct SNR {_span(heard)} dB" if heard.size else "No direct SNR"
+        line += " with each budget spread evenly" + ", after the gap" * (self.gap is not None)
+        if heard.size < snr.size:
+            line += f"; no signal on {snr.size - heard.size:,} of {snr.size:,} entries"
+        return [self.origin, facts, line]
+
+
+def load(
+    path: PathLike,
+    *,
+    variable: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    kind: str | None = None,
+    noise: Quantity | None = None,
+    budget: Quantity | None = None,
+    mask: Quantity | None = None,
+    weights: Quantity | None = None,
+    gap: Quantity | None = None,
+    tone_spacing: float | str | None = None,
+    max_size: float | str = MAX_SIZE,
+) -> Problem:
+    """Read channels from a .npy, .npz, .mat, HDF5, CSV or TSV file. Nothing is unpickled.
+
+    The keywords are the command line's flags, and errors name them as flags.
+
+    Args:
+        variable: the array to read, if the file has several.
+        axes: the order of a raw array, such as "batch,tx,rx,tone". It is never guessed. Saved
+            problems and tables with a header need none.
+        kind: "power", "amplitude" or "db". By default real values are power gains, and complex
+            ones amplitudes.
+        noise, budget, mask: numbers as in `Problem.from_gains`, or text such as "23dBm",
+            "110mW,90mW" or "-140dBm/Hz". With units, the problem is in watts. They and `weights`
+            default to the file's variables of the same name.
+        gap: the SNR gap: a linear ratio, or text such as "12.8dB".
+        tone_spacing: in hertz, or text such as "15kHz", for powers per hertz.
+        max_size: refuse a file that declares more than this many bytes.
+    """
+    return read_problem(**locals()).problem
+
+
+def read_problem(
+    path: PathLike,
+    *,
+    variable: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    kind: str | None = None,
+    max_size: float | str = MAX_SIZE,
+    tone_spacing: float | str | None = None,
+    **settings: Quantity | None,
+) -> Reading:
+    """`load`, with an account of how the file was read."""
+    if kind is not None:
+        v.require_choice("--kind", kind := str(kind).lower(), tuple(KINDS))
+    path, limit = Path(path), Limit(max_size)
+    given = {name: value for name, value in settings.items() if value is not None}
+    with naming(path):
+        source = read_source(path, Request(variable, axes, kind, frozenset(given)), limit)
+        reading = apply_settings(source, given, tone_spacing, limit)
+    stored = "" if source.normalised else ", ".join(source.stored)
+    origin = f"Read {path}: {source.how}" + (f"; {stored} from the file" if stored else "")
+    return reading._replace(origin=origin)
+
+
+def apply_settings(
+    source: Source,
+    given: Mapping[str, Quantity],
+    tone_spacing: float | str | None,
+    limit: Limit | None = None,
+) -> Reading:
+    """Build the problem from `source` and the noise, budget, mask, weights and gap in `given`."""
+    if source.normalised and "noise" in given:
+        raise ValueError("the noise is already part of this problem; leave out --noise")
+    if missing := [f"--{n}" for n in ("noise", "budget") if n not in {*given, *source.stored}]:
+        raise ValueError(
+            f"pass {' and '.join(missing)}: bare numbers in one unit, or such as --noise -100dBm "
+            "--budget 23dBm"
+        )
+    tones, users = source.links.shape[-3:-1]
+    fixed = {f"the stored {n}": source.unit for n in _POWERS if n in source.stored.keys() - given}
+    powers = units.parse_powers(
+        {name: given.get(name) for name in _POWERS}, fixed, users, tones, tone_spacing
+    )
+    arrays = source.stored | powers.values
+    if "weights" in given:
+        arrays["weights"] = units.parse_numbers("--weights", given["weights"], users)
+    gap = units.parse_gap(given["gap"], users) if "gap" in given else None
+    if limit is not None:
+        # Small arrays can broadcast to a huge one.
+        batches = {name: x.shape[: -COMPANIONS[name]] for name, x in arrays.items()}
+        shape = v.common_batch(gains=source.links.shape[:-3], **batches) + (tones, users, users)
+        limit.require(f"a problem of shape {shape}", declared_size(shape))
+
+    if not source.normalised:
+        problem = Problem.from_gains(source.links, gap=1.0 if gap is None else gap, **arrays)
+    else:
+        problem = Problem(crosstalk=source.links, **arrays)
+        if gap is not None:
+            # With its diagonal of 1, the crosstalk is itself a set of gains.
+            arrays["noise"] = np.asarray(problem.noise)
+            problem = Problem.from_gains(problem.crosstalk, gap=gap, **arrays)
+    return Reading(problem, source.how, powers.unit, gap)
+
+
+def _span(values: np.ndarray) -> str:
+    low, high = f"{values.min():.1f}", f"{values.max():.1f}"
+    return low if low == high else f"{low} to {high}"

@@ -1,0 +1,121 @@
+"""`load_result`: an allocation from a file, ours or another solver's."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming, require_known_version
+from jaxspec.io.atomic import PathLike
+from jaxspec.io.binary import open_archive
+from jaxspec.io.tables import find_header, read_entries
+from jaxspec.io.text import read_lines, split_rows
+
+#: What a result may hold beside `power`. Each is `[batch]`, but for the first: `[batch, user]`.
+FIELDS = {
+    "rates_bits": float,
+    "sum_rate_bits": float,
+    "status": int,
+    "steps": int,
+    "weighted_sum_rate_bits": float,
+    "sum_rate_mbit_per_s": float,
+    "fdma_bound_bits": float,
+    "proven_optimal": bool,
+    "upper_bound_bits": float,
+    "rel_gap": float,
+    "certificate_outcome": int,
+}
+
+
+class Result(NamedTuple):
+    """The contents of a result file, with the batch as one axis.
+
+    Attributes:
+        power: `[batch, tone, user]`.
+        values: whatever else it holds for each channel, by name, such as "sum_rate_bits".
+        settings: how it was made.
+        batch_shape: the problem's batch shape, to which the first axis can be reshaped.
+    """
+
+    power: np.ndarray
+    values: dict[str, np.ndarray]
+    settings: dict[str, Any]
+    batch_shape: tuple[int, ...]
+
+
+def load_result(
+    path: PathLike, *, variable: str | None = None, max_size: float | str = MAX_SIZE
+) -> Result:
+    """Read what `save` or `jaxspec solve` wrote, or any file with powers `[..., tone, user]`.
+
+    Args:
+        variable: the array of powers, if it is not named "power" and the file has several.
+        max_size: refuse a file that declares more than this many bytes.
+    """
+    path, limit = Path(path), Limit(max_size)
+    with naming(path), open_archive(path, limit) as archive:
+        if archive is None:
+            return _from_text(read_lines(path, limit), limit)
+        return _from_archive(archive, variable)
+
+
+def _from_archive(archive: Archive, variable: str | None) -> Result:
+    own = archive.own_format()
+    if variable is None and "power" in archive.variables:
+        variable = "power"
+    if variable is None and own == "problem":
+        raise ValueError("it holds a problem, not a result; pass a file with the array power")
+    arrays = [name for name, x in archive.variables.items() if x.holds == NUMBERS]
+    name = archive.choose(variable, arrays)
+    power = archive.array(name)
+    if own == "result" and archive.is_matlab and power.ndim == 2:  # MATLAB dropped the one user.
+        power = power[..., None]
+    if power.ndim < 2 or power.size == 0 or power.dtype.kind == "c":
+        raise ValueError(f"{name} {power.shape} must be real powers, as [..., tone, user]")
+    flat = power.reshape(-1, *power.shape[-2:])
+    if own != "result":
+        return Result(flat, {}, {}, power.shape[:-2])
+    values = {}
+    for field in (field for field in FIELDS if field in archive.variables):
+        stored = archive.array(field)
+        shape = flat.shape[::2] if field == "rates_bits" else flat.shape[:1]
+        if stored.size != math.prod(shape):
+            raise ValueError(f"{field} {stored.shape} does not fit {name} {power.shape}")
+        values[field] = stored.reshape(shape)
+    return _result(flat, values, archive.text("settings"), power.shape[:-2])
+
+
+def _from_text(lines: list[str], limit: Limit) -> Result:
+    extras = ["batch", "tone", "format_version", "settings", *FIELDS]
+    if (header := find_header(lines, [["user"], ["power"]], extras)) is None:
+        raise ValueError("found no header batch,tone,user,power")
+    columns, settings = header.columns, None
+    numeric = [name for name in ("power", "format_version", *FIELDS) if name in columns]
+    entries = read_entries(lines, header, ["batch", "tone", "user"], numeric, limit, FIELDS)
+    arrays = entries.values
+    if "format_version" in arrays:
+        require_known_version(arrays.pop("format_version").real.max())
+    if "settings" in columns:
+        rows = (cells for _, cells in split_rows(lines, header.delimiter, header.line))
+        cells = (cell for row in rows for cell in row[columns["settings"] :][:1])
+        settings = next(filter(None, cells), None)
+    power = arrays.pop("power")
+    if power.dtype.kind == "c":
+        raise ValueError("it holds complex numbers; powers are real")
+    values = {n: x[:, 0] if n == "rates_bits" else x[:, 0, 0] for n, x in arrays.items()}
+    return _result(power, values, settings, power.shape[:1] if "batch" in columns else ())
+
+
+def _result(
+    power: np.ndarray, values: dict[str, np.ndarray], written: str | None, batch: tuple[int, ...]
+) -> Result:
+    try:
+        settings = dict(json.loads(written or "{}"))
+        stated = tuple(int(n) for n in settings.pop("batch_shape", batch))
+    except (TypeError, ValueError, RecursionError):
+        raise ValueError("settings is not the JSON object that jaxspec writes") from None
+    # Someone may have cut channels out since.
+    batch = stated if math.prod(stated) == len(power) else batch
+    return Result(power, {n: x.astype(FIELDS[n]) for n, x in values.items()}, settings, batch)

@@ -1,0 +1,151 @@
+"""`save`: a problem or a solution to a file, whole or not at all."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import h5py
+import numpy as np
+import scipy.io
+
+from jaxspec import validation as v
+from jaxspec.io.archive import FORMAT_VERSION
+from jaxspec.io.atomic import PathLike, atomic_write, require_writable
+from jaxspec.problem import Problem
+from jaxspec.solution import Solution
+
+if TYPE_CHECKING:
+    from jaxspec.optimality.certificate import Certificate
+
+BITS_PER_NAT = 1 / math.log(2)
+PROBLEM_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
+RESULT_SUFFIXES = (*PROBLEM_SUFFIXES, ".csv", ".tsv")
+
+Contents = dict[str, Any]
+
+
+def save(
+    path: PathLike,
+    content: Problem | Solution,
+    *,
+    power_unit: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    certificate: "Certificate | None" = None,
+) -> None:
+    """Save as .npz, .mat or .h5, and a solution also as .csv or .tsv.
+
+    An existing file is replaced only once the new one is complete. `load` reads a problem back,
+    and `jaxspec.io.load_result` a solution.
+
+    Args:
+        power_unit: "W" if the powers are watts. Flags with units can then be applied to the file.
+        settings: for a solution, how it was made: anything that JSON can hold.
+        certificate: for a solution, what `certify` proved about it.
+    """
+    if power_unit not in (None, "W"):
+        raise ValueError(f"power_unit is {power_unit!r}; use 'W' for watts, or leave it out")
+    if v.is_traced(content):
+        raise TypeError("save needs values, so it cannot run under jit, vmap or grad")
+    if isinstance(content, Solution):
+        noted = {**(settings or {}), **({"power_unit": power_unit} if power_unit else {})}
+        save_result(path, content, noted, certificate_fields(certificate) if certificate else {})
+    elif not isinstance(content, Problem):
+        raise TypeError(
+            f"content is a {type(content).__name__}; call save(path, problem) or "
+            "save(path, solution)"
+        )
+    elif settings is not None or certificate is not None:
+        raise ValueError("settings and certificate belong to a solution; leave them out")
+    else:
+        suffix = require_output(path, PROBLEM_SUFFIXES)
+        contents: Contents = {n: np.asarray(x) for n, x in vars(content).items() if x is not None}
+        # MATLAB drops last axes of length 1, and with them the sign of where the batch ends.
+        contents |= {"format": "jaxspec-problem", "batch_rank": len(content.batch_shape)}
+        _write(path, suffix, contents | ({"power_unit": power_unit} if power_unit else {}))
+
+
+def save_result(
+    path: PathLike, solution: Solution, settings: Mapping[str, Any], extras: Contents
+) -> None:
+    """`extras` are further `results.FIELDS`, each with one value a channel."""
+    suffix = require_output(path, RESULT_SUFFIXES)
+    *batch, tones, users = solution.power.shape
+    per_channel = {
+        "sum_rate_bits": np.asarray(solution.sum_rate, float) * BITS_PER_NAT,
+        "status": solution.status,
+        "steps": solution.steps,
+    }
+    if hasattr(solution.info, "fdma_bound"):
+        per_channel["fdma_bound_bits"] = np.asarray(solution.info.fdma_bound, float) * BITS_PER_NAT
+        per_channel["proven_optimal"] = solution.info.proven_optimal
+    contents: Contents = {
+        "power": np.asarray(solution.power).reshape(-1, tones, users),
+        "rates_bits": np.asarray(solution.rates, float).reshape(-1, users) * BITS_PER_NAT,
+    }
+    for name, values in (per_channel | extras).items():
+        if np.size(values) != math.prod(batch):
+            raise ValueError(f"{name} has shape {np.shape(values)}, but the batch is {(*batch,)}")
+        contents[name] = np.ravel(np.asarray(values))
+    contents["settings"] = json.dumps({**settings, "batch_shape": batch}, default=_as_json)
+    _write(path, suffix, contents | {"format": "jaxspec-result"})
+
+
+def certificate_fields(certificate: "Certificate") -> Contents:
+    return {
+        "upper_bound_bits": certificate.upper_bound * BITS_PER_NAT,
+        "rel_gap": certificate.rel_gap,
+        "certificate_outcome": certificate.outcome,
+    }
+
+
+def require_output(path: PathLike, suffixes: tuple[str, ...]) -> str:
+    """Check that `path` can be written in one of these formats, and return its suffix."""
+    if (suffix := Path(path).suffix.lower()) not in suffixes:
+        raise ValueError(f"cannot write {path}: end its name with one of {', '.join(suffixes)}")
+    require_writable(path)
+    return suffix
+
+
+def _write(path: PathLike, suffix: str, contents: Contents) -> None:
+    contents = contents | {"format_version": FORMAT_VERSION}
+    with atomic_write(path) as file:
+        if suffix == ".npz":
+            np.savez(file, **contents)
+        elif suffix == ".mat":
+            if max(np.asarray(x).nbytes for x in contents.values()) >= 2**31:
+                raise ValueError(f"cannot write {path}: .mat holds 2 GB an array; use .h5 or .npz")
+            scipy.io.savemat(file, contents, oned_as="column" if "power" in contents else "row")
+        elif suffix in (".csv", ".tsv"):
+            _write_rows(file, contents, "," if suffix == ".csv" else "\t")
+        else:
+            # Built in memory, since HDF5 does not survive a write that fails.
+            with h5py.File(image := io.BytesIO(), "w") as hdf5:
+                hdf5.update(contents)
+            file.write(image.getbuffer())
+
+
+def _write_rows(file: BinaryIO, contents: Contents, delimiter: str) -> None:
+    """One row for each power. The settings stand once, in the first row."""
+    power, rates = contents["power"], contents["rates_bits"]
+    shared = {n: x for n, x in contents.items() if isinstance(x, np.ndarray) and x.ndim == 1}
+    # A spreadsheet that splits at semicolons must not find a formula after one.
+    settings = contents["settings"].replace(";", "\\u003b")
+    text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+    indices = ["batch", "tone", "user"]
+    writer.writerow([*indices, "power", "rates_bits", *shared, "format_version", "settings"])
+    for channel in range(len(power)):
+        tail = [x[channel].item() + 0 for x in shared.values()]  # True becomes 1.
+        for (tone, user), value in np.ndenumerate(power[channel]):
+            own = [channel, tone, user, float(value), float(rates[channel, user])]
+            writer.writerow([*own, *tail, FORMAT_VERSION, settings])
+            settings = ""
+    text.detach()
+
+
+def _as_json(value: object) -> object:
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)

@@ -1,0 +1,114 @@
+"""Text as spreadsheets and people save it: its encoding, its rows and its numbers."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from jaxspec.io.archive import Limit
+
+#: In the order to try them: a comma may also be a decimal mark, and a space may be padding.
+DELIMITERS = ("\t", ";", "|", ",", " ")
+
+# UTF-32's little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DIGITS = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)"
+_REAL = re.compile(rf"[+-]?{_DIGITS}|-inf(?:inity)?", re.I | re.A)
+_COMPLEX = re.compile(rf"\(?(?:[+-]?{_DIGITS} ?(?=[+-]))?[+-]? ?{_DIGITS}[ij]\)?", re.I | re.A)
+# Thousands marks that cannot be a decimal mark: 1,234.5 or 1.234.567 or 1 234,5.
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def read_lines(path: Path, limit: Limit) -> list[str]:
+    limit.claim("the text", path.stat().st_size)
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and 0 in data[:200]:  # UTF-16 with no mark: every other byte is zero.
+        little = data[1:200:2].count(0) > data[:200:2].count(0)
+        encoding = "utf-16-le" if little else "utf-16-be"
+    # Names and numbers are ASCII, which every legacy code page shares, so none need be guessed.
+    text = data.decode(encoding or "utf-8", errors="replace")
+    if re.search(r"[\0-\x08]", text[:4096]) or not re.search(r"[0-9a-zA-Z]|^\s*$", text):
+        raise ValueError("it is neither text nor a .npy, .npz, .mat or HDF5 file")
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    return re.split(r"\r*\n|\r", text)
+
+
+def split_rows(
+    lines: Sequence[str], delimiter: str, skip: int = 0
+) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row that is not blank, without its empty last cells."""
+    rest = (line + "\n" for line in lines[skip:])
+    if delimiter == " ":
+        rest = (" ".join(line.split()) for line in rest)
+    reader, line = csv.reader(rest, delimiter=delimiter, skipinitialspace=True), skip + 1
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield line, cells
+            line = skip + reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {line}: {error}; look for a quote that is not closed") from None
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    return next((cells for _, cells in split_rows([line[:10_000]], delimiter)), [])
+
+
+def is_number(cell: str) -> bool:
+    cell = cell.replace("\N{MINUS SIGN}", "-")
+    return any(pattern.fullmatch(cell) for pattern in (_REAL, _COMPLEX, _GROUPED))
+
+
+class NumberReader:
+    """Reads one file's cells, which must agree on their decimal mark. Call `finish` after them."""
+
+    def __init__(self, delimiter: str) -> None:
+        self.delimiter = delimiter
+        self.first_with: dict[str, tuple[int, str]] = {}
+        self.settled: set[str] = set()
+
+    def read(self, cell: str, line: int, column: str) -> float | complex:
+        if cell.isdigit() and cell.isascii():
+            return float(cell)
+        text = cell.replace("\N{MINUS SIGN}", "-")
+        either = _EITHER.fullmatch(text)
+        if not either and (grouped := _GROUPED.fullmatch(text)):
+            text = text.replace(grouped[1], "")
+        for mark in ".,":
+            if mark in text:
+                self.first_with.setdefault(mark, (line, cell))
+                if not either:
+                    self.settled.add(mark)
+        if _REAL.fullmatch(text):
+            return float(text.replace(",", "."))
+        if _COMPLEX.fullmatch(text):
+            plain = text.lower().strip("()").replace(" ", "").replace(",", ".")
+            return complex(plain.replace("i", "j"))
+        shown = f"is {cell[:40]!r}, which is not a finite number" if cell else "is empty"
+        raise ValueError(f"line {line}: {column} {shown}; write a number there")
+
+    def finish(self) -> None:
+        if len(self.first_with) == 2:
+            (line, point), (other, comma) = self.first_with["."], self.first_with[","]
+            raise ValueError(
+                f"line {line} has {point!r} and line {other} has {comma!r}; use one decimal mark "
+                "throughout, and no thousands marks"
+            )
+        # Semicolons are the sign of decimal commas. Without them, 1,234 could be either.
+        if "," in self.first_with and "," not in self.settled and self.delimiter != ";":
+            line, cell = self.first_with[","]
+            raise ValueError(
+                f"line {line}: the comma in {cell!r} may mark decimals or thousands; use a "
+                "decimal point, and no thousands marks"
+            )
