@@ -67,7 +67,8 @@ def given(group: Any) -> dict[str, Any]:
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Turn each dataclass parameter of `command` into its fields' flags, which Typer cannot do."""
-    parameters, groups = [], {}
+    parameters: list[inspect.Parameter] = []
+    groups = {}
     for parameter in inspect.signature(command, eval_str=True).parameters.values():
         group = parameter.annotation
         if isinstance(group, type) and dataclasses.is_dataclass(group):

@@ -90,7 +90,7 @@ def save_result(
         if np.size(values) != math.prod(batch):
             raise ValueError(f"{name} has shape {np.shape(values)}, but the batch is {(*batch,)}")
         contents[name] = np.ravel(np.asarray(values))
-    contents["settings"] = json.dumps({**settings, "batch_shape": batch}, default=_as_json)
+    contents["settings"] = json.dumps({"batch_shape": batch, **settings}, default=_as_json)
     _write(path, suffix, contents | {"format": "jaxspec-result"})
 
 
@@ -148,4 +148,6 @@ def _write_rows(file: BinaryIO, contents: Contents, delimiter: str) -> None:
 
 
 def _as_json(value: object) -> object:
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    return getattr(value, "__name__", None) or str(value)

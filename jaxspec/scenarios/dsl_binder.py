@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxspec import validation as v
 from jaxspec.problem import Problem
@@ -70,7 +70,7 @@ def dsl(
 
 def dsl_gains(
     start: ArrayLike, end: ArrayLike, *, service: str = "adsl-down", gauge: int = 26
-) -> Float[ArrayLike, "*batch N K K"]:
+) -> Float[Array | np.ndarray, "*batch N K K"]:
     """The power gains `[..., tone, tx, rx]` behind `dsl`, before the gap."""
     xp = v.namespace(start, end)
     first, last = (xp.atleast_1d(v.as_values(n, x)) for n, x in (("start", start), ("end", end)))
@@ -105,7 +105,9 @@ def dsl_frequencies(service: str = "adsl-down") -> Float[np.ndarray, " N"]:
     return np.concatenate([np.arange(low, high) for low, high in edges]) * TONE_SPACING
 
 
-def mbit_per_second(rates: ArrayLike, symbol_rate: float = SYMBOL_RATE) -> Float[ArrayLike, "..."]:
+def mbit_per_second(
+    rates: ArrayLike, symbol_rate: float = SYMBOL_RATE
+) -> Float[Array | np.ndarray, "..."]:
     """Rates in nats a symbol, as `solve` gives them, in Mbit/s."""
     per_second = v.as_values("symbol_rate", symbol_rate)
     v.require("symbol_rate", per_second, v.Rule(v.RATIO.accepts, "use a positive number a second"))

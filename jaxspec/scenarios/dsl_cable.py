@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxspec import validation as v
 
@@ -41,7 +41,9 @@ CABLES = {
 }  # fmt: skip
 
 
-def cable_gain(frequency: ArrayLike, length: ArrayLike, gauge: int = 26) -> Float[ArrayLike, "..."]:
+def cable_gain(
+    frequency: ArrayLike, length: ArrayLike, gauge: int = 26
+) -> Float[Array | np.ndarray, "..."]:
     """The power gain of a pair between 100-ohm terminations. The two arrays broadcast.
 
     Args:

@@ -1,0 +1,183 @@
+"""`jaxspec solve`: allocate power, and save, draw and certify the answer."""
+
+import importlib.metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxspec.cli.channels import Channels, File, ScenarioOptions, SymbolRate, get_channels
+from jaxspec.cli.display import complain, counted, say
+from jaxspec.cli.options import FileOptions
+
+if TYPE_CHECKING:
+    import jaxspec as js
+
+MOST_USERS_LISTED = 12
+
+
+def _option(metavar: str, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help)
+
+
+def solve(
+    file: File = None,
+    *,
+    method: Annotated[str, _option("NAME", "Such as iwfa, dual-b, wmmse or fdma-exact.")] = "auto",
+    changes: Annotated[
+        list[str] | None, _option("SETTING=VALUE", "Change the method: max_steps=1000.", "--set")
+    ] = None,
+    out: Annotated[Path | None, _option("FILE", "Save as .npz, .mat, .h5, .csv or .tsv.")] = None,
+    plot: Annotated[Path | None, _option("FILE", "Draw the powers as .png, .pdf or .svg.")] = None,
+    channel: Annotated[int, _option("INDEX", "The channel to draw, counted from 0.")] = 0,
+    certify: Annotated[
+        bool, typer.Option("--certify", help="Prove an upper bound on the global optimum.")
+    ] = False,
+    rel_gap: Annotated[
+        float | None, _option("SHARE", "Certify to this gap. Default: 0.01.")
+    ] = None,
+    max_work: Annotated[
+        float | None, _option("UNITS", "Certify within this much work a channel.")
+    ] = None,
+    symbol_rate: SymbolRate = None,
+    source: FileOptions,
+    scenario: ScenarioOptions,
+) -> None:
+    """Allocate power on every channel of a file or a scenario."""
+    if file is None and scenario.scenario is None:
+        raise ValueError("name a file of channels, or pass --scenario wireless or --scenario dsl")
+    limits = _certify_limits(certify, rel_gap, max_work)
+    from jaxspec.runtime import configure
+
+    configure()
+    from jaxspec.cli import report, running
+    from jaxspec.io.atomic import atomic_write
+
+    _require_outputs(file, out, plot)
+    chosen = running.configured(method, changes or ())
+    channels = get_channels(file, source, scenario, symbol_rate)
+    problem = running.flatten(channels.reading.problem)
+    if not 0 <= channel < (size := problem.batch_shape[0]):
+        raise ValueError(f"--channel is {channel}; use an index from 0 to {size - 1}")
+
+    solution: Any = running.solve_in_slices(problem, method, chosen).solution
+    _show_rates(method, solution, channels)
+    report.warn_of_status({method: solution})
+    certificate = running.certify_each(problem, solution.power, **limits) if certify else None
+    if certificate is not None:
+        _show_bound(certificate, channels)
+
+    # The picture comes first, so that if it fails no file has changed.
+    if plot is not None:
+        picture = _draw(method, solution, channel, channels, plot)
+        with atomic_write(plot) as image:
+            image.write(picture)
+        say(f"Drew channel {channel} in {plot}")
+    if out is not None:
+        settings = {"method": method, "method_settings": vars(chosen), **limits}
+        _save(out, solution, certificate, channels, settings)
+        say(f"Saved {out}")
+    else:
+        say("To keep the powers, pass --out result.npz")
+
+
+def _certify_limits(
+    certify: bool, rel_gap: float | None, max_work: float | None
+) -> dict[str, float]:
+    limits = {n: x for n, x in {"rel_gap": rel_gap, "max_work": max_work}.items() if x is not None}
+    if limits and not certify:
+        raise ValueError("--rel-gap and --max-work belong to --certify; pass that too")
+    if rel_gap is not None and not 0 < rel_gap < 1:
+        raise ValueError(f"--rel-gap is {rel_gap:g}; use a share between 0 and 1, as 0.01 for 1%")
+    if max_work is not None and not 1 <= max_work < float("inf"):
+        raise ValueError(f"--max-work is {max_work:g}; use a finite number that is 1 or more")
+    return limits
+
+
+def _require_outputs(file: Path | None, out: Path | None, plot: Path | None) -> None:
+    from jaxspec.io.saving import RESULT_SUFFIXES, require_output
+
+    if out is not None:
+        require_output(out, RESULT_SUFFIXES)
+    if plot is not None:
+        from jaxspec.cli.plot import PLOT_SUFFIXES
+
+        require_output(plot, PLOT_SUFFIXES)
+    for output in (out, plot):
+        if file and output and file.exists() and output.exists() and file.samefile(output):
+            raise ValueError(f"{output} is the file of channels; choose another name to write")
+
+
+def _show_rates(method: str, solution: Any, channels: Channels) -> None:
+    from jaxspec import Status
+    from jaxspec.cli.report import BITS, rate_unit
+
+    unit, size = rate_unit(channels.symbol_rate), len(solution.power)
+    mean, total = "mean " * (size > 1), solution.sum_rate.mean()
+    line = f"{method}: {mean}sum-rate {BITS.show(total)} bits"
+    if unit is not BITS:
+        line += f" a symbol, {unit.show(total)} {unit.name}"
+    if channels.reading.problem.weights is not None:
+        line += f"; weighted {unit.show(solution.objective.mean())} {unit.name}"
+    converged = (solution.status == Status.CONVERGED).sum()
+    say(f"{line}; converged on {converged:,} of {counted(size, 'channel')}")
+    if solution.rates.shape[1] <= MOST_USERS_LISTED:
+        listed = ", ".join(unit.show(rate, beside=total) for rate in solution.rates.mean(0))
+        say(f"Each user's {mean}rate: {listed} {unit.name}")
+
+
+def _show_bound(certificate: "js.Certificate", channels: Channels) -> None:
+    from jaxspec.cli.report import rate_unit
+
+    unit, gaps = rate_unit(channels.symbol_rate), certificate.rel_gap
+    weighted = "weighted " * (channels.reading.problem.weights is not None)
+    mean = "mean " * (len(gaps) > 1)
+    say(
+        f"Upper bound on the {weighted}optimum: {mean}{unit.show(certificate.upper_bound.mean())} "
+        f"{unit.name}; {mean}gap {gaps.mean():.2%}" + f", largest {gaps.max():.2%}" * bool(mean)
+    )
+    for outcome in certificate.Outcome:
+        if count := int((certificate.outcome == outcome).sum()):
+            line = f"{count:,} of {counted(len(gaps), 'channel')}: {outcome.message}"
+            if outcome == certificate.Outcome.WORK_LIMIT:
+                complain("warning", f"on {line}")
+            else:
+                say(f"On {line}")
+
+
+def _draw(method: str, solution: Any, channel: int, channels: Channels, path: Path) -> bytes:
+    from jaxspec.cli.plot import draw_allocation
+    from jaxspec.cli.report import rate_unit
+
+    unit, settings = rate_unit(channels.symbol_rate), channels.settings
+    total = solution.sum_rate[channel]
+    rates = [f"{unit.show(rate, beside=total)} {unit.name}" for rate in solution.rates[channel]]
+    title = (
+        f"{settings.get('file') or settings['scenario']}, channel {channel}, {method}: "
+        f"{unit.show(total)} {unit.name}"
+    )
+    power = solution.power[channel]
+    return draw_allocation(power, rates, title, channels.reading.power_unit, path.suffix.lower())
+
+
+def _save(
+    path: Path,
+    solution: Any,
+    certificate: "js.Certificate | None",
+    channels: Channels,
+    settings: dict[str, Any],
+) -> None:
+    from jaxspec.io.saving import BITS_PER_NAT, certificate_fields, save_result
+    from jaxspec.scenarios import mbit_per_second
+
+    reading = channels.reading
+    settings = channels.settings | settings
+    settings |= {"power_unit": reading.power_unit, "batch_shape": reading.problem.batch_shape}
+    settings["jaxspec"] = importlib.metadata.version("jaxspec-spectrum")
+    extras = certificate_fields(certificate) if certificate else {}
+    if reading.problem.weights is not None:
+        extras["weighted_sum_rate_bits"] = solution.objective * BITS_PER_NAT
+    if channels.symbol_rate is not None:
+        settings["symbol_rate"] = channels.symbol_rate
+        extras["sum_rate_mbit_per_s"] = mbit_per_second(solution.sum_rate, channels.symbol_rate)
+    save_result(path, solution, settings, extras)
