@@ -1,5 +1,6 @@
 from . import io as io
 from . import scenarios as scenarios
+from . import sweeps as sweeps
 from . import theory as theory
 from . import utilities as utilities
 from .block import Block as Block

@@ -17,54 +17,87 @@ from jaxtyping import Array, Bool, Float
 from jaxspec import lanes
 from jaxspec.block import PerUser, Power
 
+MOST_REVISIONS = 8
+
 
 class Coupling(NamedTuple):
     slopes: Float[Array, "K K N lanes"]
     curvature: Float[Array, "K K lanes"]
 
 
-def solve_bordered(
-    blocks: Float[Array, "K K N lanes"],
-    border: Power,
-    free: Bool[Array, "K N lanes"],
-    tight: Bool[Array, "K lanes"],
-    rhs: Power,
-    budget_rhs: PerUser,
-    coupling: Coupling | None = None,
-    make_concave: Bool[Array, ""] | None = None,
-) -> tuple[Power, PerUser]:
-    """Returns d and y, which are linear in `rhs` and `budget_rhs`, so that JAX can transpose them.
+class BorderedSystem:
+    """The system with its blocks eliminated, which leaves one small matrix.
 
     With `make_concave`, the blocks' diagonals are lowered as far as makes them negative definite.
     """
-    users, both_free = len(border), free[:, None] & free[None]
-    inverse = _invert(jnp.where(both_free, blocks, -lanes.identity(blocks)), make_concave)
-    inverse = jnp.where(both_free, inverse, 0)
 
-    def measure(d: Float[Array, "K M N lanes"]) -> Float[Array, "rows M lanes"]:
+    def __init__(
+        self,
+        blocks: Float[Array, "K K N lanes"],
+        border: Power,
+        free: Bool[Array, "K N lanes"],
+        coupling: Coupling | None = None,
+        make_concave: Bool[Array, ""] | None = None,
+    ) -> None:
+        self.border, self.free, self.coupling, self.users = border, free, coupling, len(border)
+        both_free = free[:, None] & free[None]
+        inverse = _invert(jnp.where(both_free, blocks, -lanes.identity(blocks)), make_concave)
+        self.inverse = jnp.where(both_free, inverse, 0)
+        # How d answers to each y, and for a utility to the change in each of its slopes.
+        self.columns = self.inverse * border[None]
+        if coupling is not None:
+            by_slopes = -lanes.matmul(self.inverse, coupling.slopes)
+            self.columns = jnp.concatenate([self.columns, by_slopes], 1)
+        schur = self._measure(self.columns)
+        is_slope = (jnp.arange(len(schur)) >= self.users)[:, None, None]
+        self.schur = schur - lanes.identity(schur) * is_slope
+
+    def solve(self, rhs: Power, budget_rhs: PerUser, tight: Bool[Array, "K lanes"]) -> Power:
+        """d, which is linear in the right-hand sides, so that JAX can transpose it."""
+        particular, missing = self._reduce(rhs, budget_rhs)
+        return self._expand(particular, self._solve_small(missing, tight))
+
+    def solve_within(self, rhs: Power, room: PerUser, tight: Bool[Array, "K lanes"]) -> Power:
+        """d when the budgets are inequalities, with y >= 0. `tight` is a first guess."""
+        particular, missing = self._reduce(rhs, room)
+        movable = lanes.largest(self.free, 1)
+
+        def revise(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            revision, tight, _, _ = carry
+            unknowns = self._solve_small(missing, tight)
+            overspends = (lanes.total(self.schur * unknowns[None], 1) > missing)[: self.users]
+            revised = movable & jnp.where(tight, unknowns[: self.users] >= 0, overspends)
+            return revision + 1, revised, unknowns, lanes.some(revised != tight)
+
+        start = (jnp.int32(0), tight & movable, jnp.zeros_like(missing), jnp.asarray(True))
+        end = jax.lax.while_loop(lambda c: c[3] & (c[0] < MOST_REVISIONS), revise, start)
+        return self._expand(particular, end[2])
+
+    def _measure(self, d: Float[Array, "K M N lanes"]) -> Float[Array, "rows M lanes"]:
         """The border's rows times each of M columns."""
-        spent = lanes.total(border[:, None] * d, 2)
-        if coupling is None:
+        spent = lanes.total(self.border[:, None] * d, 2)
+        if self.coupling is None:
             return spent
-        rates = lanes.total(lanes.matmul(coupling.slopes.swapaxes(0, 1), d), 2)
-        return jnp.concatenate([spent, lanes.matmul(coupling.curvature, rates)])
+        rates = lanes.total(lanes.matmul(self.coupling.slopes.swapaxes(0, 1), d), 2)
+        return jnp.concatenate([spent, lanes.matmul(self.coupling.curvature, rates)])
 
-    # How d answers to each unknown of the border; for a utility, the changes of its slopes follow.
-    columns, active, target = inverse * border[None], tight, budget_rhs
-    if coupling is not None:
-        columns = jnp.concatenate([columns, -lanes.matmul(inverse, coupling.slopes)], 1)
-        active = jnp.concatenate([tight, jnp.ones_like(tight)])
-        target = jnp.concatenate([budget_rhs, jnp.zeros_like(budget_rhs)])
-    schur = measure(columns)
-    identity = lanes.identity(schur)
-    schur -= identity * (jnp.arange(len(schur)) >= users)[:, None, None]
-    both_active = active[:, None] & active[None]
-    schur_inverse = jnp.where(both_active, _invert(jnp.where(both_active, schur, identity)), 0)
+    def _reduce(self, rhs: Power, budget_rhs: PerUser) -> tuple[Power, Array]:
+        particular = lanes.total(self.inverse * jnp.where(self.free, rhs, 0)[None], 1)
+        return particular, self._pad(budget_rhs, 0) - self._measure(particular[:, None])[:, 0]
 
-    particular = lanes.total(inverse * jnp.where(free, rhs, 0)[None], 1)
-    missing = target - measure(particular[:, None])[:, 0]
-    unknowns = lanes.total(schur_inverse * missing[None], 1)
-    return particular + lanes.total(columns * unknowns[None, :, None], 1), unknowns[:users]
+    def _solve_small(self, missing: Array, tight: Bool[Array, "K lanes"]) -> Array:
+        active = self._pad(tight, True)
+        both = active[:, None] & active[None]
+        inverse = _invert(jnp.where(both, self.schur, lanes.identity(self.schur)))
+        return lanes.total(jnp.where(both, inverse, 0) * missing[None], 1)
+
+    def _expand(self, particular: Power, unknowns: Array) -> Power:
+        return particular + lanes.total(self.columns * unknowns[None, :, None], 1)
+
+    def _pad(self, per_user: Array, value: int) -> Array:
+        if self.coupling is None:
+            return per_user
+        return jnp.pad(per_user, ((0, self.users), (0, 0)), constant_values=value)
 
 
 def _invert(

@@ -92,8 +92,8 @@ class Method(abc.ABC):
         """Methods to run first. Their outcomes reach `start` in `Start.earlier`."""
         return ()
 
-    def steps_allowed(self, tones: int) -> int:
-        """The step cap, for a method whose cap depends on the number of tones."""
+    def steps_allowed(self, users: int, tones: int) -> int:
+        """The step cap, for a method whose cap depends on the size of the problem."""
         return self.max_steps
 
     def working_size(self, users: int, tones: int) -> int:

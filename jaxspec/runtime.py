@@ -29,5 +29,8 @@ def configure() -> None:
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxspec"
             cache.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(cache))
+    if not os.environ.keys() & {"JAX_LOGGING_LEVEL", "JAX_DEBUG_LOG_MODULES", "JAX_LOG_COMPILES"}:
+        # XLA logs a false alarm about the processor for each program that it loads from the cache.
+        jax.config.update("jax_logging_level", "CRITICAL")
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

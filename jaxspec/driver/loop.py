@@ -72,7 +72,7 @@ class _Chunk:
 
     def run(self, method: Method, history: bool, collect: Callable[[Ending], Any]) -> Any:
         """Run `method`, and stack what `collect` makes of each block's ending."""
-        cap = method.steps_allowed(self.inputs.problem.tones)
+        cap = method.steps_allowed(self.inputs.problem.users, self.inputs.problem.tones)
         earlier = tuple(self._outcome(before) for before in method.prerequisites())
 
         def begin(index: Index, earlier: tuple[Outcome, ...]) -> tuple[Block, Progress]:

@@ -46,8 +46,12 @@ class _LocalSearch(Method):
     def _queue(self, noise: Power) -> Any:
         return None
 
-    def steps_allowed(self, tones: int) -> int:
+    def steps_allowed(self, users: int, tones: int) -> int:
         return tones
+
+    def working_size(self, users: int, tones: int) -> int:
+        # A step touches little memory, so wide blocks pay even when there are many tones.
+        return max(tones, users * users * tones // 16)
 
     def start(self, block: Block, given: Start) -> Search:
         noise = usable_noise(block)

@@ -1,4 +1,4 @@
-"""A safeguarded Newton step on the KKT conditions, in log-power.
+"""A safeguarded Newton step on the KKT conditions, in relative changes of power.
 
 At high SNR, scaling all the powers on a shared tone hardly changes its rate, and first-order
 methods crawl along that direction. This step crosses it.
@@ -13,13 +13,13 @@ from jaxtyping import Array
 
 from jaxspec import lanes
 from jaxspec.block import Block, PerLane, PerUser, Power
-from jaxspec.bordered import Coupling, solve_bordered
+from jaxspec.bordered import BorderedSystem, Coupling
 from jaxspec.marginals import relative_hessian
 from jaxspec.methods.pricing import match_budget
 from jaxspec.stationarity import Stationarity
 
 STEP_LENGTHS = (1 / 32, 1 / 4, 4, 1)  # The last wins a tie.
-LONGEST_LOG_STEP = 3.0
+LEAST_FACTOR = 0.05  # Only a sweep, which knows the prices, turns a power off.
 
 
 class Candidate(NamedTuple):
@@ -49,24 +49,22 @@ def newton_step(
     power, (floor, gain, harm) = current.power, kkt.marginals
     slope = power * (gain - harm - kkt.price[:, None])
     blocks = relative_hessian(block, power, floor, weights)
-    # The log-power Hessian adds the slope itself. Its magnitude damps, and vanishes at the end.
+    # Damping by the slope keeps a step from overshooting zero, and vanishes at the solution.
     blocks -= lanes.identity(blocks) * abs(slope)[None]
     share = lanes.divide(power, block.budget[:, None])
     # Powers that their owner would drop at these prices go at once.
     remnant = weights[:, None] <= (kkt.price[:, None] + harm) * floor
+    room = 1 - lanes.total(jnp.where(remnant, 0, share), 1)
     cap = jnp.inf if block.mask is None else block.mask.swapaxes(0, 1)
 
     def search(best: Candidate, concave: Array) -> tuple[Candidate, None]:
-        direction, _ = solve_bordered(
-            blocks, share, kkt.free, kkt.tight, -slope, 0 * block.budget, coupling, concave
-        )
+        system = BorderedSystem(blocks, share, kkt.free, coupling, concave)
+        direction = system.solve_within(-power * (gain - harm), room, kkt.tight)
 
         def attempt(best: Candidate, length: Array) -> tuple[Candidate, None]:
-            step = jnp.clip(length * direction, -LONGEST_LOG_STEP, LONGEST_LOG_STEP)
-            moved = jnp.where(remnant, 0, power * jnp.exp(step)).swapaxes(0, 1)
-            moved = match_budget(jnp.minimum(moved, cap), cap, block.budget, kkt.tight).swapaxes(
-                0, 1
-            )
+            factor = jnp.maximum(1 + length * direction, LEAST_FACTOR)
+            moved = jnp.minimum(jnp.where(remnant, 0, power * factor).swapaxes(0, 1), cap)
+            moved = match_budget(moved, cap, block.budget, jnp.asarray(False)).swapaxes(0, 1)
             new = Candidate(moved, value_of(moved))
             return keep_better(best, new, jnp.where(length == 1, 8, -8)), None
 

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from types import MappingProxyType
 
 from jaxspec.method import Method
+from jaxspec.methods.auto import Auto
 from jaxspec.methods.dual import DualDecomposition
+from jaxspec.methods.fdma_exact import ExactFDMA
 from jaxspec.methods.hybrid import Hybrid
 from jaxspec.methods.iwfa import IWFA
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
@@ -20,9 +22,11 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "dual-b": DualDecomposition(stepsize="b"),
         "local-a": LocalSearchA(),
         "local-b": LocalSearchB(),
+        "fdma-exact": ExactFDMA(),
         "hybrid": Hybrid(),
         "wmmse": WMMSE(),
         "priced": Priced(),
+        "auto": Auto(),
     }
 )
 
