@@ -51,7 +51,8 @@ def certify(
         rel_gap: stop once `power` is proven to be this close to the optimum.
         max_work: the limit for each channel. Bounding a box costs one unit for each user.
     """
-    if v.is_traced(problem, power, rel_gap, max_work):
+    # Under `jit` even constant inputs give traced results, which a new array reveals.
+    if v.is_traced(problem, power, rel_gap, max_work, jax.lax.iota(np.int32, 1)):
         raise TypeError(
             "certify runs on the host, so not under jit, vmap or grad; call it outside them, "
             "on the whole batch"

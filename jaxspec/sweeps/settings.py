@@ -1,11 +1,11 @@
 """A sweep's settings as plain data, so that a later run can tell whether it is the same sweep."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
 import inspect
 import itertools
+import types
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -63,7 +63,7 @@ def describe(thing: Any, inside: tuple[int, ...] = ()) -> Any:
     if inspect.ismethod(thing):
         return part([thing.__self__, thing.__func__])
     if inspect.isfunction(function := inspect.unwrap(thing)):
-        # Two lambdas share a name, and two closures their source as well.
+        # Two lambdas share a name, and two closures their code as well.
         held = [cell.cell_contents for cell in function.__closure__ or ()]
         defaults = [function.__defaults__, function.__kwdefaults__]
         return {
@@ -89,10 +89,14 @@ def describe(thing: Any, inside: tuple[int, ...] = ()) -> Any:
 def _code(function: Any) -> str | None:
     if function.__module__.partition(".")[0] == "jaxspec":  # The library's version covers these.
         return None
-    with contextlib.suppress(OSError):
-        return _digest(inspect.getsource(function).encode())
-    constants = [c for c in function.__code__.co_consts if isinstance(c, int | float | str)]
-    return _digest(function.__code__.co_code + repr(constants).encode())
+    # Bytecode, since a notebook has no source file, and moving or commenting code changes nothing.
+    return _digest(repr(_instructions(function.__code__)).encode())
+
+
+def _instructions(code: types.CodeType) -> list[Any]:
+    inner = [_instructions(c) for c in code.co_consts if isinstance(c, types.CodeType)]
+    plain = [c for c in code.co_consts if isinstance(c, int | float | str | tuple)]
+    return [code.co_code, code.co_names, plain, inner]
 
 
 def _digest(data: bytes) -> str:

@@ -1,0 +1,229 @@
+import csv
+import errno
+import functools
+import json
+import os
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import jaxspec as js
+from jaxspec.cli import main
+from jaxspec.sweeps import read
+from jaxspec.sweeps.moments import Moments
+from jaxspec.sweeps.settings import describe
+
+SAMPLE = Path(__file__).parent / "sample-v1"
+GRID = {"users": 2, "tones": 3, "distance": [0.05, 0.2]}
+METHODS = ["iwfa", "local-a"]
+
+
+def run(folder, **changes):
+    settings = {"methods": METHODS, "trials": 50, "grid": GRID, "seed": 7, "chunk_size": 8}
+    return js.sweep(folder, **settings | changes)
+
+
+def contents(folder):
+    return {path: (path.read_bytes(), path.stat().st_ino) for path in folder.rglob("*.*")}
+
+
+def assert_same(got, wanted):
+    assert got.complete
+    for name in ("mean", "margin", "converged", "steps"):
+        np.testing.assert_allclose(getattr(got, name), getattr(wanted, name), rtol=1e-12)
+    for a, b in zip(got.results("iwfa", 1), wanted.results("iwfa", 1), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-12)
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("whole"))
+
+
+@pytest.fixture
+def copy(whole, tmp_path):
+    return Path(shutil.copytree(whole.folder, tmp_path / "copy"))
+
+
+def test_trials_and_summary_match_a_direct_solve(whole):
+    with (whole.folder / "summary.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert whole.points == [{"users": 2, "tones": 3, "distance": d} for d in (0.05, 0.2)]
+    for row, (p, m) in zip(rows, np.ndindex(2, 2), strict=True):
+        problem = js.scenarios.wireless(jax.random.key(7), 50, **whole.points[p])
+        solution, saved = js.solve(problem, METHODS[m]), whole.results(METHODS[m], p)
+        assert saved.trial.tolist() == list(range(50))
+        for name in saved._fields[1:]:
+            np.testing.assert_allclose(getattr(saved, name), getattr(solution, name), rtol=1e-9)
+        values = np.asarray(solution.sum_rate)
+        low, high = stats.ttest_1samp(values, 0).confidence_interval(0.95)
+        summary = whole.mean[p, m], whole.margin[p, m], whole.std[p, m], whole.steps[p, m]
+        wanted = values.mean(), (high - low) / 2, values.std(ddof=1), np.mean(saved.steps)
+        assert summary == pytest.approx(wanted)
+        assert (row["method"], float(row["distance"])) == (METHODS[m], GRID["distance"][p])
+        interval = [float(row[name]) * np.log(2) for name in ("ci95_low_bits", "ci95_high_bits")]
+        assert interval == pytest.approx([low, high])
+
+
+@given(st.lists(st.integers(1, 9), min_size=2, max_size=6), st.sampled_from([0, 1e9]))
+def test_merged_moments_are_those_of_the_whole(sizes, offset):
+    parts = [offset + np.random.default_rng(i).normal(size=n) for i, n in enumerate(sizes)]
+    each = [Moments(len(x), x.mean(), len(x) * x.var(), 0, 0) for x in parts]
+    merged, values = functools.reduce(Moments.merge, each), np.concatenate(parts)
+    assert (merged.mean, merged.std) == pytest.approx((values.mean(), values.std(ddof=1)), 1e-5)
+
+
+def test_resuming_does_only_what_is_missing(whole, copy):
+    (copy / "point-0001" / "0000000016-0000000023.npz").unlink()
+    leftover = copy / "point-0001" / ".0000000016-0000000023.npz.0a.partial"
+    before, calls = contents(copy / "point-0000"), []
+    leftover.write_bytes(b"cut short")
+    assert read(copy).finished.tolist() == [50, 42]
+    assert_same(run(copy, progress=lambda *call: calls.append(call)), whole)
+    assert calls == [(0, 8), (8, 8)] and not leftover.exists()
+    assert contents(copy / "point-0000") == before
+
+
+def test_another_chunk_size_gives_the_same_even_half_way(whole, copy):
+    shutil.rmtree(copy / "point-0000")
+    for path in sorted((copy / "point-0001").iterdir())[1::4]:
+        path.unlink()
+    assert_same(run(copy, chunk_size=None), whole)
+
+
+def test_a_full_disk_keeps_what_was_finished(whole, tmp_path, monkeypatch):
+    room, fsync = iter(range(4)), os.fsync
+
+    def fill(descriptor):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", fill)
+        run(tmp_path)
+    part = read(tmp_path)
+    assert part.finished.tolist() == [24, 0] and np.isnan(part.mean[1]).all()
+    saved = part.results("iwfa")
+    np.testing.assert_array_equal(saved.rates, whole.results("iwfa").rates[saved.trial])
+    assert not list(tmp_path.rglob("*.partial")) and not (tmp_path / "summary.csv").exists()
+    assert_same(run(tmp_path), whole)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"seed": 8}, "seed is 7 there and 8 here"),
+        ({"trials": 51}, "trials is 50 there and 51 here"),
+        ({"grid": GRID | {"distance": [0.2, 0.05]}}, "grid.distance is"),
+        ({"methods": METHODS[::-1]}, "methods has"),
+        ({"methods": {"iwfa": js.IWFA(tol=0.1), "local-a": "local-a"}}, "methods.iwfa.tol"),
+        ({"scenario": functools.partial(js.scenarios.wireless, budget_db=3)}, "scenario has"),
+        ({"random_start": True}, "random_start"),
+    ],
+)
+def test_other_settings_are_refused(copy, changes, message):
+    before = contents(copy)
+    with pytest.raises(ValueError, match=message):
+        run(copy, **changes)
+    assert contents(copy) == before
+
+
+def test_other_precision_and_other_files_are_refused(copy, tmp_path):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="precision"):
+        run(copy)
+    with pytest.raises(FileExistsError, match="holds other files"):
+        run(tmp_path)
+    assert os.listdir(tmp_path) == ["copy"]
+
+
+def test_functions_are_told_apart_by_code_and_closure():
+    def scaled(factor):
+        return lambda rates: factor * rates.sum()
+
+    assert describe(scaled(1.0)) == describe(scaled(1.0)) != describe(scaled(2.0))
+    assert describe(scaled(np.ones(2))) != describe(scaled(np.zeros(2)))
+    least, most = (lambda rates: rates.min()), (lambda rates: rates.max())
+    assert describe(least) != describe(most)
+
+
+@pytest.mark.parametrize("stranger", [False, True])
+def test_a_damaged_or_foreign_chunk_is_named(copy, stranger):
+    path = min((copy / "point-0000").iterdir())
+    other = min((SAMPLE / "point-0000").iterdir())
+    path.write_bytes(other.read_bytes() if stranger else path.read_bytes()[:500])
+    with pytest.raises(ValueError, match=f"{path.name} is damaged, or from another sweep"):
+        read(copy)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"trials": 0}, "trials is 0"),
+        ({"seed": 2**32}, "seed is 4294967296"),
+        ({"chunk_size": 0}, "chunk_size is 0"),
+        ({"methods": ["iwfa", "iwfa"]}, "each once"),
+        ({"methods": "iwfaa"}, "did you mean 'iwfa'"),
+        ({"grid": {"distanse": [0.1]}}, "distanse"),
+        ({"grid": {"distance": []}}, "one value or more"),
+        ({"grid": {"distance": [0.1, -1.0]}}, "distance is -1"),
+        ({"grid": {"budget_db": (10, 16)}}, "ambiguous"),
+    ],
+)
+def test_bad_settings_leave_no_folder(tmp_path, changes, message):
+    with pytest.raises(ValueError, match=message):
+        run(tmp_path / "new", **changes)
+    assert not (tmp_path / "new").exists()
+
+
+def test_own_scenario_random_starts_and_labels(tmp_path):
+    def same_channel(key, trials, *, first_trial, noise):
+        return js.Problem(noise * np.ones((trials, 2, 2)), np.full((2, 2, 2), 0.5), 1.0)
+
+    options = {"scenario": same_channel, "random_start": True, "grid": {"noise": 0.1}}
+    a, b = (
+        js.sweep(tmp_path / str(n), {"=one": js.IWFA(max_steps=1)}, 6, chunk_size=n, **options)
+        for n in (2, 3)
+    )
+    np.testing.assert_allclose(a.results("=one").rates, b.results("=one").rates, rtol=1e-12)
+    assert len(set(a.results("=one").sum_rate)) == 6
+    assert ",'=one," in (a.folder / "summary.csv").read_text()
+
+
+def test_version_1_stays_readable(tmp_path):
+    sample = read(SAMPLE)
+    assert sample.complete and sample.points == [{"users": 1, "tones": 1, "budget_db": 0.0}]
+    # One link spends its budget of 1, so its rate follows from its noise.
+    noise = js.scenarios.wireless(jax.random.key(0), 8, 1, 1).noise[:, 0, 0]
+    np.testing.assert_allclose(sample.results("iwfa").sum_rate, np.log1p(1 / noise), rtol=1e-6)
+    manifest = json.loads((SAMPLE / "sweep.json").read_text()) | {"version": 2}
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest))
+    with pytest.raises(ValueError, match="format version 2"):
+        read(tmp_path)
+
+
+def test_the_command_shows_an_unfinished_folder(whole, copy, capsys):
+    shutil.rmtree(copy / "point-0001")
+    assert main(["sweep", str(copy), "--show"]) == 0
+    shown = capsys.readouterr().out
+    assert f"{whole.mean[0, 0] / np.log(2):.3f}" in shown and "Not finished" in shown
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--users 2.5", "--users is '2.5'"),
+        ("--budget-db 1:2:3", "--budget-db is"),
+        ("--processes 2", "need --cluster"),
+        ("--show", "not a sweep's folder"),
+    ],
+)
+def test_the_command_names_a_bad_flag(tmp_path, capsys, flags, message):
+    assert main(["sweep", str(tmp_path), *flags.split()]) == 1
+    assert message in capsys.readouterr().err
