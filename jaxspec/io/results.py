@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming, require_known_version
+from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming
 from jaxspec.io.atomic import PathLike
 from jaxspec.io.binary import open_archive
-from jaxspec.io.tables import find_header, read_entries
+from jaxspec.io.tables import check_version, find_header, read_entries
 from jaxspec.io.text import read_lines, split_rows
 
 #: What a result may hold beside `power`. Each is `[batch]`, but for the first: `[batch, user]`.
@@ -88,15 +88,14 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
 
 
 def _from_text(lines: list[str], limit: Limit) -> Result:
-    extras = ["batch", "tone", "format_version", "settings", *FIELDS]
+    check_version(lines)
+    extras = ["batch", "tone", "settings", *FIELDS]
     if (header := find_header(lines, [["user"], ["power"]], extras)) is None:
         raise ValueError("found no header batch,tone,user,power")
     columns, settings = header.columns, None
-    numeric = [name for name in ("power", "format_version", *FIELDS) if name in columns]
+    numeric = [name for name in ("power", *FIELDS) if name in columns]
     entries = read_entries(lines, header, ["batch", "tone", "user"], numeric, limit, FIELDS)
     arrays = entries.values
-    if "format_version" in arrays:
-        require_known_version(arrays.pop("format_version").real.max())
     if "settings" in columns:
         rows = (cells for _, cells in split_rows(lines, header.delimiter, header.line))
         cells = (cell for row in rows for cell in row[columns["settings"] :][:1])
@@ -115,7 +114,7 @@ def _result(
         settings = dict(json.loads(written or "{}"))
         stated = tuple(int(n) for n in settings.pop("batch_shape", batch))
     except (TypeError, ValueError, RecursionError):
-        raise ValueError("settings is not the JSON object that jaxspec writes") from None
+        raise ValueError("settings is not the JSON object that jaxspec writes; clear it") from None
     # Someone may have cut channels out since.
     batch = stated if math.prod(stated) == len(power) else batch
     return Result(power, {n: x.astype(FIELDS[n]) for n, x in values.items()}, settings, batch)

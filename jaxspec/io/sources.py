@@ -10,7 +10,7 @@ from jaxspec import validation as v
 from jaxspec.io import gains as g
 from jaxspec.io.archive import NUMBERS, Archive, Limit
 from jaxspec.io.binary import open_archive
-from jaxspec.io.tables import Header, find_header, read_entries, read_square
+from jaxspec.io.tables import Header, check_version, find_header, read_entries, read_square
 from jaxspec.io.text import read_lines
 
 #: The variables beside the gains that stand in for flags, and the axes of each after its batch.
@@ -143,6 +143,8 @@ def _stated_unit(archive: Archive) -> str | None:
 
 
 def _from_text(lines: list[str], request: Request, limit: Limit) -> Source:
+    if check_version(lines):
+        raise ValueError("it holds a result, not a problem; pass the file of channels")
     header = find_header(lines, [["tx"], ["rx"], ["gain", "gain_db"]], ["batch", "tone"])
     if header is not None:
         return _from_labelled_table(lines, header, request, limit)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.io.archive import Limit, declared_size
+from jaxspec.io.archive import Limit, declared_size, require_known_version
 from jaxspec.io.text import DELIMITERS, NumberReader, is_number, split_line, split_rows
 
 # The table must begin within this many lines.
@@ -54,6 +54,21 @@ def find_header(
         wanted = ", ".join(" or ".join(group) for group in required)
         raise ValueError(f"{nearest}; the header must name {wanted}")
     return None
+
+
+def check_version(lines: Sequence[str]) -> bool:
+    """Refuse a table of a newer version, whatever its columns. Returns whether it has one."""
+    for number, line in enumerate(lines[:_TITLE_LINES], 1):
+        for delimiter in DELIMITERS:
+            names = [_plain(cell) for cell in split_line(line, delimiter)]
+            if "formatversion" in names:
+                row, cells = next(split_rows(lines, delimiter, number), (number, []))
+                cell = "".join(cells[names.index("formatversion") :][:1])
+                require_known_version(
+                    NumberReader(delimiter).read(cell, row, "format_version").real
+                )
+                return True
+    return False
 
 
 def read_entries(
@@ -201,4 +216,6 @@ def _plain(name: str) -> str:
 
 def _is_comment(cells: Sequence[str]) -> bool:
     """Whether a row is a remark. A spreadsheet's #N/A or #REF! is a bad cell instead."""
-    return cells[0].startswith(("#", "%")) and not re.match(r"#(N/A|[A-Z/0]+[!?]|#+$)", cells[0])
+    return cells[0].startswith(("#", "%", "```")) and not re.match(
+        r"#(N/A|[A-Z/0]+[!?]|#+$)", cells[0]
+    )

@@ -18,6 +18,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Full-width characters and the typographic minus become ASCII, and invisible marks go.
+_PLAIN: dict[int, int | None] = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN |= {0x2212: ord("-"), 0xFEFF: None, 0x200B: None}
 _DIGITS = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)"
 _REAL = re.compile(rf"[+-]?{_DIGITS}|-inf(?:inity)?", re.I | re.A)
 _COMPLEX = re.compile(rf"\(?(?:[+-]?{_DIGITS} ?(?=[+-]))?[+-]? ?{_DIGITS}[ij]\)?", re.I | re.A)
@@ -30,15 +33,14 @@ def read_lines(path: Path, limit: Limit) -> list[str]:
     limit.claim("the text", path.stat().st_size)
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and 0 in data[:200]:  # UTF-16 with no mark: every other byte is zero.
-        little = data[1:200:2].count(0) > data[:200:2].count(0)
-        encoding = "utf-16-le" if little else "utf-16-be"
+    head = data[:4096]
+    if encoding is None and head.count(0) > len(head) / 4:  # UTF-16: every other byte is zero.
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     # Names and numbers are ASCII, which every legacy code page shares, so none need be guessed.
     text = data.decode(encoding or "utf-8", errors="replace")
-    if re.search(r"[\0-\x08]", text[:4096]) or not re.search(r"[0-9a-zA-Z]|^\s*$", text):
+    if re.search(r"[\x01-\x08]", text[:4096]) or not re.search(r"[0-9a-zA-Z]|^\s*$", text):
         raise ValueError("it is neither text nor a .npy, .npz, .mat or HDF5 file")
-    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
-    return re.split(r"\r*\n|\r", text)
+    return re.split(r"\r*\n|\r", text.translate(_PLAIN).rstrip("\x1a"))
 
 
 def split_rows(
@@ -66,7 +68,6 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    cell = cell.replace("\N{MINUS SIGN}", "-")
     return any(pattern.fullmatch(cell) for pattern in (_REAL, _COMPLEX, _GROUPED))
 
 
@@ -81,8 +82,7 @@ class NumberReader:
     def read(self, cell: str, line: int, column: str) -> float | complex:
         if cell.isdigit() and cell.isascii():
             return float(cell)
-        text = cell.replace("\N{MINUS SIGN}", "-")
-        either = _EITHER.fullmatch(text)
+        text, either = cell, _EITHER.fullmatch(cell)
         if not either and (grouped := _GROUPED.fullmatch(text)):
             text = text.replace(grouped[1], "")
         for mark in ".,":
