@@ -2,7 +2,6 @@
 
 import importlib
 import importlib.metadata
-import importlib.util
 import os
 import sys
 from collections.abc import Sequence
@@ -15,8 +14,8 @@ from jaxspec.cli.options import expand_groups
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
 for _name in ("compare", "solve", "check", "sweep"):
-    if importlib.util.find_spec(_module := f"jaxspec.cli.{_name}_command"):
-        app.command(_name)(expand_groups(getattr(importlib.import_module(_module), _name)))
+    _module = importlib.import_module(f"jaxspec.cli.{_name}_command")
+    app.command(_name)(expand_groups(getattr(_module, _name)))
 
 
 def _show_version(wanted: bool) -> None:

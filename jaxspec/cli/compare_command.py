@@ -43,8 +43,6 @@ def compare(
     from jaxspec.cli import report, running
 
     names = [name.strip() for name in methods.split(",")]
-    if methods == DEFAULT_METHODS:  # TEMPORARY
-        names = [name for name in names if name in running.js.METHODS]
     chosen = {name: running.configured(name) for name in names}
     channels = get_channels(file, source, scenario, symbol_rate)
     problem = running.flatten(channels.reading.problem)

@@ -63,7 +63,8 @@ def certify(
         raise ValueError(f"max_work is {max_work!r}; use a finite number that is 1 or more")
     problem, allocation = with_power(problem, power)
     batch, shape = problem.batch_shape, problem.noise.shape
-    if not np.all(is_valid(problem)):  # Built under jit, unchecked. This names the bad entry.
+    if not np.asarray(jax.jit(is_valid)(problem)).all():
+        # It was built under `jit`, unchecked. The constructor names the bad entry.
         Problem(problem.noise, problem.crosstalk, problem.budget, problem.weights, problem.mask)
     budget = np.asarray(problem.budget, float)
     weights = np.broadcast_to(1.0 if problem.weights is None else problem.weights, budget.shape)
@@ -79,6 +80,11 @@ def certify(
     with np.errstate(all="ignore"):  # Each formula masks its own divisions by zero.
         for i in np.ndindex(batch):
             tones = as_tones(*(x[i].astype(float) for x in arrays))
+            if not np.isfinite(tones.floor(tones.cap) + tones.cap / tones.noise).all():
+                raise ValueError(
+                    f"problem{list(i) or ''} has an SNR or crosstalk beyond float64; check the "
+                    "units of its noise and budgets"
+                )
             shares = (feasible[i] / unit[i]).T
             objective[i] = tones.rate(shares).sum()
             goal = objective[i] / (1 - rel_gap) / (1 + 2 * margin)

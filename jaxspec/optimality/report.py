@@ -18,6 +18,8 @@ from jaxspec.optimality.second_order import curvature_test
 from jaxspec.problem import Problem, is_valid, with_power
 from jaxspec.utilities import Utility
 
+ZERO_TOL = 1e-10
+
 # An accelerator checks as many channels at once as have this many crosstalk entries together.
 _ACCELERATOR_ELEMENTS = 2**22
 _TOLERANCE = v.Rule(lambda x: (x > 0) & (x < 1), "use a relative tolerance above 0 and below 1")
@@ -79,7 +81,7 @@ def check(
     *,
     utility: Utility | None = None,
     tol: float | None = None,
-    zero_tol: float = 1e-10,
+    zero_tol: float = ZERO_TOL,
 ) -> Report:
     """Test `power`, from any solver, against the first and second order conditions.
 
@@ -141,7 +143,7 @@ def _check_batch(
     width = max(1, _ACCELERATOR_ELEMENTS // (problem.tones * problem.users**2))
     with jax.default_matmul_precision("highest"):
         flat = jax.lax.map(
-            lambda channel: _check_channel(utility, *channel, tol, zero_tol),
+            lambda pair: _check_channel(utility, pair[0], pair[1], tol, zero_tol),
             channels,
             batch_size=None if jax.default_backend() == "cpu" else width,
         )

@@ -24,13 +24,13 @@ class Chain(NamedTuple):
     is_path: Bool[ArrayLike, "*batch"]
 
 
-def sharing_chain(problem: Problem, power: ArrayLike, *, tol: float = 0.0) -> Chain:
+def sharing_chain(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Chain:
     """Find a cycle or path of shared tones by the walk of Appendix B: Proposition 3.3.
 
     It takes a batch, but runs on the host and so not under `jit`. A power counts if it is above
-    `tol` times its user's budget.
+    `zero_tol` times its user's budget.
     """
-    sets = tone_sets(problem, power, tol=tol)
+    sets = tone_sets(problem, power, zero_tol=zero_tol)
     if v.is_traced(sets):
         raise TypeError(
             "sharing_chain runs on the host; call it outside jit and pass its result in"

@@ -44,34 +44,36 @@ class Escape(NamedTuple):
 
 
 def cycle_direction(
-    problem: Problem, power: ArrayLike, chain: Chain, *, tol: float = 0.0
+    problem: Problem, power: ArrayLike, chain: Chain, *, zero_tol: float = 0.0
 ) -> Escape:
     """Pass power round a cycle of shared tones: Proposition 3.4 and Appendix C.
 
     If every crosstalk along the cycle is above 1/2, the curvature is positive. `chain` comes from
-    `sharing_chain`, with the same `power` and `tol`; this applies where it is a cycle.
+    `sharing_chain`, with the same `power` and `zero_tol`; this applies where it is a cycle.
     """
-    return _along_chain(_round_cycle, problem, power, chain, tol)
+    return _along_chain(_round_cycle, problem, power, chain, zero_tol)
 
 
-def path_direction(problem: Problem, power: ArrayLike, chain: Chain, *, tol: float = 0.0) -> Escape:
+def path_direction(
+    problem: Problem, power: ArrayLike, chain: Chain, *, zero_tol: float = 0.0
+) -> Escape:
     """Pass power along a path of shared tones: Proposition 3.5 and Appendix D.
 
     The two end users make up for it on C - 1 tones of their own, where C is the number of tones of
     the end user with fewer. If (12) holds along the path, the curvature is positive at a stationary
     point. This applies where `chain` is a path and C is 2 or more.
     """
-    return _along_chain(_along_path, problem, power, chain, tol)
+    return _along_chain(_along_path, problem, power, chain, zero_tol)
 
 
-def two_tone_direction(problem: Problem, power: ArrayLike, *, tol: float = 0.0) -> Escape:
+def two_tone_direction(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Escape:
     """Trade power between two tones that two users share: Proposition 3.6 and Appendix F.
 
     It takes the two shared tones with the best margin in (14), and follows the first one's contour.
     If (14) holds on both, the slope is not zero or the curvature is positive. The direction
     vanishes if both multipliers do, which (14) rules out.
     """
-    return _escape(_between_two_tones, *with_allocation(problem, power, tol), tol)
+    return _escape(_between_two_tones, *with_allocation(problem, power, zero_tol), zero_tol)
 
 
 def _along_chain(
@@ -79,9 +81,9 @@ def _along_chain(
     problem: Problem,
     power: ArrayLike,
     chain: Chain,
-    tol: float,
+    zero_tol: float,
 ) -> Escape:
-    problem, power = with_allocation(problem, power, tol)
+    problem, power = with_allocation(problem, power, zero_tol)
     if not isinstance(chain, Chain):
         raise TypeError(f"chain is a {type(chain).__name__}; find one with sharing_chain(...)")
     rows = {"chain.users": jnp.asarray(chain.users), "chain.tones": jnp.asarray(chain.tones)}
@@ -92,7 +94,7 @@ def _along_chain(
     batch = v.common_batch(problem=problem.batch_shape, **batches)
     power = jnp.broadcast_to(power, batch + power.shape[-2:])
     users, tones = (jnp.broadcast_to(row, (*batch, problem.users)) for row in rows.values())
-    return _escape(move, broadcast_problem(problem, batch), power, tol, users, tones)
+    return _escape(move, broadcast_problem(problem, batch), power, zero_tol, users, tones)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -100,12 +102,12 @@ def _escape(
     move: Callable[..., tuple[Powers, Condition]],
     problem: Problem,
     power: Float[Array, "*batch N K"],
-    tol: float,
+    zero_tol: float,
     *rows: Int[Array, "*batch K"],
 ) -> Escape:
     def on_one(problem: Problem, power: Powers, *rows: Row) -> Escape:
         covered = in_scope(problem) & is_feasible(problem, power)
-        power = without_dust(problem, power, tol)
+        power = without_dust(problem, power, zero_tol)
         direction, condition = move(problem, power, covered, *rows)
         direction = jnp.where(condition.applies, lanes.divide(direction, abs(direction).max()), 0)
         slope = (sum_rate_gradient(problem, power) * direction).sum()
@@ -129,7 +131,7 @@ class _Links(NamedTuple):
     backward: Float[Array, " K"]
     is_chain: Bool[Array, ""]
 
-    def direction(self, power: Powers, taken: ArrayLike, given: ArrayLike) -> Powers:
+    def direction(self, power: Powers, taken: Array | int, given: Array | int) -> Powers:
         moved = jnp.zeros_like(power).at[self.tone, self.taker].add(jnp.where(self.real, taken, 0))
         return moved.at[self.tone, self.giver].add(jnp.where(self.real, -given, 0))
 

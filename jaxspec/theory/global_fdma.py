@@ -54,8 +54,7 @@ def guaranteed_tones(problem: Problem) -> Int[Array, "*batch"]:
 
 @jax.jit
 def _guaranteed_tones(problem: Problem) -> Int[Array, "*batch"]:
-    counts = jnp.arange(2, problem.tones + 2, dtype=jnp.int32)
-    largest = jnp.where(clears(_spreading_margins(problem)), counts, 0).max(-1)
+    largest = _largest_count(_spreading_margins(problem))
     return jnp.where(in_scope(problem) & _sharing_is_useless(problem)[1], largest, 0)
 
 
@@ -71,16 +70,19 @@ def crosstalk_is_strong(problem: Problem, tones_each: int) -> Condition:
 
 
 @jax.jit
-def _crosstalk_is_strong(problem: Problem, tones_each: int) -> Condition:
-    parts = _crosstalk_margins(problem, jnp.atleast_1d(tones_each))
-    return judge(in_scope(problem), {name: part[..., 0] for name, part in parts.items()})
+def _crosstalk_is_strong(problem: Problem, tones_each: int | Int[Array, "*batch"]) -> Condition:
+    single, product = (least.min(-1) for least in least_crosstalk(problem))
+    parts = {"(12)": product / crosstalk_threshold(tones_each).astype(product.dtype) - 1}
+    if problem.users > 2:
+        parts["crosstalk"] = 2 * single - 1
+    return judge(in_scope(problem), parts)
 
 
 def optimum_is_fdma(problem: Problem) -> Condition:
     """Whether every global maximum is sure to be FDMA, from the data alone.
 
     This is Theorem 3.1, or 3.3 for two users, with (11) in place of Assumption A. The margins are
-    those at the C that makes the least of them largest. With one user it holds, by any margin.
+    those at the largest C that meets (11), or at 2 if none does. With one user it always holds.
     """
     require_problem(problem)
     return _optimum_is_fdma(problem)
@@ -89,21 +91,17 @@ def optimum_is_fdma(problem: Problem) -> Condition:
 @jax.jit
 def _optimum_is_fdma(problem: Problem) -> Condition:
     # Strong crosstalk implies what Propositions 3.2 and 3.7 ask besides (11).
-    parts = _crosstalk_margins(problem, jnp.arange(2, problem.tones + 2))
+    margins = _spreading_margins(problem)
+    count = jnp.maximum(_largest_count(margins), 2)
+    parts = _crosstalk_is_strong(problem, count).parts
     if problem.users > 1:
-        parts["(11)"] = _spreading_margins(problem)
-    best = functools.reduce(jnp.minimum, parts.values()).argmax(-1, keepdims=True)
-    at_best = {name: jnp.take_along_axis(part, best, -1)[..., 0] for name, part in parts.items()}
-    return judge(in_scope(problem), at_best)
+        parts = parts | {"(11)": jnp.take_along_axis(margins, count[..., None] - 2, -1)[..., 0]}
+    return judge(in_scope(problem), parts)
 
 
-def _crosstalk_margins(problem: Problem, counts: Int[Array, " C"]) -> dict[str, Margin]:
-    """The margins `[..., C]` of Theorem 3.1 or 3.3, for each C in `counts`."""
-    single, product = (least.min(-1, keepdims=True) for least in least_crosstalk(problem))
-    parts = {"(12)": product / crosstalk_threshold(counts).astype(product.dtype) - 1}
-    if problem.users > 2:
-        parts["crosstalk"] = jnp.broadcast_to(2 * single - 1, parts["(12)"].shape)
-    return parts
+def _largest_count(margins: Float[Array, "*batch N"]) -> Int[Array, "*batch"]:
+    counts = jnp.arange(2, margins.shape[-1] + 2, dtype=jnp.int32)
+    return jnp.where(clears(margins), counts, 0).max(-1)
 
 
 def _spreading_margins(problem: Problem) -> Float[Array, "*batch N"]:

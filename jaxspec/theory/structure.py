@@ -30,64 +30,68 @@ class ToneSets(NamedTuple):
     assignment: Int[Array, "*batch N"]
 
 
-def tone_sets(problem: Problem, power: ArrayLike, *, tol: float = 0.0) -> ToneSets:
+def tone_sets(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> ToneSets:
     """Which users are on which tones: Definitions 2.2 and 2.3.
 
-    A power counts if it is above `tol` times its user's budget.
+    A power counts if it is above `zero_tol` times its user's budget.
     """
-    return sets_of(without_dust(*with_allocation(problem, power, tol), tol))
+    return sets_of(without_dust(*with_allocation(problem, power, zero_tol), zero_tol))
 
 
-def is_fdma(problem: Problem, power: ArrayLike, *, tol: float = 0.0) -> Condition:
+def is_fdma(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Condition:
     """Whether no tone has two users: Definition 2.1. It applies to any feasible `power`.
 
-    A power counts if it is above `tol` times its user's budget. The margin is `tol` less the
-    largest share of a budget that a second user puts on a tone, so zero is enough.
+    A power counts if it is above `zero_tol` times its user's budget. The margin is `zero_tol` less
+    the largest share of a budget that a second user puts on a tone, so zero is enough.
     """
-    return _is_fdma(*with_allocation(problem, power, tol), tol)
+    return _is_fdma(*with_allocation(problem, power, zero_tol), zero_tol)
 
 
 @jax.jit
-def _is_fdma(problem: Problem, power: Allocation, tol: float) -> Condition:
+def _is_fdma(problem: Problem, power: Allocation, zero_tol: float) -> Condition:
     share = _shares(problem, power)
     leads = jnp.arange(problem.users) == share.argmax(-1, keepdims=True)
     second = jnp.where(leads, 0, share).max((-2, -1))
-    return judge(is_feasible(problem, power), {"2.1": tol - second}, second <= tol)
+    return judge(is_feasible(problem, power), {"2.1": zero_tol - second}, second <= zero_tol)
 
 
 def spreads_power(
-    problem: Problem, power: ArrayLike, tones_each: int = 2, *, tol: float = 0.0
+    problem: Problem, power: ArrayLike, tones_each: int = 2, *, zero_tol: float = 0.0
 ) -> Condition:
     """Condition 1: every user (a) uses `tones_each` tones or more and (b) spends its budget.
 
-    It applies to any feasible `power`, and a power counts if it is above `tol` times its user's
-    budget. A margin of zero is enough, and (b) may fall short by the square root of the machine
-    epsilon.
+    It applies to any feasible `power`, and a power counts if it is above `zero_tol` times its
+    user's budget. A margin of zero is enough, and (b) may fall short by the square root of the
+    machine epsilon.
     """
     v.require_count("tones_each", tones_each, least=2)
-    return _spreads_power(*with_allocation(problem, power, tol), tones_each, tol)
+    return _spreads_power(*with_allocation(problem, power, zero_tol), tones_each, zero_tol)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _spreads_power(problem: Problem, power: Allocation, tones_each: int, tol: float) -> Condition:
+def _spreads_power(
+    problem: Problem, power: Allocation, tones_each: int, zero_tol: float
+) -> Condition:
     share = _shares(problem, power)
-    fewest = (share > tol).sum(-2, power.dtype).min(-1)
+    fewest = (share > zero_tol).sum(-2, power.dtype).min(-1)
     spent = jnp.where(problem.budget > 0, share.sum(-2), 1).min(-1)
     met = (fewest >= tones_each) & (spent >= 1 - _slack(power))
     parts = {"(a)": (fewest - tones_each) / tones_each, "(b)": spent - 1}
     return judge(is_feasible(problem, power), parts, met)
 
 
-def with_allocation(problem: Problem, power: ArrayLike, tol: float) -> tuple[Problem, Allocation]:
-    if not v.is_traced(tol) and not 0 <= tol < 1:
-        raise ValueError(f"tol is {tol!r}; use a share of the budget, from 0 to below 1")
+def with_allocation(
+    problem: Problem, power: ArrayLike, zero_tol: float
+) -> tuple[Problem, Allocation]:
+    if not v.is_traced(zero_tol) and not 0 <= zero_tol < 1:
+        raise ValueError(f"zero_tol is {zero_tol!r}; use a share of the budget, from 0 to below 1")
     return with_power(problem, power)
 
 
 @jax.jit
-def without_dust(problem: Problem, power: Allocation, tol: float) -> Allocation:
+def without_dust(problem: Problem, power: Allocation, zero_tol: float) -> Allocation:
     """`power`, with zero for the entries that do not count."""
-    return jnp.where(_shares(problem, power) > tol, power, 0)
+    return jnp.where(_shares(problem, power) > zero_tol, power, 0)
 
 
 @jax.jit

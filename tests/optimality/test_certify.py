@@ -210,6 +210,11 @@ def test_bad_input_is_named(power, options, message):
         js.certify(problem, power, **options)
 
 
+def test_an_snr_beyond_float64_is_refused():
+    with pytest.raises(ValueError, match=r"problem\[1\] has an SNR"):
+        js.certify(js.Problem([[[1.0]], [[1e-300]]], [[[1.0]]], 1e10), [[1.0]])
+
+
 def test_jit_is_refused_and_what_it_let_through_is_caught():
     problem = js.Problem(np.ones((2, 2)), np.ones((2, 2, 2)), 1)
     with pytest.raises(TypeError, match="not under jit"):
@@ -221,7 +226,16 @@ def test_jit_is_refused_and_what_it_let_through_is_caught():
         js.certify(invalid, np.zeros((2, 2)))
 
 
-def test_never_below_any_method():
+@pytest.fixture
+def quick_compile():
+    name = "jax_disable_most_optimizations"
+    before = jax.config.values[name]
+    jax.config.update(name, True)
+    yield
+    jax.config.update(name, before)
+
+
+def test_never_below_any_method(quick_compile):
     rng = np.random.default_rng(1)
     channels = [random_channel(rng, 3, 2) for _ in range(16)]
     problem = js.Problem(**{name: np.stack([c[name] for c in channels]) for name in channels[0]})

@@ -28,6 +28,7 @@ def launch(tmp_path_factory):
     environment.pop("JAX_COORDINATOR_BIND_ADDRESS", None)
     environment |= {"JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cache"))}
     environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"}
+    environment |= {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # Compiling is most of the time.
     started = []
 
     def launch(folder, *flags, before="pass"):

@@ -1,0 +1,83 @@
+"""The near-far problem of ADSL: the rate region and the spectra of IWFA, FDMA and auto.
+
+One line runs from the central office (CO), 0 to 5 km, and one from a remote terminal (RT), 4 to
+7 km. The RT transmits where the CO line's signal is already weak.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from _common import look, options, save
+
+import jaxspec as js
+from jaxspec.scenarios import dsl, dsl_frequencies, mbit_per_second
+
+CO, RT = 0, 1
+TARGET = 1.0  # Mbit/s for the CO line, where the spectra are compared
+
+
+def trace(method, points):
+    """Rates in Mbit/s, `[points, 2]`, and powers, from favouring the CO line to favouring RT."""
+    problem = dsl()
+    if method == "iwfa":
+        # IWFA ignores weights. Its only lever is to turn down the RT's budget.
+        shares = np.stack([np.ones(points), np.append(0, np.logspace(-7, 0, points - 1))], 1)
+        solution = js.solve(dsl(budget=problem.budget * shares), method)
+    else:
+        solution = js.rate_region(problem, method, points=points).solution
+    if unfinished := int((solution.status != js.Status.CONVERGED).sum()):
+        print(f"{method} hit its step cap on {unfinished} of {points} points")
+    return mbit_per_second(solution.rates), np.asarray(solution.power)
+
+
+def main():
+    chosen = options(__doc__)
+    points = 11 if chosen.quick else 201
+    # The quick run takes methods that compile sooner.
+    methods = ("iwfa", "local-a", "wmmse") if chosen.quick else ("iwfa", "dual-b", "auto")
+    frequency = dsl_frequencies()
+    figure, axes = plt.subplot_mosaic([["region", m] for m in methods], figsize=(8.6, 4.4))
+    rows = []
+    for method in methods:
+        rates, power = trace(method, points)
+        pick = np.where(rates[:, CO] >= TARGET, rates[:, RT], -1).argmax()
+        style = look(method)
+        if method == methods[1]:
+            style["label"] = f"FDMA ({style['label']})"
+        print(
+            f"{style['label']}: the best point with CO at {TARGET:g} Mbit/s or more has "
+            f"CO {rates[pick, CO]:.3f} and RT {rates[pick, RT]:.3f} Mbit/s"
+        )
+        order = np.lexsort((-rates[:, CO], rates[:, RT]))
+        marked = [int(np.flatnonzero(order == pick)[0])]
+        axes["region"].plot(*rates[order][:, [RT, CO]].T, **style, markevery=marked, markersize=8)
+
+        with np.errstate(divide="ignore"):
+            density = 10 * np.log10(power[pick] * 1000 / (frequency[1] - frequency[0]))
+        panel = axes[method]
+        for line, name, colour, dashes in ((CO, "CO", "#009E73", "-"), (RT, "RT", "#882255", "--")):
+            shown = np.maximum(density[:, line], -200)
+            panel.plot(frequency / 1e6, shown, dashes, color=colour, label=f"{name} line")
+        title = f"{style['label']}: CO {rates[pick, CO]:.2f}, RT {rates[pick, RT]:.2f} Mbit/s"
+        panel.set(ylim=(-90, -30), xlim=(0.138, 1.104), yticks=(-80, -60, -40))
+        panel.set_title(title, fontsize="medium", loc="left")
+        panel.tick_params(labelbottom=method == methods[-1])
+
+        blank = dict.fromkeys(["mhz", "co_watts", "rt_watts"], "")
+        for point, (co, rt) in enumerate(rates):
+            row = {"method": method, "point": point, "co_mbit_per_s": co, "rt_mbit_per_s": rt}
+            rows.append(row | blank)
+            if point == pick:
+                spectrum = np.column_stack([frequency / 1e6, power[pick]])
+                rows += [row | dict(zip(blank, tone, strict=True)) for tone in spectrum]
+
+    axes["region"].set(xlabel="RT line (Mbit/s)", ylabel="CO line (Mbit/s)")
+    axes["region"].set(xlim=(0, None), ylim=(0, None))
+    axes["region"].legend(loc="lower left")
+    axes[methods[2]].legend(loc="lower right")
+    axes[methods[1]].set_ylabel("Power density (dBm/Hz)")
+    axes[methods[2]].set_xlabel("Frequency (MHz)")
+    save(chosen.out / "dsl_near_far", figure, rows)
+
+
+if __name__ == "__main__":
+    main()

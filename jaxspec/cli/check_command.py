@@ -1,0 +1,245 @@
+"""`jaxspec check`: each channel's verdict, and what the paper's theorems say about it."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import typer
+
+from jaxspec.cli.display import complain, counted, progress, say, show_table
+from jaxspec.cli.options import FileOptions
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    import jaxspec as js
+    from jaxspec.io.results import Result
+
+# Crosstalk entries in a slice of the batch: about a second of work.
+SLICE = 2**21
+# A saved sum-rate further than this from the recomputed one belongs to another problem.
+SAME_RATE = 1e-4
+
+
+class Finding(NamedTuple):
+    """One result of the paper, on each channel."""
+
+    label: str
+    claim: str
+    applies: "np.ndarray"
+    holds: "np.ndarray"
+
+
+def check(
+    problem: Annotated[Path, typer.Argument(help="The file of channels.", show_default=False)],
+    result: Annotated[
+        Path,
+        typer.Argument(
+            help="Powers by channel, tone and user, from any solver.", show_default=False
+        ),
+    ],
+    *,
+    tol: Annotated[
+        float | None,
+        typer.Option(metavar="SHARE", help="The KKT residual that is stationary. Default: 1e-6."),
+    ] = None,
+    zero_tol: Annotated[
+        float | None,
+        typer.Option(metavar="SHARE", help="The share of a budget that may be 0. Default: 1e-10."),
+    ] = None,
+    power_variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The array of powers, if there are several.")
+    ] = None,
+    summary: Annotated[
+        bool, typer.Option("--summary", help="Print the totals, without a row for each channel.")
+    ] = False,
+    source: FileOptions,
+) -> None:
+    """Say whether each allocation is a local maximum, and which theorems apply."""
+    if tol is not None and not 0 < tol < 1:
+        raise ValueError(f"--tol is {tol:g}; use a number between 0 and 1, such as 1e-6")
+    if zero_tol is not None and not 0 <= zero_tol < 1:
+        raise ValueError(f"--zero-tol is {zero_tol:g}; use a share from 0 to below 1")
+    from jaxspec.runtime import configure
+
+    configure()
+    from jaxspec import theory
+    from jaxspec.optimality.report import ZERO_TOL
+
+    channels = source.read(problem).problem
+    saved = _read_result(result, power_variable, source.max_size)
+    channels, power = _paired(channels, saved.power, result)
+    zero_tol = ZERO_TOL if zero_tol is None else zero_tol
+    bits = _sum_rate_bits(channels, power, saved, result)
+    report = _check_in_slices(channels, power, tol, zero_tol)
+    is_fdma = theory.is_fdma(channels, power, tol=zero_tol).holds.tolist()
+    findings = _findings(channels, power, is_fdma, zero_tol)
+
+    if not summary:
+        say()
+        _show_channels(report, bits, is_fdma, findings, channels.weights is not None)
+    say()
+    _show_verdicts(report, is_fdma)
+    say()
+    _show_findings(findings)
+
+
+def _read_result(path: Path, variable: str | None, max_size: str | None) -> "Result":
+    from jaxspec.io.archive import MAX_SIZE
+    from jaxspec.io.results import load_result
+
+    try:
+        return load_result(path, variable=variable, max_size=max_size or MAX_SIZE)
+    except ValueError as error:
+        # Here --variable belongs to the file of channels.
+        raise ValueError(str(error).replace("--variable", "--power-variable")) from None
+
+
+def _paired(problem: "js.Problem", power: "np.ndarray", path: Path) -> tuple["js.Problem", Any]:
+    """The channels and their powers, with one batch axis each."""
+    from jaxspec.cli.running import flatten
+    from jaxspec.io.archive import naming
+    from jaxspec.problem import with_power
+
+    size, shape = math.prod(problem.batch_shape), (problem.tones, problem.users)
+    with naming(path):
+        if power.shape[1:] != shape:
+            swapped = "; swap its last two axes" * (power.shape[:0:-1] == shape)
+            raise ValueError(
+                f"it has {counted(power.shape[1], 'tone')} and {counted(power.shape[2], 'user')}, "
+                f"but the problem has {shape[0]:,} and {shape[1]:,}{swapped}"
+            )
+        if 1 != len(power) != size != 1:
+            raise ValueError(
+                f"it has {counted(len(power), 'channel')}, but the problem has {size:,}; "
+                "pass the result of this problem"
+            )
+        return with_power(flatten(problem), power)
+
+
+def _sum_rate_bits(problem: "js.Problem", power: Any, saved: "Result", path: Path) -> "np.ndarray":
+    import numpy as np
+
+    import jaxspec as js
+    from jaxspec.io.saving import BITS_PER_NAT
+
+    bits = np.asarray(js.sum_rate(problem, np.maximum(power, 0))) * BITS_PER_NAT
+    stated = saved.values.get("sum_rate_bits", bits)
+    if differing := int((~np.isclose(stated, bits, SAME_RATE, 0)).sum()):
+        complain(
+            "warning",
+            f"the sum-rate saved in {path} differs from this problem's on "
+            f"{counted(differing, 'channel')}; pass the file and the flags that it was solved with",
+        )
+    return bits
+
+
+def _check_in_slices(
+    problem: "js.Problem", power: Any, tol: float | None, zero_tol: float
+) -> "js.Report":
+    import jax
+    import numpy as np
+
+    import jaxspec as js
+
+    size = len(power)
+    width = math.ceil(size / math.ceil(problem.crosstalk.size / SLICE))
+    parts = []
+    with progress("check", size) as advance:
+        for first in range(0, size, width):
+            # The last slice repeats a channel, to keep the shape that is compiled.
+            rows = np.minimum(np.arange(first, first + width), size - 1)
+            part = js.check(problem[rows], power[rows], tol=tol, zero_tol=zero_tol)
+            parts.append(jax.device_get(part))
+            advance(min(width, size - first))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:size], *parts)
+
+
+def _findings(
+    problem: "js.Problem", power: Any, is_fdma: list[bool], zero_tol: float
+) -> list[Finding]:
+    import numpy as np
+
+    from jaxspec import theory
+
+    def finding(label: str, claim: str, condition: theory.Condition, given: Any = True) -> Finding:
+        applies, holds = (
+            np.reshape(x, (len(power), -1)).all(1) & np.asarray(given)
+            for x in (np.asarray(condition.applies), np.asarray(condition.holds))
+        )
+        return Finding(label, claim, applies, holds)
+
+    assignment = theory.tone_sets(problem, power, tol=zero_tol).assignment
+    each = counted(max(1, problem.tones // problem.users), "tone")
+    return [
+        finding(
+            "Theorem 3.3" if problem.users == 2 else "Theorem 3.1",
+            "every global maximum is FDMA",
+            theory.optimum_is_fdma(problem),
+        ),
+        finding(
+            "Theorem 3.2",
+            "the sum-rate of two users is quasi-convex on every tone",
+            theory.is_quasi_convex(problem),
+        ),
+        finding(
+            "Proposition 4.1",
+            "water-filling on this FDMA result's tones gives a local maximum",
+            theory.assignment_is_local_maximum(problem, assignment),
+            is_fdma,
+        ),
+        finding(
+            "Theorem 4.1",
+            f"any assignment of at least {each} to each user fills to a local maximum",
+            theory.every_assignment_is_local_maximum(problem),
+        ),
+    ]
+
+
+def _words(verdict: "js.Verdict") -> str:
+    return verdict.name.lower().replace("_", " ")
+
+
+def _show_channels(
+    report: Any, bits: "np.ndarray", is_fdma: list[bool], findings: list[Finding], weighted: bool
+) -> None:
+    from jaxspec import Verdict
+    from jaxspec.io.saving import BITS_PER_NAT
+
+    def row(index: int) -> list[str]:
+        rise = report.improvement[index] * BITS_PER_NAT
+        return [
+            str(index),
+            _words(Verdict(report.verdict[index])),
+            f"{bits[index]:.5g}",
+            f"{report.kkt_residual[index]:.1e}",
+            f"{rise:.2g}" if rise else "-",
+            "yes" if is_fdma[index] else "no",
+            ", ".join(finding.label for finding in findings if finding.holds[index]) or "none",
+        ]
+
+    rise = "Weighted rise, bits" if weighted else "Rise found, bits"
+    header = ["Channel", "Verdict", "Sum-rate, bits", "KKT residual", rise, "FDMA", "Holds"]
+    show_table(header, map(row, range(len(bits))))
+
+
+def _show_verdicts(report: Any, is_fdma: list[bool]) -> None:
+    from jaxspec import Verdict
+
+    channels = counted(len(is_fdma), "channel")
+    for verdict in Verdict:
+        if count := int((report.verdict == verdict).sum()):
+            say(f"{_words(verdict).capitalize()} on {count:,} of {channels}: {verdict.message}.")
+    say(f"The result is FDMA (no tone has two users) on {sum(is_fdma):,} of {channels}.")
+
+
+def _show_findings(findings: list[Finding]) -> None:
+    say("The paper's conditions are sufficient: where one is not met, its claim may still be true.")
+    for label, claim, applies, holds in findings:
+        outside = int((~applies).sum())
+        if outside == len(applies):
+            outcome = "does not apply"
+        else:
+            outcome = f"holds on {int(holds.sum()):,} of {counted(len(holds), 'channel')}"
+            outcome += f", and does not apply to {outside:,}" * bool(outside)
+        say(f"{label} ({claim}) {outcome}.")
