@@ -1,7 +1,7 @@
 """Array helpers for the solvers' layout, in which channels run along the last axis (the lanes).
 
-XLA's CPU back end vectorises a reduction over a short axis poorly. Written out as a chain of
-elementwise operations, it vectorises across the lanes and fuses with its neighbours.
+Every operation here vectorises across the lanes. Indexing a short axis is written as a chain of
+selects, which XLA's CPU back end fuses with its neighbours, whereas it runs a gather lane by lane.
 """
 
 from typing import TypeVar
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 Tree = TypeVar("Tree")
 
-# Longer axes use a real reduction, so that compile time does not grow with the problem.
+# Longer axes use a real gather or product, so that compile time does not grow with the problem.
 UNROLL_LIMIT = 16
 
 

@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxspec.block import Block, PerLane, PerUser, Power
+from jaxspec import lanes
+from jaxspec.block import Block, PerLane, PerUser, Power, link_rate
 from jaxspec.problem import Problem
 
 Done = Bool[Array, " lanes"]
@@ -88,6 +89,10 @@ class Method(abc.ABC):
         """What the method maximises, as a function of the users' rates."""
         return jnp.sum(block.weighted(rates), 0)
 
+    def is_linear(self) -> bool:
+        """Whether `objective` is the weighted sum-rate, whose derivatives are cheaper."""
+        return type(self).objective is Method.objective
+
     def prerequisites(self) -> tuple["Method", ...]:
         """Methods to run first. Their outcomes reach `start` in `Start.earlier`."""
         return ()
@@ -102,3 +107,8 @@ class Method(abc.ABC):
 
     def require_suitable(self, problem: Problem, has_key: bool) -> None:  # noqa: B027
         """Raise, before anything is compiled, if the method cannot take a problem of this shape."""
+
+
+def rates_of(method: Method, block: Block, power: Power) -> PerUser:
+    """The rates of a method's answer. With one user a tone there is no crosstalk to load."""
+    return lanes.total(link_rate(power, block.noise), 1) if method.is_fdma else block.rates(power)

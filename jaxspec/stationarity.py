@@ -48,19 +48,15 @@ def residual(
     block: Block, power: Power, weights: PerUser, slopes: Marginals, price: PerUser
 ) -> PerLane:
     """The worst violation of (5), relative to the terms that should cancel."""
-    size = slopes.gain + slopes.harm + price[:, None]
+    size = abs(slopes.gain) + abs(slopes.harm) + price[:, None]
     error = lanes.divide(slopes.gain - slopes.harm - price[:, None], size)
-    # A power that should be zero is harmless once it is too small to matter to anyone.
-    matters = lanes.divide(power * size, lanes.largest(weights))
     can_rise = below_mask(block, power) & (block.budget > 0)[:, None]
-    violation = jnp.where(error > 0, jnp.where(can_rise, error, 0), -error)
+    too_low = jnp.where(can_rise, error, 0)
+    # A power that should be zero is harmless once it is too small to matter to anyone.
     remnant = weights[:, None] <= (price[:, None] + slopes.harm) * slopes.floor
-    violation = jnp.where(
-        remnant | (power == 0),
-        jnp.where(error > 0, violation, jnp.minimum(violation, matters)),
-        violation,
-    )
-    return lanes.largest(lanes.largest(violation))
+    matters = lanes.divide(power * size, lanes.largest(abs(weights)))
+    too_high = jnp.where(remnant | (power == 0), jnp.minimum(-error, matters), -error)
+    return lanes.largest(lanes.largest(jnp.maximum(too_low, too_high)))
 
 
 def below_mask(block: Block, power: Power) -> Bool[Array, "K N lanes"]:

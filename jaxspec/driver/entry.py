@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxspec import validation as v
+from jaxspec.driver.derivative import differentiable_dispatch
 from jaxspec.driver.devices import dispatch
 from jaxspec.driver.loop import Inputs
 from jaxspec.method import Method
@@ -43,7 +44,7 @@ def solve(
     """
     require_problem(problem)
     method = as_method(method)
-    method.require_suitable(problem, key is not None)
+    _require_suitable(method, problem, key is not None)
     batches = {"problem": problem.batch_shape}
     if start is not None:
         if not method.takes_start:
@@ -63,11 +64,19 @@ def solve(
         None if start is None else jnp.broadcast_to(start, batch + jnp.shape(start)[-2:]),
         None if key is None else jnp.broadcast_to(key, batch),
     )
-    run = functools.partial(dispatch, method, bool(history))
+    # Only a traced problem can be differentiated, and a plain call is quicker without the wrapper.
+    send = differentiable_dispatch if v.is_traced(inputs) else dispatch
+    run = functools.partial(send, method, bool(history))
     if len(batch) == 1:
         return run(inputs)
     flat = run(jax.tree.map(lambda x: x.reshape(size, *x.shape[len(batch) :]), inputs))
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), flat)
+
+
+def _require_suitable(method: Method, problem: Problem, has_key: bool) -> None:
+    method.require_suitable(problem, has_key)
+    for earlier in method.prerequisites():
+        _require_suitable(earlier, problem, has_key)
 
 
 def _as_key(key: PRNGKeyArray) -> PRNGKeyArray:

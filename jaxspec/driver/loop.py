@@ -14,10 +14,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxspec import lanes
-from jaxspec.block import Block, PerUser, Power, as_block, from_lanes, link_rate, to_lanes
+from jaxspec.block import Block, as_block, from_lanes, to_lanes
 from jaxspec.driver import rows
 from jaxspec.driver.layout import Layout, plan_layout
-from jaxspec.method import Count, Done, Method, Outcome, Start, State
+from jaxspec.method import Count, Done, Method, Outcome, Start, State, rates_of
 from jaxspec.problem import Problem, is_valid
 from jaxspec.solution import Solution, Status
 from jaxspec.validation import NON_NEGATIVE
@@ -201,7 +201,7 @@ def _record(
     method: Method, block: Block, progress: Progress, cap: int
 ) -> tuple[Progress, dict[str, Array]]:
     def observe(state: State) -> dict[str, Array]:
-        rates = _rates(method, block, block.clip(method.finish(block, state)))
+        rates = rates_of(method, block, block.clip(method.finish(block, state)))
         values = {"sum_rate": lanes.total(rates), "objective": method.objective(block, rates)}
         return values | method.observe(block, state)
 
@@ -214,11 +214,6 @@ def _record(
     return lax.scan(step, progress, jnp.arange(cap, dtype=jnp.int32))
 
 
-def _rates(method: Method, block: Block, power: Power) -> PerUser:
-    # With one user a tone there is no crosstalk to load.
-    return lanes.total(link_rate(power, block.noise), 1) if method.is_fdma else block.rates(power)
-
-
 def _solution(method: Method, ending: Ending) -> Solution:
     block, (state, done, steps, valid), history = ending
     power = method.finish(block, state)
@@ -229,7 +224,7 @@ def _solution(method: Method, ending: Ending) -> Solution:
         )
     finite = jnp.isfinite(lanes.total(lanes.total(power)))
     power = block.clip(jnp.where(valid & finite, power, 0))
-    rates = jnp.where(valid, _rates(method, block, power), jnp.nan)
+    rates = jnp.where(valid, rates_of(method, block, power), jnp.nan)
     objective = method.objective(block, rates)
     done, steps = method.ending(state, done, steps)
     status = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS)

@@ -15,10 +15,6 @@ from jaxspec.methods.tone_search import ToneSearch
 from jaxspec.methods.wmmse import WMMSE
 
 _SEEDS = (DualDecomposition(), IWFA(), LocalSearchA(), LocalSearchB(), WMMSE())
-import os
-
-if os.environ.get("FAST"):
-    _SEEDS = (LocalSearchB(), IWFA())
 _FINISH = Priced()
 
 

@@ -15,7 +15,7 @@ from jaxspec import lanes
 from jaxspec.block import Block, PerLane, PerUser, Power
 from jaxspec.bordered import BorderedSystem, Coupling
 from jaxspec.marginals import relative_hessian
-from jaxspec.methods.pricing import match_budget
+from jaxspec.methods.pricing import within_budgets
 from jaxspec.stationarity import Stationarity
 
 STEP_LENGTHS = (1 / 32, 1 / 4, 4, 1)  # The last wins a tie.
@@ -55,7 +55,6 @@ def newton_step(
     # Powers that their owner would drop at these prices go at once.
     remnant = weights[:, None] <= (kkt.price[:, None] + harm) * floor
     room = 1 - lanes.total(jnp.where(remnant, 0, share), 1)
-    cap = jnp.inf if block.mask is None else block.mask.swapaxes(0, 1)
 
     def search(best: Candidate, concave: Array) -> tuple[Candidate, None]:
         system = BorderedSystem(blocks, share, kkt.free, coupling, concave)
@@ -63,8 +62,7 @@ def newton_step(
 
         def attempt(best: Candidate, length: Array) -> tuple[Candidate, None]:
             factor = jnp.maximum(1 + length * direction, LEAST_FACTOR)
-            moved = jnp.minimum(jnp.where(remnant, 0, power * factor).swapaxes(0, 1), cap)
-            moved = match_budget(moved, cap, block.budget, jnp.asarray(False)).swapaxes(0, 1)
+            moved = within_budgets(block, jnp.where(remnant, 0, power * factor))
             new = Candidate(moved, value_of(moved))
             return keep_better(best, new, jnp.where(length == 1, 8, -8)), None
 

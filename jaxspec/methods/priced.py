@@ -7,14 +7,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxspec import lanes
 from jaxspec.block import Block, PerLane, PerUser, Power
 from jaxspec.method import Count, Done, Method, Start
 from jaxspec.methods import common
 from jaxspec.methods.newton import Candidate, keep_better, newton_step
-from jaxspec.methods.pricing import priced_sweep
-from jaxspec.stationarity import own_weights, stationarity
+from jaxspec.methods.pricing import priced_sweeps
+from jaxspec.stationarity import (
+    Objective,
+    local_weights,
+    own_weights,
+    stationarity,
+    utility_coupling,
+)
 
 SWEEPS_PER_STEP = 2
+PARTS_OF_A_SWEEP = (1, 1 / 3, 1 / 10, 1 / 100)
 
 
 class Ascent(NamedTuple):
@@ -46,10 +54,12 @@ class Priced(Method):
         common.require_stopping_rule(self.tol, self.max_steps)
 
     def start(self, block: Block, given: Start) -> Ascent:
-        return begin_ascent(block, block.clip(common.first_power(block, given)))
+        power = block.clip(common.first_power(block, given))
+        return begin_ascent(block, power, block.weighted_sum_rate(power))
 
     def step(self, block: Block, state: Ascent, count: Count) -> tuple[Ascent, Done]:
-        return ascend(block, state, self.tol)
+        state = ascend(block, state)
+        return state, state.residual <= common.reachable(self.tol, state.residual, 64)
 
     def finish(self, block: Block, state: Ascent) -> Power:
         return state.best.power
@@ -58,20 +68,43 @@ class Priced(Method):
         return {"kkt_residual": state.residual}
 
 
-def begin_ascent(block: Block, power: Power) -> Ascent:
-    value = block.weighted_sum_rate(power)
-    return Ascent(Candidate(power, value), jnp.zeros_like(block.budget), jnp.zeros_like(value))
+def begin_ascent(block: Block, power: Power, value: PerLane) -> Ascent:
+    return Ascent(Candidate(power, value), jnp.zeros_like(block.budget), jnp.ones_like(value))
 
 
-def ascend(block: Block, state: Ascent, tol: float) -> tuple[Ascent, Done]:
+def ascend(block: Block, state: Ascent, objective: Objective | None = None) -> Ascent:
+    """Two sweeps and a Newton step, on `objective` or else on the weighted sum-rate."""
+    if objective is not None:
+        return _ascend_curved(block, state, objective)
     weights = own_weights(block)
-    power, price = jax.lax.fori_loop(
-        0,
-        SWEEPS_PER_STEP,
-        lambda _, now: priced_sweep(block, now[0], weights, now[1]),
-        (state.best.power, state.price),
-    )
+    power, price = priced_sweeps(block, state.best.power, weights, state.price, SWEEPS_PER_STEP)
     swept = keep_better(state.best, Candidate(power, block.weighted_sum_rate(power)), 16)
     kkt = stationarity(block, swept.power, weights)
     best = newton_step(block, swept, weights, kkt, block.weighted_sum_rate)
-    return Ascent(best, price, kkt.residual), kkt.residual <= common.reachable(tol, power, 64)
+    return Ascent(best, price, kkt.residual)
+
+
+def _ascend_curved(block: Block, state: Ascent, objective: Objective) -> Ascent:
+    """The sweeps climb the utility's tangent, and may overshoot; so part of the way is tried too."""
+    old, value = state.best
+    rates = block.rates(old)
+    weights = local_weights(objective, block, rates)
+    # Rounding is judged relative to a value, so lift the utility away from zero.
+    lift = 2 * abs(value) + lanes.total(abs(weights) * rates)
+
+    def value_of(power: Power) -> PerLane:
+        return objective(block, block.rates(power)) + lift
+
+    target, price = priced_sweeps(block, old, weights, state.price, 1)
+
+    def attempt(best: Candidate, part: Array) -> tuple[Candidate, None]:
+        power = part * target + (1 - part) * old
+        return keep_better(best, Candidate(power, value_of(power))), None
+
+    parts = jnp.array(PARTS_OF_A_SWEEP, old.dtype)
+    swept = jax.lax.scan(attempt, Candidate(old, value + lift), parts)[0]
+    weights = local_weights(objective, block, block.rates(swept.power))
+    kkt = stationarity(block, swept.power, weights)
+    coupling = utility_coupling(objective, block, swept.power, kkt.marginals.floor)
+    power, value = newton_step(block, swept, weights, kkt, value_of, coupling)
+    return Ascent(Candidate(power, value - lift), price, kkt.residual)

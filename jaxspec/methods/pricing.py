@@ -17,15 +17,28 @@ from jaxspec.methods.common import tone_caps, usable_noise
 Tones = Float[Array, "N lanes"]
 
 
-def priced_sweep(
-    block: Block, power: Power, weights: PerUser, price: PerUser, *, keep_budgets: bool = True
+def priced_sweeps(
+    block: Block,
+    power: Power,
+    weights: PerUser,
+    price: PerUser,
+    count: int,
+    *,
+    keep_budgets: bool = True,
 ) -> tuple[Power, PerUser]:
-    """Update each user in turn. Returns the powers and the budget prices.
+    """Update each user in turn, `count` times. Returns the powers and the budget prices.
 
     With `keep_budgets`, `price` is only a first guess. Without, it is held, so that each tone
     climbs its own Lagrangian and the budgets may be overspent.
     """
+    return jax.lax.fori_loop(
+        0, count, lambda _, now: _sweep(block, weights, *now, keep_budgets), (power, price)
+    )
 
+
+def _sweep(
+    block: Block, weights: PerUser, power: Power, price: PerUser, keep_budgets: bool
+) -> tuple[Power, PerUser]:
     # The floor is the users already updated plus those still to come. Keeping the two sums apart
     # costs no more than updating one, and never subtracts a large power from a small floor.
     def add_later(floor: Power, user: tuple[Power, Tones]) -> tuple[Power, Power]:
@@ -81,10 +94,17 @@ def _spend_budget(
     least = jnp.maximum(lanes.largest(uncapped), 0)
     price = budget_price(spend, budget, guess, least, lanes.largest(weight / floor - harm))
     power = _respond(floor, harm, cap, weight, price)[0]
-    return match_budget(power, cap, budget, price > 0), price
+    return _match_budget(power, cap, budget, price > 0), price
 
 
-def match_budget(power: Tones, cap: Tones | float, budget: PerLane, tight: Array) -> Tones:
+def within_budgets(block: Block, power: Power) -> Power:
+    """Cut to the mask. A user who overspends scales down the powers that are below it."""
+    cap = jnp.inf if block.mask is None else block.mask.swapaxes(0, 1)
+    capped = jnp.minimum(power.swapaxes(0, 1), cap)
+    return _match_budget(capped, cap, block.budget, jnp.asarray(False)).swapaxes(0, 1)
+
+
+def _match_budget(power: Tones, cap: Tones | float, budget: PerLane, tight: Array) -> Tones:
     """Scale the powers under their cap so as to spend a tight budget exactly, and overspend none.
 
     The first axis is the tones.
@@ -93,5 +113,5 @@ def match_budget(power: Tones, cap: Tones | float, budget: PerLane, tight: Array
     held, loose = lanes.total(jnp.where(capped, power, 0)), lanes.total(jnp.where(capped, 0, power))
     scale = lanes.divide(jnp.maximum(budget - held, 0), loose)
     scale = jnp.where(tight, scale, jnp.minimum(scale, 1))
-    shrink = jnp.where(held > budget, budget / held, 1)
+    shrink = jnp.where(held > budget, lanes.divide(budget, held), 1)
     return jnp.where(capped, power * shrink, jnp.minimum(power * scale, cap))

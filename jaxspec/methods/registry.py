@@ -8,6 +8,7 @@ from jaxspec.method import Method
 from jaxspec.methods.auto import Auto
 from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.fdma_exact import ExactFDMA
+from jaxspec.methods.gradient import Gradient
 from jaxspec.methods.hybrid import Hybrid
 from jaxspec.methods.iwfa import IWFA
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
@@ -26,6 +27,7 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "hybrid": Hybrid(),
         "wmmse": WMMSE(),
         "priced": Priced(),
+        "gradient": Gradient(),
         "auto": Auto(),
     }
 )

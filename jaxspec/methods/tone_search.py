@@ -19,22 +19,24 @@ from jaxspec.method import Count, Done, Method, Start
 from jaxspec.methods.common import tone_caps
 from jaxspec.methods.hybrid import best_outcome
 from jaxspec.methods.newton import Candidate, keep_better
-from jaxspec.methods.pricing import priced_sweep
+from jaxspec.methods.pricing import priced_sweeps
 from jaxspec.stationarity import own_weights
 
 Scouts = Float[Array, "K scouts_times_N lanes"]
-import os
 
-E = lambda n, d: type(d)(os.environ.get(n, d))
-
-LEAST_SCOUTS = E("SC", 12)  # over all tones
-SCOUT_SWEEPS = E("SS", 3)
-REPAIR_SWEEPS = E("RS", 3)
+STEPS_PER_USER = 50
+LEAST_SCOUTS = 12  # over all tones
+SCOUT_SWEEPS = 3
+REPAIR_SWEEPS = 3
 # The allocation may stray this far below the best, in nats a unit weight. Two users can trade
 # tones only by way of a worse allocation.
-LEEWAY = E("LW", 0.5)
+LEEWAY = 0.5
 # A find must gain this much, so that rounding never decides between two equal ones.
 LEAST_GAIN = 1e-4
+# How often, in as many steps as there are users, a scout begins afresh or returns to the allocation.
+RESTARTS, RECALLS = 0.3, 0.3
+# The mean number of users who leave a tone in one trial, and who join it beside the one chosen.
+LEAVERS, EXTRA_JOINERS = 0.7, 0.3
 
 
 class Search(NamedTuple):
@@ -57,7 +59,7 @@ class ToneSearch(Method):
         return self.seeds
 
     def steps_allowed(self, users: int, tones: int) -> int:
-        return max(1, round(self.effort * E("ST", 50) * users))
+        return max(1, round(self.effort * STEPS_PER_USER * users))
 
     def start(self, block: Block, given: Start) -> Search:
         power = best_outcome(block, given.earlier).power
@@ -78,7 +80,9 @@ class ToneSearch(Method):
             mask=None if block.mask is None else _repeat(block.mask),
         )
         trial, restarted = _perturb(wide, state, draws)
-        trial = _sweeps(wide, trial, state.price, SCOUT_SWEEPS, keep_budgets=False)[0]
+        trial = priced_sweeps(wide, trial, weights, state.price, SCOUT_SWEEPS, keep_budgets=False)[
+            0
+        ]
         old, new, held = jax.lax.map(
             lambda power: _lagrangian(wide, power, state.price),
             jnp.stack([state.scouts, trial, _repeat(state.power)]),
@@ -91,9 +95,9 @@ class ToneSearch(Method):
         score = jnp.where(gain > LEAST_GAIN * nat, gain * draws[-1] ** 2, 0)
         score, scout = lanes.best(score.reshape(-1, *block.noise.shape[1:]))
         finds = lanes.pick(scouts.reshape(block.users, -1, *score.shape).swapaxes(0, 1), scout)
-        adopt = (score > 0) & (score >= draws[-2, 0] ** E("AD", 2) * lanes.largest(score))
-        power, price = _sweeps(
-            block, jnp.where(adopt, finds, state.power), state.price, REPAIR_SWEEPS
+        adopt = (score > 0) & (score >= draws[-2, 0] ** 2 * lanes.largest(score))
+        power, price = priced_sweeps(
+            block, jnp.where(adopt, finds, state.power), weights, state.price, REPAIR_SWEEPS
         )
 
         found = Candidate(power, block.weighted_sum_rate(power))
@@ -111,18 +115,6 @@ def _repeat(per_tone: Array) -> Array:
     return jnp.tile(per_tone, (-(-LEAST_SCOUTS // per_tone.shape[-2]), 1))
 
 
-def _sweeps(
-    block: Block, power: Power, price: PerUser, count: int, keep_budgets: bool = True
-) -> tuple[Power, PerUser]:
-    weights = own_weights(block)
-    return jax.lax.fori_loop(
-        0,
-        count,
-        lambda _, now: priced_sweep(block, now[0], weights, now[1], keep_budgets=keep_budgets),
-        (power, price),
-    )
-
-
 def _lagrangian(block: Block, power: Power, price: PerUser) -> Float[Array, "N lanes"]:
     return lanes.total(block.weighted(block.tone_rates(power)) - price[:, None] * power)
 
@@ -131,14 +123,14 @@ def _perturb(wide: Block, state: Search, draws: Array) -> tuple[Scouts, Array]:
     """Switch users on and off. Also returns which scouts begin afresh."""
     users = wide.users
     coins, (kind, pick, depth) = draws[:users], draws[users : users + 3]
-    restart, recall = kind < E("RE", 0.3) / users, kind > 1 - E("RC", 0.3) / users
+    restart, recall = kind < RESTARTS / users, kind > 1 - RECALLS / users
     power = jnp.where(recall, _repeat(state.power), state.scouts)
     on = power > 0
 
     # Usually a newcomer, and a few of the others leave. A fresh start keeps nobody.
     chosen = lanes.one_hot(jnp.minimum(pick * users, users - 1).astype(jnp.int32), users)
-    leaves = restart | (coins * lanes.total(on.astype(coins.dtype)) < E("LV", 0.7))
-    joins = (chosen & ~on) | (restart & (coins < depth**2)) | (coins > 1 - E("JN", 0.3) / users)
+    leaves = restart | (coins * lanes.total(on.astype(coins.dtype)) < LEAVERS)
+    joins = (chosen & ~on) | (restart & (coins < depth**2)) | (coins > 1 - EXTRA_JOINERS / users)
     level = jnp.minimum(tone_caps(wide), (own_weights(wide) / state.price)[:, None])
     # Who joins does so at its water level, or at the power of the loudest one already there.
     loudest = lanes.largest(lanes.divide(power, wide.budget[:, None])) * wide.budget[:, None]

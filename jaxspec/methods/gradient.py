@@ -1,0 +1,164 @@
+"""Projected gradient ascent on any utility, with any Optax optimiser."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from jaxspec import lanes
+from jaxspec.block import Block, PerLane, PerUser, Power
+from jaxspec.elementary import log
+from jaxspec.method import Count, Done, Method, Start
+from jaxspec.methods import common
+from jaxspec.methods.newton import Candidate, keep_better
+from jaxspec.methods.priced import Ascent, ascend, begin_ascent
+from jaxspec.methods.pricing import within_budgets
+from jaxspec.stationarity import below_mask, local_weights, stationarity
+from jaxspec.utilities import Utility, evaluate_utility, total_rate
+from jaxspec.validation import require_count
+
+# Bounds on the logarithm of a share of the budget: far out, but within float32's range.
+LEAST_LOG_SHARE, MOST_LOG_SHARE = -60.0, 15.0
+
+
+class Climb(NamedTuple):
+    ascent: Ascent  # the best so far
+    power: Power  # the optimiser's own iterate, which may be worse
+    memory: optax.OptState
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Gradient(Method):
+    """Maximise a utility of the rates by projected gradient ascent.
+
+    Powers span many decades, so the optimiser moves their logarithms: a learning rate of 0.3
+    changes a power by about 30% a step. The gradient is divided by the utility's largest slope,
+    so the rate suits any utility. After each step the powers are cut to the mask and scaled into
+    the budget. The best iterate is kept. It starts as `IWFA` does, made feasible.
+
+    Attributes:
+        optimizer: any Optax optimiser. Each channel has its own state.
+        utility: a differentiable function of one channel's rates; see `jaxspec.utilities`.
+        polish_after: from this step on, take `Priced`'s steps for the utility, because first-order
+            steps do not reach a KKT point at a high SNR. With `None`, every step is Optax's.
+        tol: stop at this relative KKT residual.
+    """
+
+    optimizer: optax.GradientTransformation = optax.adam(0.3, b2=0.99)
+    utility: Utility = total_rate
+    polish_after: int | None = 200
+    tol: float = 1e-10
+    max_steps: int = 500
+
+    solves = "kkt"
+    typical_steps = 210
+
+    def __post_init__(self) -> None:
+        common.require_stopping_rule(self.tol, self.max_steps)
+        if self.polish_after is not None:
+            require_count("polish_after", self.polish_after, least=0)
+        if not isinstance(self.optimizer, optax.GradientTransformation):
+            raise TypeError(f"optimizer is {self.optimizer!r}; pass one such as optax.adam(0.3)")
+        if not callable(self.utility) or isinstance(self.utility, type):
+            raise TypeError(
+                f"utility is {self.utility!r}; pass a function of the rates, such as "
+                "jaxspec.utilities.proportional_fair or jaxspec.utilities.AlphaFair(2)"
+            )
+
+    def objective(self, block: Block, rates: PerUser) -> PerLane:
+        return jax.vmap(self._utility, -1)(rates, block.weights)
+
+    def is_linear(self) -> bool:
+        return self.utility is total_rate
+
+    def start(self, block: Block, given: Start) -> Climb:
+        power = _feasible(block, _log_share(block, block.clip(common.first_power(block, given))))
+        ascent = begin_ascent(block, power, self.objective(block, block.rates(power)))
+        return Climb(ascent, power, jax.vmap(self.optimizer.init, -1, -1)(_log_share(block, power)))
+
+    def step(self, block: Block, state: Climb, count: Count) -> tuple[Climb, Done]:
+        def polish() -> Climb:
+            objective = None if self.is_linear() else self.objective
+            return state._replace(ascent=ascend(block, state.ascent, objective))
+
+        if self.polish_after is None or self.polish_after >= self.max_steps:
+            new = self._optax_step(block, state)
+        else:
+            early = count < self.polish_after
+            new = jax.lax.cond(early, lambda: self._optax_step(block, state), polish)
+        (power, value), _, residual = new.ascent
+        return new, (residual <= common.reachable(self.tol, power, 64)) | ~jnp.isfinite(value)
+
+    def finish(self, block: Block, state: Climb) -> Power:
+        return state.ascent.best.power
+
+    def observe(self, block: Block, state: Climb) -> dict[str, Array]:
+        return {"kkt_residual": state.ascent.residual}
+
+    def _utility(self, rates: Float[Array, " K"], weights: Float[Array, " K"] | None) -> Array:
+        return evaluate_utility(self.utility, rates, weights)
+
+    def _optax_step(self, block: Block, state: Climb) -> Climb:
+        power, best = state.power, state.ascent.best
+        rates = block.rates(power)
+        value, weights = self.objective(block, rates), local_weights(self.objective, block, rates)
+        scale = lanes.largest(abs(weights))
+        scale = jnp.where(scale > 0, scale, 1)
+        kkt = stationarity(block, power, weights / scale)
+        # Without the price, Adam would raise all of a user's powers alike, and the budget would
+        # scale them back to where they were.
+        surplus = kkt.marginals.gain - kkt.marginals.harm - kkt.price[:, None]
+        slope = jnp.where(below_mask(block, power) | (surplus < 0), power * surplus, 0)
+
+        update = jax.vmap(self._update, -1, -1)
+        moved, memory = update(block, _log_share(block, power), -slope, value, scale, state.memory)
+
+        # A stationary iterate ends the run only if it is the best one, which is what we return.
+        kept = keep_better(best, Candidate(power, value))
+        residual = jnp.where(kept.value == value, kkt.residual, state.ascent.residual)
+        # The driver reports NOT_FINITE when it is handed a power or a utility that is not finite.
+        broken = ~jnp.isfinite(value + lanes.total(weights) + lanes.total(lanes.total(moved)))
+        failure = Candidate(jnp.where(jnp.isfinite(value), jnp.nan, power), value * jnp.nan)
+        ascent = Ascent(lanes.choose(broken, failure, kept), state.ascent.price, residual)
+        return Climb(ascent, _feasible(block, moved), memory)
+
+    def _update(
+        self,
+        channel: Block,
+        log_share: Float[Array, "K N"],
+        gradient: Float[Array, "K N"],
+        value: Float[Array, ""],
+        scale: Float[Array, ""],
+        memory: optax.OptState,
+    ) -> tuple[Float[Array, "K N"], optax.OptState]:
+        """One step of the optimiser on one channel. Optax minimises."""
+
+        def loss(log_share: Float[Array, "K N"]) -> Float[Array, ""]:
+            rates = channel.rates(_feasible(channel, log_share))
+            return -self._utility(rates, channel.weights) / scale
+
+        # Polyak's step takes the least loss to be zero, and would go downhill from a negative
+        # one. So the loss is reported as its distance from a gain of one nat for each user.
+        offset = value / scale + channel.users
+        step, memory = optax.with_extra_args_support(self.optimizer).update(
+            gradient,
+            memory,
+            log_share,
+            value=offset - value / scale,
+            grad=gradient,
+            value_fn=lambda x: offset + loss(x),
+        )
+        return log_share + jnp.asarray(step, log_share.dtype), memory
+
+
+def _log_share(block: Block, power: Power) -> Power:
+    return jnp.maximum(log(lanes.divide(power, block.budget[:, None])), LEAST_LOG_SHARE)
+
+
+def _feasible(block: Block, log_share: Power) -> Power:
+    power = block.budget[:, None] * jnp.exp(jnp.clip(log_share, LEAST_LOG_SHARE, MOST_LOG_SHARE))
+    power = jnp.where(common.usable_noise(block) < jnp.inf, power, 0)
+    return within_budgets(block, power)
