@@ -69,6 +69,7 @@ class BorderedSystem:
             revised = movable & jnp.where(tight, unknowns[: self.users] >= 0, overspends)
             return revision + 1, revised, unknowns, lanes.some(revised != tight)
 
+        start: tuple[Array, ...]
         start = (jnp.int32(0), tight & movable, jnp.zeros_like(missing), jnp.asarray(True))
         end = jax.lax.while_loop(lambda c: c[3] & (c[0] < MOST_REVISIONS), revise, start)
         return self._expand(particular, end[2])

@@ -94,13 +94,13 @@ def fill(floor: Tones, budget: Level, cap: Tones | None = None) -> tuple[Tones, 
     lowest = jax.lax.stop_gradient(lanes.smallest(usable))
     base = jnp.where(lowest < jnp.inf, lowest, 0)
     height = usable - base
-    frozen = jax.lax.stop_gradient((height, budget, cap))
+    frozen = jax.lax.stop_gradient((height, budget))
     if cap is None:
-        wet = frozen[0] <= _level_without_caps(*frozen[:2])
+        wet = frozen[0] <= _level_without_caps(*frozen)
         level = _mean_level(height, budget, wet)
         power = jnp.where(wet & (level >= height), level - height, 0)
     else:
-        wet, full = _peg_to_bounds(*frozen)
+        wet, full = _peg_to_bounds(*frozen, jax.lax.stop_gradient(cap))
         held = jnp.where(full, cap, 0)
         level = _mean_level(height, budget - lanes.total(held), wet)
         power = jnp.where(wet & (level >= height), jnp.minimum(level - height, cap), held)

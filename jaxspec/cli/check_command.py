@@ -72,7 +72,7 @@ def check(
     zero_tol = ZERO_TOL if zero_tol is None else zero_tol
     bits = _sum_rate_bits(channels, power, saved, result)
     report = _check_in_slices(channels, power, tol, zero_tol)
-    is_fdma = theory.is_fdma(channels, power, tol=zero_tol).holds.tolist()
+    is_fdma = theory.is_fdma(channels, power, zero_tol=zero_tol).holds.tolist()
     findings = _findings(channels, power, is_fdma, zero_tol)
 
     if not summary:
@@ -169,7 +169,7 @@ def _findings(
         )
         return Finding(label, claim, applies, holds)
 
-    assignment = theory.tone_sets(problem, power, tol=zero_tol).assignment
+    assignment = theory.tone_sets(problem, power, zero_tol=zero_tol).assignment
     each = counted(max(1, problem.tones // problem.users), "tone")
     return [
         finding(

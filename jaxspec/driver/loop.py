@@ -134,7 +134,8 @@ class _Chunk:
                 return done, rows.store(tables, index, rows.pack(progress))
 
             blocks = lax.div(rank[-1] + width - 1, jnp.int32(width))
-            return until, *lax.fori_loop(jnp.int32(0), blocks, run_block, (done, tables))
+            done, tables = lax.fori_loop(jnp.int32(0), blocks, run_block, (done, tables))
+            return until, done, tables
 
         start = (jnp.int32(0), done, tables)
         return lax.while_loop(lambda c: (c[0] < cap) & lanes.some(~c[1]), run_round, start)[2]

@@ -44,5 +44,6 @@ def budget_price(
 
     most = jnp.maximum(most, least)
     untried = jnp.full_like(least, -1)
-    start = (jnp.int32(0), jnp.clip(guess, least, most), untried, most, jnp.ones(least.shape, bool))
+    first, unsettled = jnp.clip(guess, least, most), jnp.ones(least.shape, bool)
+    start: tuple[Array, ...] = (jnp.int32(0), first, untried, most, unsettled)
     return jax.lax.while_loop(lambda c: (c[0] < MOST_TRIALS) & lanes.some(c[4]), refine, start)[1]

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxspec import lanes
 from jaxspec.block import Block, PerLane, PerUser, Power
 from jaxspec.bordered import BorderedSystem, Coupling
 from jaxspec.marginals import relative_hessian
+from jaxspec.methods.common import tone_caps
 from jaxspec.methods.pricing import within_budgets
 from jaxspec.stationarity import Stationarity
 
@@ -25,6 +26,10 @@ LEAST_FACTOR = 0.05  # Only a sweep, which knows the prices, turns a power off.
 class Candidate(NamedTuple):
     power: Power
     value: PerLane
+
+
+Entries = Bool[Array, "K N lanes"]
+Search = tuple[Candidate, Entries | None]
 
 
 def keep_better(old: Candidate, new: Candidate, roundings: float | Array = 4) -> Candidate:
@@ -56,9 +61,19 @@ def newton_step(
     remnant = weights[:, None] <= (kkt.price[:, None] + harm) * floor
     room = 1 - lanes.total(jnp.where(remnant, 0, share), 1)
 
-    def search(best: Candidate, concave: Array) -> tuple[Candidate, None]:
-        system = BorderedSystem(blocks, share, kkt.free, coupling, concave)
-        direction = system.solve_within(-power * (gain - harm), room, kkt.tight)
+    def direction_with(pinned: Entries | None, concave: Array) -> Power:
+        rhs = -power * (gain - harm)
+        if pinned is None:
+            system = BorderedSystem(blocks, share, kkt.free, coupling, concave)
+            return system.solve_within(rhs, room, kkt.tight)
+        forced = jnp.where(pinned, _headroom(block, power), 0)
+        system = BorderedSystem(blocks, share, kkt.free & ~pinned, coupling, concave)
+        rhs -= lanes.total(blocks * forced[None], 1)
+        return forced + system.solve_within(rhs, room - lanes.total(share * forced, 1), kkt.tight)
+
+    def search(carry: Search, concave: Array) -> tuple[Search, None]:
+        best, pinned = carry
+        direction = direction_with(pinned, concave)
 
         def attempt(best: Candidate, length: Array) -> tuple[Candidate, None]:
             factor = jnp.maximum(1 + length * direction, LEAST_FACTOR)
@@ -66,6 +81,29 @@ def newton_step(
             new = Candidate(moved, value_of(moved))
             return keep_better(best, new, jnp.where(length == 1, 8, -8)), None
 
-        return jax.lax.scan(attempt, best, jnp.array(STEP_LENGTHS, power.dtype))[0], None
+        best = jax.lax.scan(attempt, best, jnp.array(STEP_LENGTHS, power.dtype))[0]
+        if pinned is not None:
+            pinned |= _first_at_mask(block, power, jnp.where(pinned, 0, direction))
+        return (best, pinned), None
 
-    return jax.lax.scan(search, current, jnp.array([True, False]))[0]
+    # A mask that cuts one power of a shared tone spoils the whole step. So the powers that meet
+    # their mask first are pinned to it, and the direction is found again.
+    start: Search
+    if block.mask is None:
+        start, passes = (current, None), [True, False]
+    else:
+        start, passes = (current, jnp.zeros_like(remnant)), [True, True, True, False]
+    return jax.lax.scan(search, start, jnp.array(passes))[0][0]
+
+
+def _headroom(block: Block, power: Power) -> Power:
+    """The relative change that takes each power to its mask."""
+    return lanes.divide(tone_caps(block) - power, power)
+
+
+def _first_at_mask(block: Block, power: Power, direction: Power) -> Entries:
+    """The powers that are among the first to meet their mask within one step."""
+    rising = (direction > 0) & (tone_caps(block) < block.budget[:, None])
+    length = jnp.where(rising, _headroom(block, power) / direction, jnp.inf)
+    soonest = lanes.smallest(length)
+    return (length == soonest) & (length < jnp.minimum(1, 4 * lanes.smallest(soonest) + 1 / 32))

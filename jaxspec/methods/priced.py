@@ -85,7 +85,7 @@ def ascend(block: Block, state: Ascent, objective: Objective | None = None) -> A
 
 
 def _ascend_curved(block: Block, state: Ascent, objective: Objective) -> Ascent:
-    """The sweeps climb the utility's tangent, and may overshoot; so part of the way is tried too."""
+    """A sweep climbs the utility's tangent and may overshoot, so part of the way is tried too."""
     old, value = state.best
     rates = block.rates(old)
     weights = local_weights(objective, block, rates)

@@ -32,7 +32,10 @@ def priced_sweeps(
     climbs its own Lagrangian and the budgets may be overspent.
     """
     return jax.lax.fori_loop(
-        0, count, lambda _, now: _sweep(block, weights, *now, keep_budgets), (power, price)
+        0,
+        count,
+        lambda _, now: _sweep(block, weights, now[0], now[1], keep_budgets),
+        (power, price),
     )
 
 

@@ -33,7 +33,7 @@ REPAIR_SWEEPS = 3
 LEEWAY = 0.5
 # A find must gain this much, so that rounding never decides between two equal ones.
 LEAST_GAIN = 1e-4
-# How often, in as many steps as there are users, a scout begins afresh or returns to the allocation.
+# How often in K steps a scout begins afresh, and how often it returns to the allocation.
 RESTARTS, RECALLS = 0.3, 0.3
 # The mean number of users who leave a tone in one trial, and who join it beside the one chosen.
 LEAVERS, EXTRA_JOINERS = 0.7, 0.3
@@ -80,9 +80,9 @@ class ToneSearch(Method):
             mask=None if block.mask is None else _repeat(block.mask),
         )
         trial, restarted = _perturb(wide, state, draws)
-        trial = priced_sweeps(wide, trial, weights, state.price, SCOUT_SWEEPS, keep_budgets=False)[
-            0
-        ]
+        trial, _ = priced_sweeps(
+            wide, trial, weights, state.price, SCOUT_SWEEPS, keep_budgets=False
+        )
         old, new, held = jax.lax.map(
             lambda power: _lagrangian(wide, power, state.price),
             jnp.stack([state.scouts, trial, _repeat(state.power)]),

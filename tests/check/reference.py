@@ -123,7 +123,8 @@ class Planted(NamedTuple):
 def plant(seed, count, tones=3, users=3, weak=0.15):
     """Choose powers and gradients, then solve for the crosstalk and noise that give them."""
     rng = np.random.default_rng(seed)
-    return Planted(*map(np.array, zip(*(_plant(rng, tones, users, weak) for _ in range(count)))))
+    drawn = [_plant(rng, tones, users, weak) for _ in range(count)]
+    return Planted(*map(np.array, zip(*drawn, strict=True)))
 
 
 def _plant(rng, tones, users, weak):
@@ -131,7 +132,7 @@ def _plant(rng, tones, users, weak):
     budget_kind = rng.choice(["binding", "weak", "slack"], users, p=[0.86, 0.07, 0.07])
     multipliers = np.where(budget_kind == "binding", rng.uniform(0.1, 0.3, users), 0)
     drawn = [_plant_tone(rng, weights, multipliers, weak) for _ in range(tones)]
-    noise, crosstalk, power, bound, is_weak = map(np.array, zip(*drawn))
+    noise, crosstalk, power, bound, is_weak = map(np.array, zip(*drawn, strict=True))
     if not (bound == 0).any(0).all():  # The multipliers would not be unique.
         return _plant(rng, tones, users, weak)
     budget = power.sum(0) + (budget_kind == "slack")

@@ -63,17 +63,32 @@ MAXIMA = {
     "a mask": (WATER | {"mask": 3.5, "power": [[3.5], [1.5], [0]]}, [1 / 5.5]),
     "a mask at the water line": (WATER | {"mask": 4, "power": [[4], [1], [0]]}, [1 / 5]),
     "masks below the budget": (WATER | {"mask": 1, "power": 1}, [0]),
-    "no free power": (WATER | {"mask": 5, "noise": [[1], [9], [9]], "power": [[5], [0], [0]]}, [1 / 9]),
+    "no free power": (
+        WATER | {"mask": 5, "noise": [[1], [9], [9]], "power": [[5], [0], [0]]},
+        [1 / 9],
+    ),
     "a zero mask": (WATER | {"mask": [[0], [9], [9]], "power": [[0], [3.5], [1.5]]}, [1 / 7.5]),
     "a zero budget": (WATER | {"budget": 0, "power": 0}, [1]),
     "no signal": (WATER | {"noise": [[INF]] * 3, "power": 1}, [0]),
     "weights": (WATER | {"weights": 3, "power": [[4], [1], [0]]}, [3 / 5]),
     "no crosstalk": (PAIR | {"crosstalk": 0, "power": 1}, [0.5, 0.5]),
-    "a harmless user of no weight": (PAIR | {"crosstalk": 0, "weights": [1, 0], "power": 1}, [0.5, 0]),
-    "a silent user of no weight": (PAIR | {"crosstalk": 1, "weights": [1, 0], "power": [1, 0]}, [0.5, 0]),
-    "one link off": ({"noise": [[0.01, 0.01]], "crosstalk": 0.9, "budget": 1, "power": [1, 0]}, [1 / 1.01, 0]),
-    "residue with a zero budget": (PAIR | {"crosstalk": 1, "budget": [2, 0], "power": [1, 1e-12]}, [0.5, 0]),
-}  # fmt: skip
+    "a harmless user of no weight": (
+        PAIR | {"crosstalk": 0, "weights": [1, 0], "power": 1},
+        [0.5, 0],
+    ),
+    "a silent user of no weight": (
+        PAIR | {"crosstalk": 1, "weights": [1, 0], "power": [1, 0]},
+        [0.5, 0],
+    ),
+    "one link off": (
+        {"noise": [[0.01, 0.01]], "crosstalk": 0.9, "budget": 1, "power": [1, 0]},
+        [1 / 1.01, 0],
+    ),
+    "residue with a zero budget": (
+        PAIR | {"crosstalk": 1, "budget": [2, 0], "power": [1, 1e-12]},
+        [0.5, 0],
+    ),
+}
 
 
 @pytest.mark.parametrize("name", MAXIMA)
@@ -99,15 +114,24 @@ def test_known_non_stationary_points(case):
     assert judge(**case).verdict == Verdict.NOT_STATIONARY
 
 
-@pytest.mark.parametrize("noise", [1, 1e-9])
-@pytest.mark.parametrize(("crosstalk", "verdict"), [(0.05, "LOCAL_MAXIMUM"), (0.9, "SADDLE")])
-def test_equal_sharing(noise, crosstalk, verdict):
-    assert judge(np.full((2, 2), noise), crosstalk, 2, 1).verdict == Verdict[verdict]
+@pytest.mark.parametrize(
+    ("users", "noise", "crosstalk", "verdict"),
+    [
+        (2, 1, 0.05, "LOCAL_MAXIMUM"),
+        (2, 1, 0.9, "SADDLE"),
+        # Without noise, two users' rate is convex in the logarithm of their ratio of powers.
+        (2, 1e-9, 0.05, "SADDLE"),
+        (3, 1e-9, 0.01, "LOCAL_MAXIMUM"),
+        (3, 1e-9, 0.9, "SADDLE"),
+    ],
+)
+def test_equal_sharing(users, noise, crosstalk, verdict):
+    assert judge(np.full((2, users), noise), crosstalk, 2, 1).verdict == Verdict[verdict]
 
 
 def test_curvature_below_rounding_is_undecided():
-    # Raising both powers on one tone and lowering them on the other costs about 1e-20.
-    assert judge(np.full((2, 2), 1e-20), 0.05, 2, 1).verdict == Verdict.UNDECIDED
+    # Raising all powers on one tone and lowering them on the other costs about 1e-20.
+    assert judge(np.full((2, 3), 1e-20), 0.01, 2, 1).verdict == Verdict.UNDECIDED
 
 
 def test_a_real_power_far_below_the_budget_is_not_residue():

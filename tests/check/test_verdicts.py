@@ -140,9 +140,12 @@ def test_residue_in_place_of_zero(polished, residue):
 
 def test_residue_counts_when_asked_or_large(polished):
     problem, power, _ = polished
+    # Residue is felt where a user has a tone to itself. Elsewhere the crosstalk drowns it.
+    felt = ((power > 0).sum(-1) == 1).any(-1)
+    assert felt.sum() > 50
     for residue, settings in [(1e-12, {"zero_tol": 0}), (1e-7, {})]:
         verdict = js.check(problem, np.where(power == 0, residue, power), **settings).verdict
-        assert (verdict == Verdict.NOT_STATIONARY).mean() > 0.9
+        assert (verdict == Verdict.NOT_STATIONARY)[felt].mean() > 0.9
 
 
 @pytest.mark.parametrize("method", ["iwfa", "local-a"])
