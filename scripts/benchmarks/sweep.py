@@ -1,11 +1,9 @@
 """Throughput of a sweep on one core and on two, and its peak memory at two sizes.
 
-Run as `python scripts/benchmark_sweep.py [--quick]`, on an otherwise idle Linux machine. Each
-figure comes from a fresh process, pinned to its cores, that draws, solves and saves the paper's
-scenario. The folders go to the temporary directory, and take 1 GB at most.
+Each figure comes from a fresh process, pinned to its cores, that draws, solves and saves the
+paper's scenario. The folders go to the temporary directory, and take 1 GB at most.
 """
 
-import argparse
 import json
 import os
 import subprocess
@@ -21,9 +19,7 @@ REPEATS = 3
 def measure(cores: list[int], methods: tuple[str, ...], trials: int) -> dict[str, float]:
     """Run one sweep in a new process that may use only `cores`."""
     job = json.dumps([cores, methods, trials])
-    child = subprocess.run(
-        [sys.executable, __file__, "--job", job], stdout=subprocess.PIPE, check=True
-    )
+    child = subprocess.run([sys.executable, __file__, job], stdout=subprocess.PIPE, check=True)
     return json.loads(child.stdout)
 
 
@@ -77,11 +73,4 @@ def main(quick: bool = False) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a tenth of the channels, once")
-    parser.add_argument("--job", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.job:
-        print(json.dumps(run_job(*json.loads(arguments.job))))
-    else:
-        main(arguments.quick)
+    print(json.dumps(run_job(*json.loads(sys.argv[1]))))

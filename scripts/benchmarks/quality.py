@@ -1,0 +1,32 @@
+"""What it costs to check and to certify `auto`'s answers, and how good they are."""
+
+from functools import partial
+from types import ModuleType
+
+import jax
+import numpy as np
+
+import jaxspec as js
+from benchmarks.timing import timed
+
+
+def certificates(_: ModuleType, channels: int, repeats: int) -> None:
+    count = channels // 128
+    print(f"auto on {count} channels a row, checked and certified.")
+    print("channels                asked  local maxima  proved  s/channel  check: us/channel")
+    cases = {
+        f"paper, distance {d}": (js.scenarios.wireless(jax.random.key(1), count, distance=d), 0.01)
+        for d in (0.02, 0.04, 0.06, 0.1, 0.2)
+    }
+    for users in (4, 8):
+        gains = np.random.default_rng(1).exponential(size=(count, 1, users, users))
+        cases[f"one tone, {users} users"] = js.Problem.from_gains(gains, 0.01, 1.0), 0.001
+    for name, (problem, asked) in cases.items():
+        power = js.solve(problem).power
+        maxima = np.mean(js.check(problem, power).verdict == js.Verdict.LOCAL_MAXIMUM)
+        checking = timed(partial(js.check, problem, power))[1]
+        certificate, seconds = timed(partial(js.certify, problem, power, asked))
+        print(
+            f"{name:22}{asked:7.1%}{maxima:14.1%}{np.mean(certificate.rel_gap <= asked):8.1%}"
+            f"{seconds / count:11.3f}{checking / count * 1e6:19.0f}"
+        )
