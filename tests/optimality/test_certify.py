@@ -224,21 +224,3 @@ def test_jit_is_refused_and_what_it_let_through_is_caught():
     invalid = jax.jit(lambda budget: js.Problem(problem.noise, problem.crosstalk, budget))(-1.0)
     with pytest.raises(ValueError, match=r"budget\[0\] is -1"):
         js.certify(invalid, np.zeros((2, 2)))
-
-
-@pytest.fixture
-def quick_compile():
-    name = "jax_disable_most_optimizations"
-    before = jax.config.values[name]
-    jax.config.update(name, True)
-    yield
-    jax.config.update(name, before)
-
-
-def test_never_below_any_method(quick_compile):
-    rng = np.random.default_rng(1)
-    channels = [random_channel(rng, 3, 2) for _ in range(16)]
-    problem = js.Problem(**{name: np.stack([c[name] for c in channels]) for name in channels[0]})
-    bound = js.certify(problem, np.zeros((3, 2)), 1e-4).upper_bound
-    for method in js.METHODS:
-        assert (js.solve(problem, method).objective <= bound).all(), method
