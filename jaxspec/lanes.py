@@ -4,6 +4,7 @@ Every operation here vectorises across the lanes. Indexing a short axis is writt
 selects, which XLA's CPU back end fuses with its neighbours, whereas it runs a gather lane by lane.
 """
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -30,7 +31,9 @@ def smallest(x: Array, axis: int = 0) -> Array:
 
 def some(x: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`x.any()`. XLA splits a reduction over more than 32 entries into three kernels."""
-    return (x.reshape(-1, 32) if x.size % 32 == 0 else x).any()
+    if x.size % 32 or x.size > 32 * UNROLL_LIMIT:
+        return x.any()
+    return functools.reduce(jnp.logical_or, x.reshape(-1, 32)).any()
 
 
 def best(x: Array) -> tuple[Array, Int[Array, "..."]]:

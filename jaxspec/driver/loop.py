@@ -41,6 +41,13 @@ class Progress(NamedTuple):
     valid: Bool[Array, " lanes"]
 
 
+class Known(NamedTuple):
+    """What the methods that ran before found out about a block."""
+
+    earlier: tuple[Outcome, ...]
+    valid: Bool[Array, " lanes"] | None
+
+
 class Ending(NamedTuple):
     """A block after its last step."""
 
@@ -69,21 +76,22 @@ class _Chunk:
         self.inputs, self.first, self.layout = inputs, first, layout
         self.indices = jnp.arange(layout.chunk_size, dtype=jnp.int32).reshape(-1, layout.width)
         self.outcomes: dict[Method, Outcome] = {}
+        self.valid: Bool[Array, "blocks lanes"] | None = None  # known once any method has run
 
     def run(self, method: Method, history: bool, collect: Callable[[Ending], Any]) -> Any:
         """Run `method`, and stack what `collect` makes of each block's ending."""
         cap = method.steps_allowed(self.inputs.problem.users, self.inputs.problem.tones)
-        earlier = tuple(self._outcome(before) for before in method.prerequisites())
+        known = Known(tuple(map(self._outcome, method.prerequisites())), self.valid)
 
-        def begin(index: Index, earlier: tuple[Outcome, ...]) -> tuple[Block, Progress]:
-            block, given, valid = self._load(index)
+        def begin(index: Index, known: Known) -> tuple[Block, Progress]:
+            block, given, valid = self._load(index, known.valid)
             power = given.power if method.takes_start else None
-            state = method.start(block, Start(power, given.key, earlier))
+            state = method.start(block, Start(power, given.key, known.earlier))
             _require_lanes_last(method, state, len(index))
             return block, Progress(state, ~valid | (cap == 0), jnp.zeros_like(index), valid)
 
-        def run_block(index: Index, earlier: tuple[Outcome, ...]) -> Any:
-            block, progress = begin(index, earlier)
+        def run_block(index: Index, known: Known) -> Any:
+            block, progress = begin(index, known)
             if history:
                 return collect(Ending(block, *_record(method, block, progress, cap)))
             if cap:
@@ -91,15 +99,15 @@ class _Chunk:
             return collect(Ending(block, progress))
 
         if history or method.lockstep or cap <= method.typical_steps or not self.layout.regroups:
-            return _map_blocks(run_block, self.indices, earlier)
+            return _map_blocks(run_block, self.indices, known)
 
-        def begin_rows(index: Index, earlier: tuple[Outcome, ...]) -> tuple[Done, rows.Tables]:
-            progress = begin(index, earlier)[1]
+        def begin_rows(index: Index, known: Known) -> tuple[Done, rows.Tables]:
+            progress = begin(index, known)[1]
             shapes.append(jax.eval_shape(lambda: progress))
             return progress.done, rows.pack(progress)
 
         shapes: list[Progress] = []
-        stacked = _map_blocks(begin_rows, self.indices, earlier)
+        stacked = _map_blocks(begin_rows, self.indices, known)
         done, tables = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked)
         tables = self._run_rounds(method, done, tables, shapes[0], cap)
 
@@ -143,12 +151,12 @@ class _Chunk:
     def _outcome(self, method: Method) -> Outcome:
         if method not in self.outcomes:  # Two methods may need the same third.
 
-            def collect(ending: Ending) -> Outcome:
-                block, (state, done, steps, _), _ = ending
+            def collect(ending: Ending) -> tuple[Outcome, Done]:
+                block, (state, done, steps, valid), _ = ending
                 power = block.clip(method.finish(block, state))
-                return Outcome(power, *method.ending(state, done, steps))
+                return Outcome(power, *method.ending(state, done, steps)), valid
 
-            self.outcomes[method] = self.run(method, False, collect)
+            self.outcomes[method], self.valid = self.run(method, False, collect)
         return self.outcomes[method]
 
     def _load(self, index: Index, valid: Done | None = None) -> tuple[Block, Start, Done]:
