@@ -5,13 +5,18 @@ Import this before anything runs on JAX: it enables float64 and one CPU device a
 
 import argparse
 import csv
-from collections.abc import Iterable, Mapping
+import timeit
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import TypeVar
 
+import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
+from scipy import stats
 
 from jaxspec.runtime import configure
 
@@ -35,6 +40,7 @@ plt.rcParams.update(
 )
 
 BITS_PER_NAT = 1 / np.log(2)
+Result = TypeVar("Result")
 
 # Colours that colour-blind readers can tell apart, and a marker each for print.
 _LOOKS = {
@@ -78,3 +84,17 @@ def save(stem: Path, figure: Figure, rows: Iterable[Mapping[str, object]]) -> No
         writer.writeheader()
         writer.writerows(table)
     print(f"Saved {stem}.png, .pdf and .csv")
+
+
+def timed(call: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
+    """The result of `call`, and its least time in seconds once it is compiled."""
+    result = jax.block_until_ready(call())
+    return result, min(
+        timeit.repeat(lambda: jax.block_until_ready(call()), number=1, repeat=repeats)
+    )
+
+
+def margin(values: Float[ArrayLike, " trials"]) -> float:
+    """Half the width of the 95% confidence interval of the mean."""
+    sample = np.asarray(values)
+    return float(stats.t.ppf(0.975, len(sample) - 1) * stats.sem(sample))

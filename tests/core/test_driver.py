@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from core import cases
-from scripts.benchmarks import plain
 
 import jaxspec as js
 from jaxspec.driver.loop import Inputs, run_batch
+from scripts.benchmarks import plain
 
 TRACES = []
 

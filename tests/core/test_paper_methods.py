@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 from core import cases
-from scripts.benchmarks import plain
 
 import jaxspec as js
+from scripts.benchmarks import plain
 
 PROBLEM = cases.paper_channels()
 HOST = jax.device_get(PROBLEM)
@@ -48,7 +48,7 @@ def test_the_dual_bound_and_its_proof(best_known):
     solution, optimum = jax.device_get(js.solve(problem, "dual-b")), best_known["fdma_optimum"]
     prices, bound, proven = solution.info
     assert (bound >= optimum - 1e-9).all() and (bound < optimum * 1.005).all()
-    assert 10 < proven.sum() and np.mean(solution.sum_rate > optimum - 1e-9) > 0.85
+    assert proven.sum() > 10 and np.mean(solution.sum_rate > optimum - 1e-9) > 0.85
     np.testing.assert_allclose(solution.sum_rate[proven], optimum[proven], rtol=1e-12)
     noise, budget, price = best_known["noise"], best_known["budget"][:, None], prices[:, None]
     demand = np.clip(1 / np.maximum(price, 1e-300) - noise, 0, budget)
