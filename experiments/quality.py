@@ -46,9 +46,8 @@ def main() -> None:
         right.plot(*point(name), markersize=8, linestyle="", **hollow, **look(name))
     efforts = [point(name) for name in [*cheaper, "auto"]]
     right.plot(*np.transpose(efforts), "k*:", markersize=5)
-    for effort, at in zip([*EFFORTS[: len(cheaper)], 1], efforts, strict=True):
-        label = f"effort {effort:g}" if effort == 1 else f"{effort:g}"
-        right.annotate(label, at, (0, -13), textcoords="offset points", ha="center", size=8)
+    label = f"Auto at effort {', '.join(map(str, EFFORTS))} and 1"
+    right.annotate(label, efforts[-1], (4, -20), textcoords="offset points", ha="right", size=8)
     left.set(
         xlabel="Distance from transmitter to receiver", ylabel="Share of the certified bound (%)"
     )

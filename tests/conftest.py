@@ -1,5 +1,7 @@
 """Tests run in float64 on two CPU devices, as the command line does."""
 
+import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -12,6 +14,15 @@ jax.config.update("jax_num_cpu_devices", 2)
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    # Compiling is most of the time. The workers share one cache, which begins empty.
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory()
+        config.add_cleanup(cache.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 
 @pytest.fixture(scope="session")

@@ -9,13 +9,16 @@ from jaxspec.problem import Problem
 # Crosstalk entries in a chunk: 16 MB in float64 on a CPU. An accelerator wants more at once.
 _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**21, 2**25
 _LONGEST_CHUNK = 2**18
+_MANY_ROUNDS = 16
 
 
 def default_chunk_size(trials: int, problem: Problem) -> int:
-    """Equal chunks that fit in memory, and the same number of them for every device."""
+    """Chunks that fit in memory. In a short sweep, every device gets the same number of them."""
     elements = _CPU_ELEMENTS if jax.default_backend() == "cpu" else _ACCELERATOR_ELEMENTS
     most = min(max(1, elements // (problem.tones * problem.users**2)), _LONGEST_CHUNK)
     rounds = -(-trials // (most * jax.device_count()))
+    if rounds >= _MANY_ROUNDS:
+        return most  # Long sweeps then share their compiled code, and waste little at the end.
     return -(-trials // (rounds * jax.device_count()))
 
 

@@ -4,12 +4,14 @@ Each figure comes from a fresh process, pinned to its cores, that draws, solves 
 paper's scenario. The folders go to the temporary directory, and take 1 GB at most.
 """
 
+import itertools
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 METHODS = ("iwfa", "dual-b")
@@ -32,18 +34,19 @@ def run_job(cores: list[int], methods: list[str], trials: int) -> dict[str, floa
     from jaxspec.sweeps.schedule import default_chunk_size
 
     runtime.configure()
+    jax.config.update("jax_enable_compilation_cache", False)  # Compiling is part of the peak.
     with tempfile.TemporaryDirectory() as folder:
         # A short sweep with the same chunk size compiles the code, so the timed one does not.
         size = default_chunk_size(trials, js.scenarios.wireless(jax.random.key(0), 1))
         js.sweep(Path(folder, "warm"), methods, size, chunk_size=size)
-        began = time.perf_counter(), time.process_time()
+        began = time.perf_counter()
         result = js.sweep(Path(folder, "timed"), methods, trials)
-        seconds, busy = time.perf_counter() - began[0], time.process_time() - began[1]
+        seconds = time.perf_counter() - began
     assert result.complete
     # Unlike ru_maxrss, this does not inherit the peak of the process that started us.
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     peak = int(status["VmHWM"].split()[0]) * 1024
-    return {"rate": trials / seconds, "cores_busy": busy / seconds, "peak_mb": peak / 1e6}
+    return {"rate": trials / seconds, "peak_mb": peak / 1e6}
 
 
 def main(quick: bool = False) -> None:
@@ -55,15 +58,18 @@ def main(quick: bool = False) -> None:
 
     print(f"Sweep of {' and '.join(METHODS)}, {timed:,} channels, best of {repeats}:")
     # The core counts take turns, so that a slow spell of the machine hits both.
-    runs = [
-        [measure(cores[:count], METHODS, timed) for count in range(1, len(cores) + 1)]
-        for _ in range(repeats)
-    ]
-    best = [max(own, key=lambda run: run["rate"]) for own in zip(*runs, strict=True)]
-    for name, run in zip(("one core", "two cores"), best, strict=False):
-        print(f"  {name:9} {run['rate']:9,.0f} channels/s ({run['cores_busy']:.2f} cores busy)")
-    if len(best) == 2:
-        print(f"  speed-up  {best[1]['rate'] / best[0]['rate']:9.2f} (target 1.7)")
+    layouts = {"one core": [cores[:1]]}
+    if len(cores) == 2:
+        # Two separate sweeps share nothing but the machine, and so show the most that it can give.
+        layouts |= {"two cores": [cores], "two separate sweeps": [cores[:1], cores[1:]]}
+    best = dict.fromkeys(layouts, 0.0)
+    with ThreadPoolExecutor(2) as pool:
+        for _, (name, layout) in itertools.product(range(repeats), layouts.items()):
+            runs = pool.map(lambda own: measure(own, METHODS, timed), layout)
+            best[name] = max(best[name], sum(run["rate"] for run in runs))
+    for name, rate in best.items():
+        print(f"  {name:20}{rate:9,.0f} channels/s, {rate / best['one core']:.2f} times")
+    print("  (target for two cores: 1.7 times)")
 
     print(f"Peak memory of a sweep of {METHODS[0]}:")
     peaks = [measure(cores, METHODS[:1], trials)["peak_mb"] for trials in (small, 10 * small)]

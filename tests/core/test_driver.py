@@ -59,6 +59,7 @@ def test_jit_and_nested_vmap():
 
 
 @pytest.mark.parametrize("count", [20_000, 40_000])
+@pytest.mark.optimized
 def test_large_batches_on_two_devices_match_numpy(count):
     problem = js.scenarios.wireless(jax.random.key(0), count, users=3, tones=3)
     solution = js.solve(problem, js.PAPER_METHODS["iwfa"])

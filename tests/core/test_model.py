@@ -29,6 +29,7 @@ def test_tiny_gains_survive_float32():
 
 
 @pytest.mark.parametrize("count", [20_000, 40_000])
+@pytest.mark.optimized
 def test_large_batches_match_numpy(count):
     problem = js.scenarios.wireless(jax.random.key(0), count, users=3, tones=3)
     power = np.random.default_rng(0).random((count, 3, 3))
@@ -85,6 +86,7 @@ def test_gains_from_positions_and_their_derivative():
     np.testing.assert_allclose(jax.jacfwd(gains)(0.0), [[3.6 * 3**-4.6, 0], [0, 0]])
 
 
+@pytest.mark.optimized
 @given(seed=st.integers(0, 10**6), decades=st.sampled_from([1e-9, 1, 300]))
 def test_our_logarithms_match_numpy(seed, decades):
     x = 10 ** np.random.default_rng(seed).uniform(-decades, decades, 1000)
