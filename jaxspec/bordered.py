@@ -18,6 +18,7 @@ from jaxspec import lanes
 from jaxspec.block import PerUser, Power
 
 MOST_REVISIONS = 8
+Revision = tuple[Array, Array, Array, Array]
 
 
 class Coupling(NamedTuple):
@@ -62,14 +63,13 @@ class BorderedSystem:
         particular, missing = self._reduce(rhs, room)
         movable = lanes.largest(self.free, 1)
 
-        def revise(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def revise(carry: Revision) -> Revision:
             revision, tight, _, _ = carry
             unknowns = self._solve_small(missing, tight)
             overspends = (lanes.total(self.schur * unknowns[None], 1) > missing)[: self.users]
             revised = movable & jnp.where(tight, unknowns[: self.users] >= 0, overspends)
             return revision + 1, revised, unknowns, lanes.some(revised != tight)
 
-        start: tuple[Array, ...]
         start = (jnp.int32(0), tight & movable, jnp.zeros_like(missing), jnp.asarray(True))
         end = jax.lax.while_loop(lambda c: c[3] & (c[0] < MOST_REVISIONS), revise, start)
         return self._expand(particular, end[2])

@@ -88,12 +88,9 @@ def newton_step(
 
     # A mask that cuts one power of a shared tone spoils the whole step. So the powers that meet
     # their mask first are pinned to it, and the direction is found again.
-    start: Search
-    if block.mask is None:
-        start, passes = (current, None), [True, False]
-    else:
-        start, passes = (current, jnp.zeros_like(remnant)), [True, True, True, False]
-    return jax.lax.scan(search, start, jnp.array(passes))[0][0]
+    pinned = None if block.mask is None else jnp.zeros_like(remnant)
+    concave = [True, False] if block.mask is None else [True, True, True, False]
+    return jax.lax.scan(search, (current, pinned), jnp.array(concave))[0][0]
 
 
 def _headroom(block: Block, power: Power) -> Power:
