@@ -37,7 +37,7 @@ def main() -> None:
     chosen = options(__doc__)
     distances = (0.1,) if chosen.quick else (0.02, 0.04, 0.06, 0.1, 0.15, 0.2, 0.3)
     levels = (10,) if chosen.quick else (-70, -50, -30, -10, 10, 30)
-    trials, search = 200, "dual-b" if chosen.quick else "auto"
+    trials, search = (20, "dual-b") if chosen.quick else (200, "auto")
     rows = []
     for level in levels:
         for distance in distances:

@@ -84,7 +84,7 @@ def train(steps: int) -> tuple[Weights, list[float]]:
 
 def main() -> None:
     chosen = options(__doc__)
-    steps, trials = (40, 200) if chosen.quick else (6000, 2000)
+    steps, trials = (40, 20) if chosen.quick else (6000, 2000)
     weights, curve = train(steps)
     fresh = js.scenarios.wireless(jax.random.key(2), trials, distance=DISTANCE)
 

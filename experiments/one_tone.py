@@ -27,7 +27,7 @@ def best_set_of_links(gains: Float[np.ndarray, "K K"]) -> float:
 
 def main() -> None:
     chosen = options(__doc__)
-    sizes, trials, effort = ((8,), 64, 1.0) if chosen.quick else ((2, 5, 10, 20), 256, 4.0)
+    sizes, trials, effort = ((3,), 4, 1.0) if chosen.quick else ((2, 5, 10, 20), 256, 4.0)
     rows = []
     for users in sizes:
         gains = np.random.default_rng(users).exponential(size=(trials, 1, users, users))

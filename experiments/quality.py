@@ -16,7 +16,7 @@ EFFORTS = (0.02, 0.2)
 def main() -> None:
     chosen = options(__doc__)
     distances = (0.2,) if chosen.quick else (0.02, 0.04, 0.06, 0.08, 0.1, 0.15, 0.2)
-    trials = 200 if chosen.quick else 400
+    trials = 20 if chosen.quick else 400
     methods = {"iwfa": "iwfa", "auto": "auto"} if chosen.quick else dict(js.METHODS)
     cheaper = {f"auto, effort {e:g}": js.Auto(e) for e in (() if chosen.quick else EFFORTS)}
     rows = []

@@ -140,12 +140,14 @@ def test_residue_in_place_of_zero(polished, residue):
 
 def test_residue_counts_when_asked_or_large(polished):
     problem, power, _ = polished
-    # Residue is felt where a user has a tone to itself. Elsewhere the crosstalk drowns it.
-    felt = ((power > 0).sum(-1) == 1).any(-1)
-    assert felt.sum() > 50
+    others = np.asarray(problem.crosstalk) * (1 - np.eye(4))
+    floor = np.asarray(problem.noise) + (others * power[..., None]).sum(-2)
+    # The share of an active receiver's floor that one unit of residue would add.
+    reach = (others * (power == 0)[..., None] * ((power > 0) / floor)[:, :, None]).max((1, 2, 3))
     for residue, settings in [(1e-12, {"zero_tol": 0}), (1e-7, {})]:
         verdict = js.check(problem, np.where(power == 0, residue, power), **settings).verdict
-        assert (verdict == Verdict.NOT_STATIONARY)[felt].mean() > 0.9
+        felt = residue * reach > 1e-5
+        assert felt.sum() > 50 and (verdict == Verdict.NOT_STATIONARY)[felt].all()
 
 
 @pytest.mark.parametrize("method", ["iwfa", "local-a"])

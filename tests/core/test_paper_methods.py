@@ -16,7 +16,6 @@ ON_ONE_TONE = [[1.0] * 3, [0.0] * 3]
 
 
 @pytest.mark.parametrize("name", js.PAPER_METHODS)
-@pytest.mark.optimized
 def test_the_literal_methods_match_plain_loops(name):
     given = {"start": START} if name == "iwfa" else {}
     power = np.asarray(js.solve(PROBLEM, js.PAPER_METHODS[name], **given).power)

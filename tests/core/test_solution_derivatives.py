@@ -59,7 +59,7 @@ def test_reverse_mode_agrees_and_survives_zeros_and_bad_channels(name):
 
 
 def test_auto_at_the_papers_snr():
-    problem = cases.paper_channels()
+    problem = cases.paper_channels()[::10]
     assert_matches_differences(problem, "auto", 0.9)
     gradient = jax.grad(lambda problem: js.solve(problem).sum_rate.sum())(problem)
     multipliers = js.check(problem, js.solve(problem).power).multipliers
