@@ -25,7 +25,7 @@ prepare() {
             "$python" -m venv "$venv"
         fi
         (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
-            --no-compile --editable ".${extra:+[$extra]}") >&2
+            --editable ".${extra:+[$extra]}") >&2
         echo "$wanted" >"$stamp"
         echo "$wanted" >"$venv/installed"
     fi

@@ -14,6 +14,8 @@ from jaxspec.validation import is_traced
 
 # With less work than this, in channels times crosstalk entries, one device is as quick.
 LEAST_SHARED_ELEMENTS = 2**16
+# With a device on each core, splitting a kernel between threads only adds waiting.
+WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _run = jax.jit(run_batch, static_argnums=(0, 1))
 
@@ -76,7 +78,7 @@ def _run_on_all(method: Method, history: bool, inputs: Inputs, mesh: Mesh) -> So
     return jax.tree.map(gather, _run_sharded(method, history, mesh, jax.tree.map(spread, inputs)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), compiler_options=WHOLE_KERNELS)
 def _run_sharded(method: Method, history: bool, mesh: Mesh, inputs: Inputs) -> Solution:
     spec = PartitionSpec("channels")
     run = functools.partial(run_batch, method, history)

@@ -18,6 +18,8 @@ class Limits(NamedTuple):
 # A CPU block stays in the core's cache. An accelerator wants all the lanes that it can hold.
 CPU = Limits(lanes=64, block_elements=2**18, chunk_elements=2**22)
 ACCELERATOR = Limits(lanes=2**15, block_elements=2**24, chunk_elements=2**26)
+# With so few elements a channel, starting a kernel costs as much as running it: take more lanes.
+TINY_CHANNEL = 16
 
 
 class Layout(NamedTuple):
@@ -42,7 +44,8 @@ class Layout(NamedTuple):
 def plan_layout(method: Method, size: int, users: int, tones: int) -> Layout:
     limits = CPU if jax.default_backend() == "cpu" else ACCELERATOR
     elements = method.working_size(users, tones)
-    widest = max(1, min(limits.lanes, limits.block_elements // elements))
+    most = limits.lanes * (2 if elements <= TINY_CHANNEL else 1)
+    widest = max(1, min(most, limits.block_elements // elements))
     width = min(widest, 1 << (size - 1).bit_length())
     blocks = -(-size // width)
     chunks = -(-blocks // max(1, limits.chunk_elements // (elements * width)))

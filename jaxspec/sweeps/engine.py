@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxspec.driver.devices import WHOLE_KERNELS
 from jaxspec.driver.entry import solve
 from jaxspec.method import Method
 from jaxspec.problem import Problem
@@ -77,7 +78,7 @@ def _key(seed: np.uint32 | Int[Array, ""]) -> PRNGKeyArray:
     return jax.random.key(seed, impl="threefry2x32")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4), compiler_options=WHOLE_KERNELS)
 def _draw(
     scenario: Scenario,
     fixed: tuple[tuple[str, Any], ...],
@@ -101,7 +102,7 @@ def _draw(
     return run(starts, seed, real)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=WHOLE_KERNELS)
 def _solve(
     method: Method, mesh: Mesh, problem: Problem, keys: PRNGKeyArray | None
 ) -> tuple[Array, ...]:
