@@ -34,14 +34,14 @@ class Results(NamedTuple):
         return self.bits >= self.bits.max(0) * (1 - TIE)
 
 
-def run(settings: list[dict], trials: int) -> Results:
+def run(settings: list[dict], trials: int, repeats: int) -> Results:
     """Every point has the same positions and fading, which keeps the curves smooth."""
     channels, starts = jax.random.split(jax.random.key(0))
     problems = [js.scenarios.wireless(channels, trials, **setting) for setting in settings]
     keys = jax.random.split(starts, trials)
     runs = [
         [
-            timed(partial(js.solve, p, method, key=keys if name == "iwfa" else None), 10)
+            timed(partial(js.solve, p, method, key=keys if name == "iwfa" else None), repeats)
             for p in problems
         ]
         for name, method in js.PAPER_METHODS.items()
@@ -151,9 +151,9 @@ def main() -> None:
     chosen = options(__doc__)
     trials, out = 50 if chosen.quick else 1000, chosen.out
     print(f"Experiment 1: {len(DISTANCES)} distances, {trials} trials each", flush=True)
-    first = run([{"distance": distance} for distance in DISTANCES], trials)
+    first = run([{"distance": distance} for distance in DISTANCES], trials, repeats=6)
     print(f"Experiment 2: {len(LEVELS)} budget levels, {trials} trials each", flush=True)
-    second = run([{"distance": 0.04, "budget_db": (b - 3, b + 3)} for b in LEVELS], trials)
+    second = run([{"distance": 0.04, "budget_db": (b - 3, b + 3)} for b in LEVELS], trials, 1)
 
     rate = "sum_rate_bits", "Mean sum-rate (bits)"
     time = "microseconds", "Time per channel (µs)", first.seconds * 1e6

@@ -25,9 +25,10 @@ prepare() {
             "$python" -m venv "$venv"
         fi
         (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
-            --editable ".${extra:+[$extra]}") >&2
+            --no-compile --editable ".${extra:+[$extra]}") >&2
         echo "$wanted" >"$stamp"
         echo "$wanted" >"$venv/installed"
     fi
+    unset PYTHONDONTWRITEBYTECODE  # pip compiled nothing: each module is, on its first import.
     export PATH="$venv/bin:$PATH"
 }
