@@ -16,8 +16,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
-from scipy import stats
 
+from jaxspec.cli.report import mean_and_margin
 from jaxspec.runtime import configure
 
 configure()
@@ -96,5 +96,4 @@ def timed(call: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
 
 def margin(values: Float[ArrayLike, " trials"]) -> float:
     """Half the width of the 95% confidence interval of the mean."""
-    sample = np.asarray(values)
-    return float(stats.t.ppf(0.975, len(sample) - 1) * stats.sem(sample))
+    return mean_and_margin(np.asarray(values))[1]
