@@ -109,6 +109,13 @@ class Method(abc.ABC):
         """Raise, before anything is compiled, if the method cannot take a problem of this shape."""
 
 
+def require_runnable(method: Method, problem: Problem, has_key: bool) -> None:
+    """Raise what `method`, or any method that it runs first, has against `problem`."""
+    method.require_suitable(problem, has_key)
+    for earlier in method.prerequisites():
+        require_runnable(earlier, problem, has_key)
+
+
 def rates_of(method: Method, block: Block, power: Power) -> PerUser:
     """The rates of a method's answer. With one user a tone there is no crosstalk to load."""
     return lanes.total(link_rate(power, block.noise), 1) if method.is_fdma else block.rates(power)

@@ -41,13 +41,14 @@ def compare(
 
     configure()
     from jaxspec.cli import report, running
+    from jaxspec.method import require_runnable
 
     names = [name.strip() for name in methods.split(",")]
     chosen = {name: running.configured(name) for name in names}
     channels = get_channels(file, source, scenario, symbol_rate)
     problem = running.flatten(channels.reading.problem)
     for method in chosen.values():
-        method.require_suitable(problem, False)
+        require_runnable(method, problem, False)
     runs = {}
     for number, (name, method) in enumerate(chosen.items(), 1):
         if not sys.stderr.isatty():  # A terminal has the bar.

@@ -11,7 +11,7 @@ from jaxspec import validation as v
 from jaxspec.driver.derivative import differentiable_dispatch
 from jaxspec.driver.devices import dispatch
 from jaxspec.driver.loop import Inputs
-from jaxspec.method import Method
+from jaxspec.method import Method, require_runnable
 from jaxspec.methods.registry import as_method
 from jaxspec.problem import Problem, broadcast_problem, require_problem, with_power
 from jaxspec.solution import Solution
@@ -44,7 +44,7 @@ def solve(
     """
     require_problem(problem)
     method = as_method(method)
-    _require_suitable(method, problem, key is not None)
+    require_runnable(method, problem, key is not None)
     batches = {"problem": problem.batch_shape}
     if start is not None:
         if not method.takes_start:
@@ -71,12 +71,6 @@ def solve(
         return run(inputs)
     flat = run(jax.tree.map(lambda x: x.reshape(size, *x.shape[len(batch) :]), inputs))
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), flat)
-
-
-def _require_suitable(method: Method, problem: Problem, has_key: bool) -> None:
-    method.require_suitable(problem, has_key)
-    for earlier in method.prerequisites():
-        _require_suitable(earlier, problem, has_key)
 
 
 def _as_key(key: PRNGKeyArray) -> PRNGKeyArray:

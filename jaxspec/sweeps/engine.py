@@ -13,7 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxspec.driver.devices import WHOLE_KERNELS
 from jaxspec.driver.entry import solve
-from jaxspec.method import Method
+from jaxspec.method import Method, require_runnable
 from jaxspec.problem import Problem
 from jaxspec.sweeps.settings import Point
 
@@ -45,7 +45,7 @@ class Engine:
         if not isinstance(problem, Problem) or problem.batch_shape != (1,):
             raise ValueError("the scenario must return a Problem with the batch shape (trials,)")
         for method in self.methods:
-            method.require_suitable(problem, self.random_start)
+            require_runnable(method, problem, self.random_start)
         return problem
 
     def launch(self, point: Point, firsts: Sequence[int], size: int) -> list[list[list[Array]]]:
