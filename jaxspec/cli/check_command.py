@@ -64,7 +64,7 @@ def check(
 
     configure()
     from jaxspec import theory
-    from jaxspec.optimality.report import ZERO_TOL
+    from jaxspec.checks.report import ZERO_TOL
 
     channels = source.read(problem).problem
     saved = _read_result(result, power_variable, source.max_size)
@@ -99,7 +99,7 @@ def _paired(problem: "js.Problem", power: "np.ndarray", path: Path) -> tuple["js
     """The channels and their powers, with one batch axis each."""
     from jaxspec.cli.running import flatten
     from jaxspec.io.archive import naming
-    from jaxspec.problem import with_power
+    from jaxspec.model.problem import with_power
 
     size, shape = math.prod(problem.batch_shape), (problem.tones, problem.users)
     with naming(path):

@@ -41,7 +41,7 @@ def compare(
 
     configure()
     from jaxspec.cli import report, running
-    from jaxspec.method import require_runnable
+    from jaxspec.kernels.method import require_runnable
 
     names = [name.strip() for name in methods.split(",")]
     chosen = {name: running.configured(name) for name in names}

@@ -11,14 +11,15 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jaxspec import implicit, lanes
-from jaxspec.block import Block, as_block, from_lanes, to_lanes
 from jaxspec.driver.devices import dispatch
 from jaxspec.driver.layout import plan_layout
 from jaxspec.driver.loop import Inputs
-from jaxspec.method import Method
-from jaxspec.problem import Problem
-from jaxspec.solution import Solution, Status
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes
+from jaxspec.kernels.method import Method
+from jaxspec.kkt import implicit
+from jaxspec.model.problem import Problem
+from jaxspec.model.solution import Solution, Status
 
 Changes = dict[str, Array]
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxspec.driver.loop import Inputs, run_batch
-from jaxspec.method import Method
-from jaxspec.solution import Solution
-from jaxspec.validation import is_traced
+from jaxspec.kernels.method import Method
+from jaxspec.model.solution import Solution
+from jaxspec.model.validation import is_traced
 
 # With less work than this, in channels times crosstalk entries, one device is as quick.
 LEAST_SHARED_ELEMENTS = 2**16

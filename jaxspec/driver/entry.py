@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxspec import validation as v
 from jaxspec.driver.derivative import differentiable_dispatch
 from jaxspec.driver.devices import dispatch
 from jaxspec.driver.loop import Inputs
-from jaxspec.method import Method, require_runnable
+from jaxspec.kernels.method import Method, require_runnable
 from jaxspec.methods.registry import as_method
-from jaxspec.problem import Problem, broadcast_problem, require_problem, with_power
-from jaxspec.solution import Solution
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, broadcast_problem, require_problem, with_power
+from jaxspec.model.solution import Solution
 
 
 def solve(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxspec.method import Method
+from jaxspec.kernels.method import Method
 
 
 class Limits(NamedTuple):

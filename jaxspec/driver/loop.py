@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxspec import lanes
-from jaxspec.block import Block, as_block, from_lanes, to_lanes
 from jaxspec.driver import rows
 from jaxspec.driver.layout import Layout, plan_layout
-from jaxspec.method import Count, Done, Method, Outcome, Start, State, rates_of
-from jaxspec.problem import Problem, is_valid
-from jaxspec.solution import Solution, Status
-from jaxspec.validation import NON_NEGATIVE
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes
+from jaxspec.kernels.method import Count, Done, Method, Outcome, Start, State, rates_of
+from jaxspec.model.problem import Problem, is_valid
+from jaxspec.model.solution import Solution, Status
+from jaxspec.model.validation import NON_NEGATIVE
 
 Index = Int[Array, " lanes"]
 Round = tuple[Count, Done, rows.Tables]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxspec import validation as v
 from jaxspec.io.units import from_db
+from jaxspec.model import validation as v
 
 AXES = ("batch", "tone", "tx", "rx")
 KINDS = {"power": "power gains", "amplitude": "amplitudes", "db": "power gains in dB"}

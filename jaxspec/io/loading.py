@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec import validation as v
 from jaxspec.io import units
 from jaxspec.io.archive import MAX_SIZE, Limit, declared_size, naming
 from jaxspec.io.atomic import PathLike
 from jaxspec.io.gains import KINDS
 from jaxspec.io.sources import COMPANIONS, Request, Source, read_source
 from jaxspec.io.units import Quantity
-from jaxspec.problem import Problem
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
 
 _POWERS = ("noise", "budget", "mask")
 

@@ -12,14 +12,14 @@ import h5py
 import numpy as np
 import scipy.io
 
-from jaxspec import validation as v
 from jaxspec.io.archive import FORMAT_VERSION
 from jaxspec.io.atomic import PathLike, atomic_write, require_writable
-from jaxspec.problem import Problem
-from jaxspec.solution import Solution
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
+from jaxspec.model.solution import Solution
 
 if TYPE_CHECKING:
-    from jaxspec.optimality.certificate import Certificate
+    from jaxspec.bounds.certificate import Certificate
 
 BITS_PER_NAT = 1 / math.log(2)
 PROBLEM_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")

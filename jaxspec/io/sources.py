@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec import validation as v
 from jaxspec.io import gains as g
 from jaxspec.io.archive import NUMBERS, Archive, Limit
 from jaxspec.io.binary import open_archive
 from jaxspec.io.tables import Header, check_version, find_header, read_entries, read_square
 from jaxspec.io.text import read_lines
+from jaxspec.model import validation as v
 
 #: The variables beside the gains that stand in for flags, and the axes of each after its batch.
 COMPANIONS = {"noise": 2, "budget": 1, "mask": 2, "weights": 1}

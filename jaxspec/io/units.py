@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxspec import validation as v
+from jaxspec.model import validation as v
 
 #: Numbers as they are, or text: one value, or one for each user with commas between.
 Quantity = ArrayLike | str | Sequence[str | float]

@@ -1,1 +1,1 @@
-"""One file a method."""
+"""A file a method, or a folder where it has parts of its own."""

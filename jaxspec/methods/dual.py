@@ -6,13 +6,15 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxspec import lanes
-from jaxspec.block import Block, PerLane, PerUser, Power
-from jaxspec.method import Count, Done, Method, Start
-from jaxspec.methods import common, fdma
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.limits import usable_noise
+from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.kernels.waterfill import fill_users
 from jaxspec.methods.local_search import LocalSearchB
-from jaxspec.validation import require_choice
-from jaxspec.waterfill import fill_users
+from jaxspec.model.validation import require_choice
+from jaxspec.moves import fdma
+from jaxspec.moves.stopping import require_stopping_rule
 
 # Stepsize B halves theta when the dual value is no lower than it was this many steps before.
 PATIENCE = 10
@@ -87,7 +89,7 @@ class DualDecomposition(Method):
 
     def __post_init__(self) -> None:
         require_choice("stepsize", self.stepsize, ("a", "b"))
-        common.require_stopping_rule(self.tol, self.max_steps)
+        require_stopping_rule(self.tol, self.max_steps)
 
     def prerequisites(self) -> tuple[Method, ...]:
         return (LocalSearchB(),) if self.stepsize == "b" else ()
@@ -115,7 +117,7 @@ class DualDecomposition(Method):
         if not self.rescale:
             return Scales(ones, ones, ones)
         # A share of 1/K of the tones is filled about as deep as all of them with K budgets.
-        level = fill_users(common.usable_noise(block), users * block.budget)[1]
+        level = fill_users(usable_noise(block), users * block.budget)[1]
         active = level < jnp.inf
         price = jnp.where(active, block.weighted(1 / level), 0)
         return Scales(price, lanes.divide(ones, price), jnp.where(active, 1 / block.budget, 0))

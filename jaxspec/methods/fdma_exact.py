@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxspec import lanes
-from jaxspec.block import Block, PerLane, Power, link_rate
-from jaxspec.method import Method, Start
-from jaxspec.methods import fdma
-from jaxspec.methods.common import usable_noise
-from jaxspec.problem import Problem
-from jaxspec.waterfill import fill
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, Power, link_rate
+from jaxspec.kernels.limits import usable_noise
+from jaxspec.kernels.method import Method, Start
+from jaxspec.kernels.waterfill import fill
+from jaxspec.model.problem import Problem
+from jaxspec.moves import fdma
 
 Table = Float[Array, "sets lanes"]
 ToneSet = Int[Array, "..."]

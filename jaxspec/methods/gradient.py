@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxspec import lanes
-from jaxspec.block import Block, PerLane, PerUser, Power
-from jaxspec.elementary import log
-from jaxspec.method import Count, Done, Method, Start
-from jaxspec.methods import common
-from jaxspec.methods.newton import Candidate, keep_better
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.elementary import log
+from jaxspec.kernels.limits import usable_noise
+from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.kkt.newton import Candidate, keep_better
+from jaxspec.kkt.stationarity import below_mask, local_weights, stationarity
 from jaxspec.methods.priced import Ascent, ascend, begin_ascent
-from jaxspec.methods.pricing import within_budgets
-from jaxspec.stationarity import below_mask, local_weights, stationarity
+from jaxspec.model.validation import require_count
+from jaxspec.moves.pricing import within_budgets
+from jaxspec.moves.starts import first_power
+from jaxspec.moves.stopping import reachable, require_stopping_rule
 from jaxspec.utilities import Utility, evaluate_utility, total_rate
-from jaxspec.validation import require_count
 
 # Bounds on the logarithm of a share of the budget: far out, but within float32's range.
 LEAST_LOG_SHARE, MOST_LOG_SHARE = -60.0, 15.0
@@ -57,7 +59,7 @@ class Gradient(Method):
     typical_steps = 210
 
     def __post_init__(self) -> None:
-        common.require_stopping_rule(self.tol, self.max_steps)
+        require_stopping_rule(self.tol, self.max_steps)
         if self.polish_after is not None:
             require_count("polish_after", self.polish_after, least=0)
         if not isinstance(self.optimizer, optax.GradientTransformation):
@@ -75,7 +77,7 @@ class Gradient(Method):
         return self.utility is total_rate
 
     def start(self, block: Block, given: Start) -> Climb:
-        power = _feasible(block, _log_share(block, block.clip(common.first_power(block, given))))
+        power = _feasible(block, _log_share(block, block.clip(first_power(block, given))))
         ascent = begin_ascent(block, power, self.objective(block, block.rates(power)))
         return Climb(ascent, power, jax.vmap(self.optimizer.init, -1, -1)(_log_share(block, power)))
 
@@ -90,7 +92,7 @@ class Gradient(Method):
             early = count < self.polish_after
             new = jax.lax.cond(early, lambda: self._optax_step(block, state), polish)
         (power, value), _, residual = new.ascent
-        return new, (residual <= common.reachable(self.tol, power, 64)) | ~jnp.isfinite(value)
+        return new, (residual <= reachable(self.tol, power, 64)) | ~jnp.isfinite(value)
 
     def finish(self, block: Block, state: Climb) -> Power:
         return state.ascent.best.power
@@ -160,5 +162,5 @@ def _log_share(block: Block, power: Power) -> Power:
 
 def _feasible(block: Block, log_share: Power) -> Power:
     power = block.budget[:, None] * jnp.exp(jnp.clip(log_share, LEAST_LOG_SHARE, MOST_LOG_SHARE))
-    power = jnp.where(common.usable_noise(block) < jnp.inf, power, 0)
+    power = jnp.where(usable_noise(block) < jnp.inf, power, 0)
     return within_budgets(block, power)

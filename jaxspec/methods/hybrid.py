@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxspec import lanes
-from jaxspec.block import Block, Power
-from jaxspec.method import Done, Method, Outcome, Start, Steps
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, Power
+from jaxspec.kernels.method import Done, Method, Outcome, Start, Steps
 from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.iwfa import IWFA
 

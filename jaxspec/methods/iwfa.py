@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
-from jaxspec import lanes
-from jaxspec.block import Block, PerLane, Power
-from jaxspec.method import Count, Done, Method, Start
-from jaxspec.methods import common
-from jaxspec.problem import Problem
-from jaxspec.validation import require_choice
-from jaxspec.waterfill import fill, fill_users
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, Power
+from jaxspec.kernels.limits import usable_noise
+from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.kernels.waterfill import fill, fill_users
+from jaxspec.model.problem import Problem
+from jaxspec.model.validation import require_choice
+from jaxspec.moves.starts import first_power, lane_uniform
+from jaxspec.moves.stopping import reachable, require_stopping_rule
 
 
 class Iterate(NamedTuple):
@@ -49,7 +51,7 @@ class IWFA(Method):
 
     def __post_init__(self) -> None:
         require_choice("update", self.update, ("sequential", "simultaneous", "asynchronous"))
-        common.require_stopping_rule(self.tol, self.max_steps)
+        require_stopping_rule(self.tol, self.max_steps)
         if not 0 <= self.damping < 1:
             raise ValueError(f"damping is {self.damping!r}; use 0 <= damping < 1")
         if not 0 < self.probability <= 1:
@@ -63,10 +65,10 @@ class IWFA(Method):
         seed = None
         if self.update == "asynchronous" and given.key is not None:
             seed = jax.vmap(_schedule_seed, out_axes=-1)(given.key)
-        return Iterate(common.first_power(block, given), jnp.zeros_like(block.budget[0]), seed)
+        return Iterate(first_power(block, given), jnp.zeros_like(block.budget[0]), seed)
 
     def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
-        block = block._replace(noise=common.usable_noise(block))
+        block = block._replace(noise=usable_noise(block))
         old = state.power
         if self.update == "sequential":
             response = _respond_in_turn(block, old)
@@ -76,7 +78,7 @@ class IWFA(Method):
         moved, tol = response - old, self.tol
         if self.rescale:
             moved = moved * lanes.divide(jnp.ones_like(block.budget), block.budget)[:, None]
-            tol = common.reachable(tol, old)
+            tol = reachable(tol, old)
         change = jnp.sqrt(lanes.total(lanes.total(moved**2)))
         done = change <= tol
 
@@ -87,7 +89,7 @@ class IWFA(Method):
             power = jnp.where(done, response, old + (1 - self.damping) * (response - old))
         elif state.seed is not None:
             keys = jax.vmap(lambda seed: _step_key(seed, count), in_axes=-1)(state.seed)
-            wakes = common.lane_uniform(keys, (block.users,)) < self.probability
+            wakes = lane_uniform(keys, (block.users,)) < self.probability
             power = jnp.where(done | wakes[:, None], response, old)
         return Iterate(power, change, state.seed), done
 

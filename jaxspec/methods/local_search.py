@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxspec import lanes
-from jaxspec.block import Block, PerUser, Power
-from jaxspec.method import Count, Done, Method, Start
-from jaxspec.methods import fdma
-from jaxspec.methods.common import usable_noise
-from jaxspec.methods.holdings import Holdings, no_holdings, with_tone
-from jaxspec.problem import Problem
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerUser, Power
+from jaxspec.kernels.limits import usable_noise
+from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.model.problem import Problem
+from jaxspec.moves import fdma
+from jaxspec.moves.holdings import Holdings, no_holdings, with_tone
 
 ToneOfUser = Int[Array, "K lanes"]
 

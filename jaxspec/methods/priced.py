@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxspec import lanes
-from jaxspec.block import Block, PerLane, PerUser, Power
-from jaxspec.method import Count, Done, Method, Start
-from jaxspec.methods import common
-from jaxspec.methods.newton import Candidate, keep_better, newton_step
-from jaxspec.methods.pricing import priced_sweeps
-from jaxspec.stationarity import (
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.kkt.newton import Candidate, keep_better, newton_step
+from jaxspec.kkt.stationarity import (
     Objective,
     local_weights,
     own_weights,
     stationarity,
     utility_coupling,
 )
+from jaxspec.moves.pricing import priced_sweeps
+from jaxspec.moves.starts import first_power
+from jaxspec.moves.stopping import reachable, require_stopping_rule
 
 SWEEPS_PER_STEP = 2
 PARTS_OF_A_SWEEP = (1, 1 / 3, 1 / 10, 1 / 100)
@@ -51,15 +52,15 @@ class Priced(Method):
     typical_steps = 12
 
     def __post_init__(self) -> None:
-        common.require_stopping_rule(self.tol, self.max_steps)
+        require_stopping_rule(self.tol, self.max_steps)
 
     def start(self, block: Block, given: Start) -> Ascent:
-        power = block.clip(common.first_power(block, given))
+        power = block.clip(first_power(block, given))
         return begin_ascent(block, power, block.weighted_sum_rate(power))
 
     def step(self, block: Block, state: Ascent, count: Count) -> tuple[Ascent, Done]:
         state = ascend(block, state)
-        return state, state.residual <= common.reachable(self.tol, state.residual, 64)
+        return state, state.residual <= reachable(self.tol, state.residual, 64)
 
     def finish(self, block: Block, state: Ascent) -> Power:
         return state.best.power

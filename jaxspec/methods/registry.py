@@ -4,8 +4,8 @@ import difflib
 from collections.abc import Mapping
 from types import MappingProxyType
 
-from jaxspec.method import Method
-from jaxspec.methods.auto import Auto
+from jaxspec.kernels.method import Method
+from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.fdma_exact import ExactFDMA
 from jaxspec.methods.gradient import Gradient

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxspec import lanes
-from jaxspec.block import Block, PerLane, PerUser, Power
-from jaxspec.marginals import marginals, sensitivity
-from jaxspec.method import Count, Done, Method, Start
-from jaxspec.methods import common
-from jaxspec.methods.budget_price import Spending, budget_price
-from jaxspec.stationarity import own_weights, residual
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.marginals import marginals, sensitivity
+from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.kkt.stationarity import own_weights, residual
+from jaxspec.moves.budget_price import Spending, budget_price
+from jaxspec.moves.starts import first_power
+from jaxspec.moves.stopping import reachable, require_stopping_rule
 
 
 class Iterate(NamedTuple):
@@ -45,10 +46,10 @@ class WMMSE(Method):
     typical_steps = 60
 
     def __post_init__(self) -> None:
-        common.require_stopping_rule(self.tol, self.max_steps)
+        require_stopping_rule(self.tol, self.max_steps)
 
     def start(self, block: Block, given: Start) -> Iterate:
-        power = block.clip(common.first_power(block, given))
+        power = block.clip(first_power(block, given))
         return Iterate(power, jnp.zeros_like(block.budget), jnp.zeros_like(block.budget[0]))
 
     def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
@@ -78,7 +79,7 @@ class WMMSE(Method):
         new = jnp.minimum(
             unit * amplitude(price) ** 2, jnp.inf if block.mask is None else block.mask
         )
-        return Iterate(new, price, error), error <= common.reachable(self.tol, power, 64)
+        return Iterate(new, price, error), error <= reachable(self.tol, power, 64)
 
     def finish(self, block: Block, state: Iterate) -> Power:
         return state.power

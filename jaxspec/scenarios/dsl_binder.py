@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxspec import validation as v
-from jaxspec.problem import Problem
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
 from jaxspec.scenarios.dsl_cable import DISTANCE, cable_gain, fext_coupling
 
 TONE_SPACING = 4312.5  # Hz

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxspec import validation as v
+from jaxspec.model import validation as v
 
 TERMINATION_OHMS = 100.0
 FEET_PER_KM = 1000 / 0.3048

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxspec import validation as v
-from jaxspec.problem import Problem
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
 
 PATH_LOSS_EXPONENT = 3.6  # of power; the paper's 1.8 is of amplitude
 NOISE = 1e-4  # -40 dB

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxspec.io.atomic import atomic_write
-from jaxspec.solution import Status
+from jaxspec.model.solution import Status
 from jaxspec.sweeps.moments import Moments
 
 NATS_PER_BIT = np.log(2)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import jax
 
-from jaxspec import validation as v
+from jaxspec.model import validation as v
 
 # A process that finishes early waits for the rest, which JAX allows five minutes by default.
 _WAIT_SECONDS = 14 * 24 * 3600

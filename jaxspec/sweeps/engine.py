@@ -13,8 +13,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxspec.driver.devices import WHOLE_KERNELS
 from jaxspec.driver.entry import solve
-from jaxspec.method import Method, require_runnable
-from jaxspec.problem import Problem
+from jaxspec.kernels.method import Method, require_runnable
+from jaxspec.model.problem import Problem
 from jaxspec.sweeps.settings import Point
 
 Scenario = Callable[..., Problem]

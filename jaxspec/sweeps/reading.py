@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxspec import validation as v
 from jaxspec.io.atomic import PathLike, atomic_write
+from jaxspec.model import validation as v
 from jaxspec.sweeps.chunks import NATS_PER_BIT, Chunk, Trials
 from jaxspec.sweeps.folder import Folder
 from jaxspec.sweeps.moments import Moments

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxspec import validation as v
 from jaxspec.io.atomic import PathLike
-from jaxspec.method import Method
+from jaxspec.kernels.method import Method
 from jaxspec.methods.registry import as_method
+from jaxspec.model import validation as v
 from jaxspec.scenarios.wireless_links import wireless
 from jaxspec.sweeps.chunks import Chunk, Trials
 from jaxspec.sweeps.engine import MAX_TRIALS, Engine, Scenario

@@ -4,7 +4,7 @@ import bisect
 
 import jax
 
-from jaxspec.problem import Problem
+from jaxspec.model.problem import Problem
 
 # Crosstalk entries in a chunk: 16 MB in float64 on a CPU. An accelerator wants more at once.
 _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**21, 2**25

@@ -3,7 +3,7 @@
 docs/paper.md maps each numbered result to its function, and lists the corrections.
 """
 
-from jaxspec.optimality.derivatives import closed_form_gradient, closed_form_hessian
+from jaxspec.checks.derivatives import closed_form_gradient, closed_form_hessian
 from jaxspec.theory.chains import Chain, sharing_chain
 from jaxspec.theory.condition import Condition
 from jaxspec.theory.convexity import (

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Int
 
-from jaxspec import validation as v
-from jaxspec.problem import Problem
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
 from jaxspec.theory.structure import tone_sets
 
 

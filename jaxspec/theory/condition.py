@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxspec.problem import Problem, is_valid
+from jaxspec.model.problem import Problem, is_valid
 
 Margin = Float[Array, "..."]
 Flag = Bool[Array, "..."]

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxspec import validation as v
-from jaxspec.block import as_block, from_lanes, to_lanes
-from jaxspec.problem import Problem, require_problem, with_power
+from jaxspec.kernels.block import as_block, from_lanes, to_lanes
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, require_problem, with_power
 from jaxspec.theory.condition import Condition, has_plain_objective, judge, least_crosstalk
 
 PerTone = Float[Array, "*batch N"]

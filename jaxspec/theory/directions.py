@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec import lanes
-from jaxspec import validation as v
-from jaxspec.optimality.derivatives import hessian, sum_rate_gradient
-from jaxspec.problem import Problem, broadcast_problem
+from jaxspec.checks.derivatives import hessian, sum_rate_gradient
+from jaxspec.kernels import lanes
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, broadcast_problem
 from jaxspec.theory.chains import Chain
 from jaxspec.theory.condition import Condition, in_scope, judge
 from jaxspec.theory.convexity import convexity_margin

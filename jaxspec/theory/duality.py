@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec import lanes
-from jaxspec import validation as v
-from jaxspec.block import as_block, from_lanes, to_lanes
-from jaxspec.methods import fdma
-from jaxspec.problem import Problem, broadcast_problem, is_valid, require_problem
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import as_block, from_lanes, to_lanes
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, broadcast_problem, is_valid, require_problem
+from jaxspec.moves import fdma
 from jaxspec.theory.condition import ROUNDINGS, Condition, judge
 
 Multipliers = Float[Array, "*batch K"]

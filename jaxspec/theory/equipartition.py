@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec import validation as v
 from jaxspec.driver.entry import solve
 from jaxspec.methods.fdma_exact import ExactFDMA
-from jaxspec.problem import Problem
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
 from jaxspec.theory.condition import ROUNDINGS
 from jaxspec.theory.structure import tone_sets
 

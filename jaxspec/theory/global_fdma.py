@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec import validation as v
-from jaxspec.problem import Problem, require_problem
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, require_problem
 from jaxspec.theory.condition import Condition, Margin, clears, in_scope, judge, least_crosstalk
 from jaxspec.theory.convexity import convexity_margin
 

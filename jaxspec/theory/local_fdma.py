@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec import validation as v
-from jaxspec.block import as_block, from_lanes, to_lanes
-from jaxspec.methods import fdma
-from jaxspec.problem import Problem, broadcast_problem, is_valid, require_problem
+from jaxspec.kernels.block import as_block, from_lanes, to_lanes
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, broadcast_problem, is_valid, require_problem
+from jaxspec.moves import fdma
 from jaxspec.theory.condition import Condition, Margin, in_scope, judge, least_crosstalk
 
 Assignment = Int[Array, "*batch N"]

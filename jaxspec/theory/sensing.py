@@ -13,16 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec import lanes
-from jaxspec.block import Block, PerLane, PerUser, as_block, from_lanes
-from jaxspec.method import Count, Method
-from jaxspec.methods import fdma
-from jaxspec.methods.common import usable_noise
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, PerUser, as_block, from_lanes
+from jaxspec.kernels.limits import usable_noise
+from jaxspec.kernels.method import Count, Method
 from jaxspec.methods.dual import PATIENCE, DualDecomposition
-from jaxspec.methods.holdings import Holdings, no_holdings, with_tone
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
 from jaxspec.methods.registry import as_method
-from jaxspec.problem import Problem, is_valid, require_problem
+from jaxspec.model.problem import Problem, is_valid, require_problem
+from jaxspec.moves import fdma
+from jaxspec.moves.holdings import Holdings, no_holdings, with_tone
 
 USERS = "users"
 # What an agent knows of a tone. In a block of one user, the owner 0 is that user.

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec import validation as v
-from jaxspec.problem import Problem, is_valid, with_power
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, is_valid, with_power
 from jaxspec.theory.condition import Condition, judge
 
 Allocation = Float[Array, "*batch N K"]

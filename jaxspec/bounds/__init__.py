@@ -1,0 +1,1 @@
+"""`certify`: a proven upper bound on the global optimum."""

@@ -1,0 +1,117 @@
+"""The bound for one channel: choose prices, prove the dual function's value there, and repeat."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxspec.bounds.branching import Work, bound_tones
+from jaxspec.bounds.prices import Prices, PriceSearch
+from jaxspec.bounds.tones import Points, Tones
+
+_MAX_ROUNDS = 30
+_FEW_USERS = 8  # Up to here the full search is quick, and needs nothing to fall back on.
+_GROUP_SIZES = (4, 8, 13)
+_GROUP_GAP = 0.02  # Dropping crosstalk costs more than this anyway.
+
+
+class Outcome(enum.IntEnum):
+    """Why a channel's search ended. The numbers are saved in files, and never change."""
+
+    REACHED = 0
+    WORK_LIMIT = 1
+    DUAL_LIMIT = 2
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return {
+            Outcome.REACHED: "the power is proven to be within rel_gap of the global optimum",
+            Outcome.WORK_LIMIT: "the work limit ran out; the bound is true, and a larger max_work "
+            "may tighten it",
+            Outcome.DUAL_LIMIT: "no prices can prove rel_gap: either a better power exists, or "
+            "the problem has a duality gap; the bound is within rel_gap of the best dual bound",
+        }[self]
+
+
+class Bound(NamedTuple):
+    """The dual function at `prices` is at most `value`, and so is the optimum."""
+
+    value: float
+    prices: Prices
+    outcome: Outcome
+
+
+def bound_channel(tones: Tones, power: Points, goal: float, rel_gap: float, work: Work) -> Bound:
+    """Try to prove that the optimum is at most `goal`, starting from the feasible `power`."""
+    best = Bound(np.inf, np.zeros(tones.users), Outcome.WORK_LIMIT)
+    if tones.users > _FEW_USERS:
+        with work.share(1 / 3) as spare:
+            for size in _GROUP_SIZES:
+                if size < tones.users and spare.left > 0:
+                    grouped = _bound_groups(tones, power, size, spare)
+                    best = grouped if grouped.value < best.value else best
+    return _tighten(tones, power, goal, rel_gap, work, best)
+
+
+def _tighten(
+    tones: Tones, power: Points, goal: float, rel_gap: float, work: Work, known: Bound | None = None
+) -> Bound:
+    search = PriceSearch(tones, power)
+    bound, prices = (np.inf, search.prices) if known is None else known[:2]
+    precision = rel_gap / 4
+    for _ in range(_MAX_ROUNDS):
+        # Most of the work is kept for the proof, without which better prices are of no use.
+        with work.share(1 / 3) as spare:
+            search.improve(goal * (1 - 2 * precision), precision, spare)
+        tried = search.prices
+        maxima = bound_tones(
+            tones.at(tried), search.point, goal - tried.sum(), precision * search.estimate, work
+        )
+        value = tried.sum() + maxima.bound.sum()
+        if value < bound:
+            bound, prices = value, tried
+        search.add(tried, maxima.point)
+        if bound <= goal:
+            return Bound(bound, prices, Outcome.REACHED)
+        if search.least > goal and bound * (1 - rel_gap) <= search.least:
+            return Bound(bound, prices, Outcome.DUAL_LIMIT)
+        if work.left <= 0:
+            break
+        if bound - search.least <= 3 * precision * bound:  # The goal lies between the two.
+            precision /= 3
+    return Bound(bound, prices, Outcome.WORK_LIMIT)
+
+
+def _bound_groups(tones: Tones, power: Points, size: int, work: Work) -> Bound:
+    """Ignore the crosstalk between groups of users, which can only raise the optimum.
+
+    Branch and bound takes time exponential in the users, so with many of them the sum of the
+    groups' bounds is far below what a search of the whole can prove.
+    """
+    groups = _strongly_coupled(tones, size)
+    value, prices = 0.0, np.zeros(tones.users)
+    for done, users in enumerate(groups):
+        with work.share(1 / (len(groups) - done)) as spare:
+            part = _tighten(tones.among(users), power[users], 0.0, _GROUP_GAP, spare)
+        value += part.value
+        prices[users] = part.prices
+    return Bound(value, prices, Outcome.WORK_LIMIT)
+
+
+def _strongly_coupled(tones: Tones, size: int) -> list[Int[np.ndarray, " users"]]:
+    """Groups of at most `size`, grown greedily from the users who cost each other the most."""
+    even = tones.cap / np.maximum(tones.cap.sum(1, keepdims=True), 1)
+    alone = tones.weights * np.log1p(even / tones.noise)
+    disturbed = tones.weights * np.log1p(even / (tones.noise + tones.crosstalk * even[:, None]))
+    together = disturbed + disturbed.swapaxes(0, 1)
+    # A pair loses what its crosstalk costs, or the weaker one's rate if silence is cheaper.
+    loss = np.minimum(alone + alone[:, None] - together, np.minimum(alone, alone[:, None])).sum(-1)
+    free, groups = list(range(tones.users)), []
+    for places in np.array_split(free, -(-tones.users // size)):
+        group: list[int] = []
+        for _ in places:
+            group.append(free.pop(int(np.argmax(loss[np.ix_(free, group or free)].sum(1)))))
+        groups.append(np.array(group))
+    return groups

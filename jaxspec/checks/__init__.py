@@ -1,0 +1,1 @@
+"""`check`: the first and second order conditions at an allocation."""

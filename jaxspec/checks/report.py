@@ -1,0 +1,198 @@
+"""`check`: is an allocation a local maximum, and if not, which way is up?"""
+
+import dataclasses
+import enum
+import functools
+import math
+from collections.abc import Hashable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxspec.checks import ascent, first_order
+from jaxspec.checks.first_order import Channel, Entries, Scalar
+from jaxspec.checks.second_order import curvature_test
+from jaxspec.kernels.block import as_block, from_lanes, to_lanes
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, is_valid, with_power
+from jaxspec.utilities import Utility
+
+ZERO_TOL = 1e-10
+
+# An accelerator checks as many channels at once as have this many crosstalk entries together.
+_ACCELERATOR_ELEMENTS = 2**22
+_TOLERANCE = v.Rule(lambda x: (x > 0) & (x < 1), "use a relative tolerance above 0 and below 1")
+_SHARE = v.Rule(lambda x: (x >= 0) & (x < 1), "use a share of the budget, from 0 to below 1")
+
+
+class Verdict(enum.IntEnum):
+    """What `check` found on one channel. The numbers never change."""
+
+    INFEASIBLE = 0
+    NOT_STATIONARY = 1
+    SADDLE = 2
+    LOCAL_MAXIMUM = 3
+    UNDECIDED = 4
+    INVALID_INPUT = 5
+
+    @property
+    def message(self) -> str:
+        """The verdict in plain words."""
+        return {
+            Verdict.INFEASIBLE: "a power is negative or above its mask, or a budget is overspent",
+            Verdict.NOT_STATIONARY: "one user can raise the objective by changing its power",
+            Verdict.SADDLE: "the slope is level, but the objective curves upward along some "
+            "feasible direction",
+            Verdict.LOCAL_MAXIMUM: "no small change raises the objective, though a distant "
+            "allocation may be better",
+            Verdict.UNDECIDED: "the objective is too flat here for the precision to settle it, or "
+            "it is not finite",
+            Verdict.INVALID_INPUT: "the input holds NaN or a negative value; call check outside "
+            "jit to see which",
+        }[self]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What `check` found, for each channel of a batch.
+
+    Attributes:
+        verdict: a `Verdict`.
+        kkt_residual: the worst violation of the KKT conditions (5), relative to the terms that
+            should cancel in it, so free of units. NaN if the input or the objective is not finite.
+        multipliers: the price of each user's budget, in nats per unit of power; zero if unspent.
+        direction: for `NOT_STATIONARY` and `SADDLE`, a step such that `power + t * direction` is
+            feasible for t in [0, 1] and the objective rises. Otherwise zero.
+        improvement: how much the objective rises at t = 1.
+    """
+
+    verdict: Int[Array, "*batch"]
+    kkt_residual: Float[Array, "*batch"]
+    multipliers: Float[Array, "*batch K"]
+    direction: Float[Array, "*batch N K"]
+    improvement: Float[Array, "*batch"]
+
+
+def check(
+    problem: Problem,
+    power: ArrayLike,
+    *,
+    utility: Utility | None = None,
+    tol: float | None = None,
+    zero_tol: float = ZERO_TOL,
+) -> Report:
+    """Test `power`, from any solver, against the first and second order conditions.
+
+    It works under `jit` and `vmap`, in time and memory linear in the tones.
+
+    Args:
+        power: `[..., N, K]`; its batch broadcasts with the problem's.
+        utility: what was maximised, as in `jaxspec.utilities`; by default the weighted sum-rate.
+            It must be twice differentiable.
+        tol: the largest `kkt_residual` that counts as stationary. The default is 1e-6 in float64
+            and 1e-3 in float32.
+        zero_tol: powers up to this share of their user's budget may be read as zero, if that makes
+            the allocation stationary. Pass 0 to take every power as it is.
+
+    >>> problem = Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
+    >>> Verdict(int(check(problem, [[4.0], [1.0]]).verdict)).name
+    'LOCAL_MAXIMUM'
+    """
+    problem, power = with_power(problem, power)
+    if tol is None:
+        tol = 1e-6 if power.dtype == jnp.float64 else 1e-3
+    if utility is not None and not callable(utility):
+        raise TypeError(
+            f"utility is {utility!r}; pass a function of the rates, such as "
+            "jaxspec.utilities.proportional_fair"
+        )
+    if utility is not None and not _is_hashable(utility):
+        utility = functools.partial(utility)
+    tolerances = _setting("tol", tol, _TOLERANCE), _setting("zero_tol", zero_tol, _SHARE)
+    return _check_batch(utility, problem, power, *(x.astype(power.dtype) for x in tolerances))
+
+
+def _setting(name: str, value: float, rule: v.Rule) -> v.Values:
+    number = v.as_values(name, value)
+    if number.shape != ():
+        raise ValueError(f"{name} has shape {number.shape}; it must be one number")
+    v.require(name, number, rule)
+    return number
+
+
+def _is_hashable(value: Hashable) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _check_batch(
+    utility: Utility | None, problem: Problem, power: Array, tol: Scalar, zero_tol: Scalar
+) -> Report:
+    batch = problem.batch_shape
+    channels = jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x).reshape(math.prod(batch), *x.shape[len(batch) :]),
+        (problem, power),
+    )
+    # A CPU takes one channel at a time, so that each pays only for the tests that it needs.
+    width = max(1, _ACCELERATOR_ELEMENTS // (problem.tones * problem.users**2))
+    with jax.default_matmul_precision("highest"):
+        flat = jax.lax.map(
+            lambda pair: _check_channel(utility, pair[0], pair[1], tol, zero_tol),
+            channels,
+            batch_size=None if jax.default_backend() == "cpu" else width,
+        )
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), flat)
+
+
+def _check_channel(
+    utility: Utility | None, problem: Problem, power: Array, tol: Scalar, zero_tol: Scalar
+) -> Report:
+    valid = is_valid(problem) & jnp.isfinite(power).all()
+    channel, power = Channel.of(as_block(problem), utility), to_lanes(power, 2)
+    breach, infeasible = first_order.infeasibility(channel, power, zero_tol)
+    given = jnp.clip(power, 0, channel.mask)
+    cleared = first_order.without_residue(channel, given, tol, zero_tol)
+    point = first_order.examine(channel, cleared, tol)
+    stationary = point.residual <= tol
+    testable = valid & ~infeasible & jnp.isfinite(point.residual)
+    no, still = jnp.array(False), jnp.zeros_like(given)
+
+    def by_curvature() -> tuple[Array, Entries]:
+        maximum, direction = curvature_test(channel, point, tol)
+        return maximum, ascent.longest_step(channel, point, direction)
+
+    maximum, move = jax.lax.cond(
+        testable & stationary,
+        by_curvature,
+        lambda: (no, ascent.best_transfer(channel, point, tol)),
+    )
+    step, rise = jax.lax.cond(
+        testable & ~maximum,
+        lambda: ascent.proven_step(channel, given, cleared, move, curved=stationary),
+        lambda: (still, still[0, 0]),
+    )
+    verdict = jnp.select(
+        [~valid, infeasible, maximum, (rise > 0) & stationary, rise > 0],
+        [
+            Verdict.INVALID_INPUT,
+            Verdict.INFEASIBLE,
+            Verdict.LOCAL_MAXIMUM,
+            Verdict.SADDLE,
+            Verdict.NOT_STATIONARY,
+        ],
+        Verdict.UNDECIDED,
+    )
+    residual = jnp.where(infeasible, jnp.fmax(point.residual, breach), point.residual)
+    return Report(
+        verdict.astype(jnp.int32),
+        jnp.where(valid, residual, jnp.nan),
+        jnp.where(valid & jnp.isfinite(point.residual), point.multipliers, jnp.nan),
+        from_lanes(step, 2),
+        rise,
+    )

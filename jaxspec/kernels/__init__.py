@@ -1,0 +1,1 @@
+"""Arithmetic on lanes of channels, with `Block` and the `Method` protocol."""

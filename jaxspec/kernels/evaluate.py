@@ -1,0 +1,34 @@
+"""The rates of an allocation."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxspec.kernels.block import as_block, from_lanes, to_lanes
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, with_power
+
+
+def rates(problem: Problem, power: ArrayLike) -> Float[Array, "*batch K"]:
+    """Each user's rate in nats, summed over the tones: equation (1).
+
+    `power` is `[..., N, K]`, and its batch broadcasts with the problem's. It need not keep to the
+    budgets or masks.
+    """
+    problem, power = with_power(problem, power)
+    if not v.is_traced(problem, power):
+        # Optimisers and finite differences step just below zero; anything more is a mistake.
+        slack = 1e-4 * np.asarray(problem.budget).max(-1)[..., None, None]
+        values = np.asarray(power)
+        v.require("power", values, v.NON_NEGATIVE, unless=values >= -slack)
+    return _rates(problem, power)
+
+
+def sum_rate(problem: Problem, power: ArrayLike) -> Float[Array, "*batch"]:
+    """The unweighted sum of `rates`, in nats: the objective of problem (4)."""
+    return rates(problem, power).sum(-1)
+
+
+@jax.jit
+def _rates(problem: Problem, power: Float[Array, "*batch N K"]) -> Float[Array, "*batch K"]:
+    return from_lanes(as_block(problem).rates(to_lanes(power, 2)), 1)

@@ -1,0 +1,21 @@
+"""Where a user may put power, and how much."""
+
+import jax.numpy as jnp
+
+from jaxspec.kernels.block import Block, Power
+
+
+def usable_noise(block: Block) -> Power:
+    """The noise, made infinite wherever power is forbidden or worthless."""
+    usable = (block.budget > 0)[:, None]
+    if block.weights is not None:
+        usable &= (block.weights > 0)[:, None]
+    if block.mask is not None:
+        usable &= block.mask > 0
+    return jnp.where(usable, block.noise, jnp.inf)
+
+
+def tone_caps(block: Block) -> Power:
+    """The most that a user can put on each tone: its mask, or its whole budget."""
+    whole = jnp.broadcast_to(block.budget[:, None], block.noise.shape)
+    return whole if block.mask is None else jnp.minimum(whole, block.mask)

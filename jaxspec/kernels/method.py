@@ -1,0 +1,121 @@
+"""The protocol between a method and the driver."""
+
+import abc
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, link_rate
+from jaxspec.model.problem import Problem
+
+Done = Bool[Array, " lanes"]
+Count = Int[Array, ""]
+Steps = Int[Array, " lanes"]
+State = Any
+
+
+class Outcome(NamedTuple):
+    """How an earlier method ended on the lanes of a block."""
+
+    power: Power
+    converged: Done
+    steps: Steps
+
+
+class Start(NamedTuple):
+    """What a method may begin from.
+
+    Attributes:
+        power: the caller's `start=`, which need not be feasible, or `None`.
+        key: the caller's `key=`, one for each lane, or `None`.
+        earlier: the outcome of each of the method's `prerequisites`.
+    """
+
+    power: Power | None = None
+    key: PRNGKeyArray | None = None
+    earlier: tuple[Outcome, ...] = ()
+
+
+class Method(abc.ABC):
+    """A way to allocate power. Subclass it as a frozen dataclass, and pass it to `solve`.
+
+    Write `start` and `step` as pure functions on a `Block`. The state is any pytree of arrays whose
+    last axis is the lanes, and lanes must not affect each other. The driver batches the channels,
+    holds those that are done, counts steps, makes the power feasible and sets the status.
+    """
+
+    #: The step cap. Zero means that `start` does all the work.
+    max_steps: int = 300
+    #: The conditions that `solve` differentiates: "kkt" for a stationary point of the objective,
+    #: "water-filling" where each user water-fills its tones against the others. With `None`,
+    #: differentiating raises.
+    solves: ClassVar[Literal["kkt", "water-filling"] | None] = None
+    #: Whether `solve(..., start=)` means anything to this method. If not, passing one raises.
+    takes_start: ClassVar[bool] = True
+    #: Whether every lane takes all of `steps_allowed`. The driver then never copies the state.
+    lockstep: ClassVar[bool] = False
+    #: Whether every answer has at most one user a tone. The driver then skips the crosstalk.
+    is_fdma: ClassVar[bool] = False
+    #: The driver first regroups the unfinished channels after this many steps.
+    typical_steps: ClassVar[int] = 6
+
+    @abc.abstractmethod
+    def start(self, block: Block, given: Start) -> State:
+        """The first state."""
+
+    def step(self, block: Block, state: State, count: Count) -> tuple[State, Done]:
+        """The next state, and which lanes have converged. `count` is 0 on the first step."""
+        raise NotImplementedError(f"{type(self).__name__} needs a step(), or max_steps = 0")
+
+    def finish(self, block: Block, state: State) -> Power:
+        """The allocation. By default the state is the allocation."""
+        return state
+
+    def info(self, block: Block, state: State, power: Power) -> Any:
+        """Anything for `Solution.info`. The driver moves its lane axis to the front."""
+        return None
+
+    def observe(self, block: Block, state: State) -> dict[str, Array]:
+        """Anything to add to `Solution.history` after each step."""
+        return {}
+
+    def ending(self, state: State, done: Done, steps: Steps) -> tuple[Done, Steps]:
+        """Which lanes to report as converged, and after how many steps. By default, as counted."""
+        return done, steps
+
+    def objective(self, block: Block, rates: PerUser) -> PerLane:
+        """What the method maximises, as a function of the users' rates."""
+        return jnp.sum(block.weighted(rates), 0)
+
+    def is_linear(self) -> bool:
+        """Whether `objective` is the weighted sum-rate, whose derivatives are cheaper."""
+        return type(self).objective is Method.objective
+
+    def prerequisites(self) -> tuple["Method", ...]:
+        """Methods to run first. Their outcomes reach `start` in `Start.earlier`."""
+        return ()
+
+    def steps_allowed(self, users: int, tones: int) -> int:
+        """The step cap, for a method whose cap depends on the size of the problem."""
+        return self.max_steps
+
+    def working_size(self, users: int, tones: int) -> int:
+        """Roughly how many numbers one channel needs at once. It sets the number of lanes."""
+        return users * users * tones
+
+    def require_suitable(self, problem: Problem, has_key: bool) -> None:  # noqa: B027
+        """Raise, before anything is compiled, if the method cannot take a problem of this shape."""
+
+
+def require_runnable(method: Method, problem: Problem, has_key: bool) -> None:
+    """Raise what `method`, or any method that it runs first, has against `problem`."""
+    method.require_suitable(problem, has_key)
+    for earlier in method.prerequisites():
+        require_runnable(earlier, problem, has_key)
+
+
+def rates_of(method: Method, block: Block, power: Power) -> PerUser:
+    """The rates of a method's answer. With one user a tone there is no crosstalk to load."""
+    return lanes.total(link_rate(power, block.noise), 1) if method.is_fdma else block.rates(power)

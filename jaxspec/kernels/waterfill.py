@@ -1,0 +1,159 @@
+"""Exact water-filling, and the projection onto the feasible set, which is the same problem."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxspec.kernels import lanes
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, with_power
+
+Tones = Float[Array, "N ..."]
+Level = Float[Array, "..."]
+
+# On a short axis, testing whether the level has settled costs more than a pass does.
+PASSES_PER_TEST = 2
+
+
+def water_fill(
+    noise: ArrayLike, budget: ArrayLike, mask: ArrayLike | None = None
+) -> Float[Array, "*batch N"]:
+    """One user's best powers: clip(level - noise, 0, mask), at the level that spends `budget`.
+
+    The level is exact, found in finitely many steps, and the result is differentiable. A tone
+    with infinite noise gets nothing. Under `jit`, bad values give NaN in their row.
+
+    Args:
+        noise: `[..., N]`, noise plus interference over the direct gain.
+        budget: `[...]`, the total power.
+        mask: `[..., N]` or one number, a cap on each power.
+
+    >>> water_fill([1.0, 4.0, 6.0, 3.0], 10.0).tolist()
+    [5.0, 2.0, 0.0, 3.0]
+    """
+    floor, total = v.as_values("noise", noise), v.as_values("budget", budget)
+    if floor.ndim == 0 or floor.shape[-1] == 0:
+        raise ValueError(f"noise has shape {floor.shape}; it must be [..., tone], with a tone")
+    v.require("noise", floor, v.CAP)
+    v.require("budget", total, v.NON_NEGATIVE)
+    batches = {"noise": floor.shape[:-1], "budget": total.shape}
+    cap = None
+    if mask is not None:
+        cap = v.as_values("mask", mask)
+        batches["mask"] = v.require_trailing("mask", cap, floor.shape[-1:], "tone")
+        v.require("mask", cap, v.CAP)
+    shape = v.common_batch(**batches) + floor.shape[-1:]
+    return _water_fill(
+        jnp.broadcast_to(v.to_device("noise", floor), shape),
+        jnp.broadcast_to(v.to_device("budget", total), shape[:-1]),
+        None if cap is None else jnp.broadcast_to(v.to_device("mask", cap), shape),
+    )
+
+
+@jax.jit
+def _water_fill(
+    noise: Float[Array, "*batch N"],
+    budget: Float[Array, "*batch"],
+    mask: Float[Array, "*batch N"] | None,
+) -> Float[Array, "*batch N"]:
+    valid = v.CAP.accepts(noise).all(-1) & v.NON_NEGATIVE.accepts(budget)
+    if mask is not None:
+        valid &= v.CAP.accepts(mask).all(-1)
+        mask = jnp.moveaxis(mask, -1, 0)
+    power = fill(jnp.moveaxis(noise, -1, 0), budget, mask)[0]
+    return jnp.where(valid[..., None], jnp.moveaxis(power, 0, -1), jnp.nan)
+
+
+def project(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
+    """The feasible allocation nearest to `power` in the Euclidean norm; differentiable.
+
+    Feasible means not negative, under the mask, and within each budget, which need not be spent.
+    """
+    return _project(*with_power(problem, power))
+
+
+@jax.jit
+def _project(problem: Problem, power: Float[Array, "*batch N K"]) -> Float[Array, "*batch N K"]:
+    wanted = jnp.moveaxis(power, -2, 0)
+    cap = None if problem.mask is None else jnp.moveaxis(problem.mask, -2, 0)
+    # `where` rather than `clip`, whose derivative at a bound is a half.
+    boxed = jnp.where(wanted < 0, 0, wanted)
+    if cap is not None:
+        boxed = jnp.where(boxed > cap, cap, boxed)
+    spent = fill(-wanted, problem.budget, cap)[0]
+    return jnp.moveaxis(jnp.where(boxed.sum(0) > problem.budget, spent, boxed), 0, -2)
+
+
+def fill(floor: Tones, budget: Level, cap: Tones | None = None) -> tuple[Tones, Level]:
+    """Water-fill along the first axis. Returns the powers and the level.
+
+    The level is infinite where the budget cannot be spent.
+    """
+    # Heights above the lowest floor keep their digits when the budget is far below the noise.
+    usable = floor if cap is None else jnp.where(cap > 0, floor, jnp.inf)
+    lowest = jax.lax.stop_gradient(lanes.smallest(usable))
+    base = jnp.where(lowest < jnp.inf, lowest, 0)
+    height = usable - base
+    frozen = jax.lax.stop_gradient((height, budget))
+    if cap is None:
+        wet = frozen[0] <= _level_without_caps(*frozen)
+        level = _mean_level(height, budget, wet)
+        power = jnp.where(wet & (level >= height), level - height, 0)
+    else:
+        wet, full = _peg_to_bounds(*frozen, jax.lax.stop_gradient(cap))
+        held = jnp.where(full, cap, 0)
+        level = _mean_level(height, budget - lanes.total(held), wet)
+        power = jnp.where(wet & (level >= height), jnp.minimum(level - height, cap), held)
+    return power, jnp.where(lanes.largest(wet), level + base, jnp.inf)
+
+
+def fill_users(
+    floor: Float[Array, "K N ..."],
+    budget: Float[Array, "K ..."],
+    cap: Float[Array, "K N ..."] | None = None,
+) -> tuple[Float[Array, "K N ..."], Float[Array, "K ..."]]:
+    """`fill` for every user at once, in the solvers' layout."""
+    power, level = fill(floor.swapaxes(0, 1), budget, None if cap is None else cap.swapaxes(0, 1))
+    return power.swapaxes(0, 1), level
+
+
+def _mean_level(height: Tones, budget: Level, wet: Bool[Array, "N ..."]) -> Level:
+    """The level that spends `budget` if exactly the `wet` tones are under water."""
+    count = lanes.total(wet.astype(height.dtype))
+    return (budget + lanes.total(jnp.where(wet, height, 0))) / jnp.maximum(count, 1)
+
+
+def _level_without_caps(height: Tones, budget: Level) -> Level:
+    """Drop the tones above the level until none is left. The level only falls, so this ends."""
+
+    def lower(carry: tuple[Level, Array]) -> tuple[Level, Array]:
+        new = carry[0]
+        for _ in range(PASSES_PER_TEST):
+            level, new = new, jnp.minimum(_mean_level(height, budget, height <= new), new)
+        return new, lanes.some(new < level)
+
+    # The lowest tone is at height zero, so the level cannot be above the budget.
+    return jax.lax.while_loop(lambda carry: carry[1], lower, (budget, jnp.asarray(True)))[0]
+
+
+def _peg_to_bounds(
+    height: Tones, budget: Level, cap: Tones
+) -> tuple[Bool[Array, "N ..."], Bool[Array, "N ..."]]:
+    """Which tones are between their bounds, and which at their cap.
+
+    Each pass ignores the bounds, and pegs whichever side is violated more in total: those tones
+    are at that bound in the solution too (Bitran and Hax's variable fixing).
+    """
+
+    def peg(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        wet, full, _ = carry
+        depth = _mean_level(height, budget - lanes.total(jnp.where(full, cap, 0)), wet) - height
+        under, over = wet & (depth < 0), wet & (depth > cap)
+        shortfall = lanes.total(jnp.where(under, -depth, 0))
+        excess = lanes.total(jnp.where(over, depth - cap, 0))
+        pegged = jnp.where(excess > shortfall, over, under)
+        return wet & ~pegged, full | (pegged & over), lanes.some(pegged)
+
+    wet = height < jnp.inf
+    start = (wet, jnp.zeros_like(wet), jnp.asarray(True))
+    return jax.lax.while_loop(lambda carry: carry[2], peg, start)[:2]

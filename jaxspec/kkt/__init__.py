@@ -1,0 +1,1 @@
+"""The KKT system: its residual, the Newton step and the implicit derivative."""

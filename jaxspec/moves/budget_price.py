@@ -1,0 +1,49 @@
+"""Find the least price at which a user keeps within its budget."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxspec.kernels import lanes
+
+Price = Float[Array, "..."]
+
+# Newton's method takes two to five. The rest is for bisection, when caps make a staircase.
+MOST_TRIALS = 80
+
+
+class Spending(NamedTuple):
+    """At one price: the power spent, its rounding error, and Newton's guess at the right price."""
+
+    spent: Price
+    rounding: Price
+    guess: Price
+
+
+def budget_price(
+    spend: Callable[[Price], Spending], budget: Price, guess: Price, least: Price, most: Price
+) -> Price:
+    """Newton's method inside a shrinking bracket. Spending must fall as the price rises."""
+    eps = jnp.finfo(budget.dtype).eps
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        trial, price, low, high, unsettled = carry
+        spent, rounding, guess = spend(price)
+        over = spent > budget
+        low, high = jnp.where(over, price, low), jnp.where(over, high, price)
+        unsettled &= (abs(spent - budget) > rounding) & (
+            high - jnp.maximum(low, least) > eps * high
+        )
+        guess, bottom = jnp.maximum(guess, least), jnp.maximum(low, least)
+        middle = jnp.where(bottom > 0, jnp.sqrt(bottom) * jnp.sqrt(high), high / 16)
+        guess = jnp.where((guess > low) & (guess < high), guess, middle)
+        return trial + 1, jnp.where(unsettled, guess, price), low, high, unsettled
+
+    most = jnp.maximum(most, least)
+    untried = jnp.full_like(least, -1)
+    first, unsettled = jnp.clip(guess, least, most), jnp.ones(least.shape, bool)
+    start: tuple[Array, ...] = (jnp.int32(0), first, untried, most, unsettled)
+    return jax.lax.while_loop(lambda c: (c[0] < MOST_TRIALS) & lanes.some(c[4]), refine, start)[1]

@@ -1,0 +1,120 @@
+"""Water-filling against interference prices, one user at a time.
+
+User k takes S = clip(w / (price + harm) - X, 0, cap), where `harm` is the first-order loss of the
+others. Their rates are convex in S, so the true loss is never more, and the objective never falls.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.limits import tone_caps, usable_noise
+from jaxspec.kernels.marginals import sensitivity
+from jaxspec.moves.budget_price import Spending, budget_price
+
+Tones = Float[Array, "N lanes"]
+
+
+def priced_sweeps(
+    block: Block,
+    power: Power,
+    weights: PerUser,
+    price: PerUser,
+    count: int,
+    *,
+    keep_budgets: bool = True,
+) -> tuple[Power, PerUser]:
+    """Update each user in turn, `count` times. Returns the powers and the budget prices.
+
+    With `keep_budgets`, `price` is only a first guess. Without, it is held, so that each tone
+    climbs its own Lagrangian and the budgets may be overspent.
+    """
+    return jax.lax.fori_loop(
+        0,
+        count,
+        lambda _, now: _sweep(block, weights, now[0], now[1], keep_budgets),
+        (power, price),
+    )
+
+
+def _sweep(
+    block: Block, weights: PerUser, power: Power, price: PerUser, keep_budgets: bool
+) -> tuple[Power, PerUser]:
+    # The floor is the users already updated plus those still to come. Keeping the two sums apart
+    # costs no more than updating one, and never subtracts a large power from a small floor.
+    def add_later(floor: Power, user: tuple[Power, Tones]) -> tuple[Power, Power]:
+        return floor + user[0] * user[1], floor
+
+    def update(carry: tuple[Power, Power], user: tuple[Array, ...]) -> tuple[tuple, PerLane]:
+        power, earlier = carry
+        k, crosstalk, later, cap, weight, budget, price = user
+        floor = earlier + later + crosstalk * power[k]
+        harm = lanes.total(crosstalk * sensitivity(power, floor, weights))
+        if keep_budgets:
+            response, price = _spend_budget(floor[k], harm, cap, weight, budget, price)
+        else:
+            response = _respond(floor[k], harm, cap, weight, price)[0]
+        power = jax.lax.dynamic_update_index_in_dim(power, response, k, 0)
+        return (power, earlier + crosstalk * response), price
+
+    later = jax.lax.scan(add_later, usable_noise(block), (block.crosstalk, power), reverse=True)[1]
+    index = jnp.arange(block.users, dtype=jnp.uint32)
+    users = (index, block.crosstalk, later, tone_caps(block), weights, block.budget, price)
+    (power, _), price = jax.lax.scan(update, (power, jnp.zeros_like(power)), users)
+    return power, price
+
+
+def _respond(
+    floor: Tones, harm: Tones, cap: Tones, weight: PerLane, price: PerLane
+) -> tuple[Tones, Tones]:
+    """The best powers at `price`, and each tone's own water level."""
+    level = weight / (price + harm)
+    return jnp.where(level > floor, jnp.minimum(level - floor, cap), 0), level
+
+
+def _spend_budget(
+    floor: Tones, harm: Tones, cap: Tones, weight: PerLane, budget: PerLane, guess: PerLane
+) -> tuple[Tones, PerLane]:
+    eps = jnp.finfo(floor.dtype).eps
+    # Only a mask may cap a tone here: a price that stops at the budget cap is not the multiplier.
+    cap = jnp.where(cap < budget, cap, 2 * budget)
+
+    def spend(price: PerLane) -> Spending:
+        power, level = _respond(floor, harm, cap, weight, price)
+        level = jnp.where((power > 0) & (power < cap), level / budget, 0)
+        spent, water, spread = lanes.total(power), lanes.total(level), lanes.total(level**2)
+        # Newton's method on 1 / water, which is linear in the price if all harms are equal.
+        excess = spent / budget - 1
+        step = weight / budget * water * excess / (spread * (water - excess))
+        guess = jnp.where(
+            water > jnp.maximum(excess, 0), price + step, jnp.where(excess < 0, 0, -1)
+        )
+        return Spending(spent, 4 * eps * budget * (1 + water), guess)
+
+    uncapped = jnp.where(cap < budget, 0, weight / (floor + budget) - harm)
+    least = jnp.maximum(lanes.largest(uncapped), 0)
+    price = budget_price(spend, budget, guess, least, lanes.largest(weight / floor - harm))
+    power = _respond(floor, harm, cap, weight, price)[0]
+    return _match_budget(power, cap, budget, price > 0), price
+
+
+def within_budgets(block: Block, power: Power) -> Power:
+    """Cut to the mask. A user who overspends scales down the powers that are below it."""
+    cap = jnp.inf if block.mask is None else block.mask.swapaxes(0, 1)
+    capped = jnp.minimum(power.swapaxes(0, 1), cap)
+    return _match_budget(capped, cap, block.budget, jnp.asarray(False)).swapaxes(0, 1)
+
+
+def _match_budget(power: Tones, cap: Tones | float, budget: PerLane, tight: Array) -> Tones:
+    """Scale the powers under their cap so as to spend a tight budget exactly, and overspend none.
+
+    The first axis is the tones.
+    """
+    capped = power >= cap
+    held, loose = lanes.total(jnp.where(capped, power, 0)), lanes.total(jnp.where(capped, 0, power))
+    scale = lanes.divide(jnp.maximum(budget - held, 0), loose)
+    scale = jnp.where(tight, scale, jnp.minimum(scale, 1))
+    shrink = jnp.where(held > budget, lanes.divide(budget, held), 1)
+    return jnp.where(capped, power * shrink, jnp.minimum(power * scale, cap))

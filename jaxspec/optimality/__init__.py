@@ -1,1 +1,0 @@
-"""How good an allocation is: first and second order conditions, and an upper bound."""

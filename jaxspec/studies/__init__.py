@@ -1,0 +1,1 @@
+"""What takes many solves: regions and comparisons."""
