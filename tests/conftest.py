@@ -17,8 +17,8 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    # Compiling is most of the time. The workers share one cache, which begins empty.
-    if not hasattr(config, "workerinput"):
+    # Compiling is most of the time. The workers share one cache, by default a new one.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name

@@ -74,7 +74,7 @@ def _show(runs: "dict[str, Run]", unit: "RateUnit", weighted: bool) -> None:
             row["95% CI"] = f"+/-{unit.show(margin, beside=mean)}"
         elif solution.rates.shape[1] <= MOST_USER_COLUMNS:
             rates = enumerate(solution.rates[0])
-            row |= {f"User {k}": unit.show(rate, beside=mean) for k, rate in rates}
+            row |= {f"User {k}": unit.show(float(rate), beside=mean) for k, rate in rates}
         row["Best"] = show_share(np.asarray(solution.objective >= best * (1 - TIE)))
         row["Converged"] = show_share(np.asarray(solution.status == js.Status.CONVERGED))
         row["Time/channel"] = show_seconds(seconds)
