@@ -41,10 +41,11 @@ def compare(
 
     configure()
     from jaxspec.cli import report, running
+    from jaxspec.cli.method_settings import configured
     from jaxspec.kernels.method import require_runnable
 
     names = [name.strip() for name in methods.split(",")]
-    chosen = {name: running.configured(name) for name in names}
+    chosen = {name: configured(name) for name in names}
     channels = get_channels(file, source, scenario, symbol_rate)
     problem = running.flatten(channels.reading.problem)
     for method in chosen.values():

@@ -1,7 +1,5 @@
 """Run a method over many channels in slices, so that progress shows and one compilation serves."""
 
-import ast
-import dataclasses
 import math
 import time
 from collections.abc import Sequence
@@ -12,7 +10,6 @@ import numpy as np
 
 import jaxspec as js
 from jaxspec.cli.display import progress
-from jaxspec.methods.registry import as_method
 
 # Crosstalk entries in a slice: a second or two of work, and enough to keep every device busy.
 QUICK_SLICE, SLOW_SLICE = 2**22, 2**17
@@ -27,29 +24,6 @@ class Run(NamedTuple):
     solution: js.Solution
     seconds_per_channel: float
     seconds_to_compile: float
-
-
-def configured(name: str, changes: Sequence[str] = ()) -> js.Method:
-    """The named method, with each `setting=value` of `changes`."""
-    method: Any = as_method(name)
-    known = [field.name for field in dataclasses.fields(method)]
-    for change in changes:
-        setting, equals, written = (part.strip() for part in change.partition("="))
-        if not equals or (setting := setting.replace("-", "_")) not in known:
-            has = f"has {', '.join(known)}" if known else "has no settings"
-            raise ValueError(f"--set is {change!r}; write SETTING=VALUE, where {name} {has}")
-        try:
-            value = ast.literal_eval({"true": "True", "false": "False"}.get(written, written))
-        except (ValueError, SyntaxError):
-            value = written
-        old, value = getattr(method, setting), tuple(value) if isinstance(value, list) else value
-        if callable(old) or (isinstance(old, int | float) and not isinstance(value, int | float)):
-            raise ValueError(f"--set {change} does not suit {name}, whose {setting} is {old!r}")
-        try:
-            method = dataclasses.replace(method, **{setting: value})
-        except TypeError as error:
-            raise ValueError(f"--set {change} does not suit {name}: {error}") from None
-    return method
 
 
 def flatten(problem: js.Problem) -> js.Problem:

@@ -51,10 +51,11 @@ def solve(
 
     configure()
     from jaxspec.cli import report, running
+    from jaxspec.cli.method_settings import configured
     from jaxspec.io.atomic import atomic_write
 
     _require_outputs(file, out, plot)
-    chosen = running.configured(method, changes or ())
+    chosen = configured(method, changes or ())
     channels = get_channels(file, source, scenario, symbol_rate)
     problem = running.flatten(channels.reading.problem)
     if not 0 <= channel < (size := problem.batch_shape[0]):

@@ -1,0 +1,32 @@
+"""`--set SETTING=VALUE`: a method's name and the user's changes become a `Method`."""
+
+import ast
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jaxspec as js
+from jaxspec.methods.registry import as_method
+
+
+def configured(name: str, changes: Sequence[str] = ()) -> js.Method:
+    """The named method, with each `setting=value` of `changes`."""
+    method: Any = as_method(name)
+    known = [field.name for field in dataclasses.fields(method)]
+    for change in changes:
+        setting, equals, written = (part.strip() for part in change.partition("="))
+        if not equals or (setting := setting.replace("-", "_")) not in known:
+            has = f"has {', '.join(known)}" if known else "has no settings"
+            raise ValueError(f"--set is {change!r}; write SETTING=VALUE, where {name} {has}")
+        try:
+            value = ast.literal_eval({"true": "True", "false": "False"}.get(written, written))
+        except (ValueError, SyntaxError):
+            value = written
+        old, value = getattr(method, setting), tuple(value) if isinstance(value, list) else value
+        if callable(old) or (isinstance(old, int | float) and not isinstance(value, int | float)):
+            raise ValueError(f"--set {change} does not suit {name}, whose {setting} is {old!r}")
+        try:
+            method = dataclasses.replace(method, **{setting: value})
+        except TypeError as error:
+            raise ValueError(f"--set {change} does not suit {name}: {error}") from None
+    return method
