@@ -1,6 +1,6 @@
 """What the experiments share: set-up, options, the look of a figure, and saving.
 
-Import this before anything runs on JAX: it enables float64 and one CPU device a core.
+Import this before anything runs on JAX: it calls `jaxspec.configure`.
 """
 
 import argparse
@@ -17,10 +17,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
 
+import jaxspec as js
 from jaxspec.cli.report import mean_and_margin
-from jaxspec.runtime import configure
 
-configure()
+js.configure()
 matplotlib.use("Agg")
 plt.rcParams.update(
     {

@@ -35,5 +35,6 @@ from .methods.wmmse import WMMSE as WMMSE
 from .model.problem import Problem as Problem
 from .model.solution import Solution as Solution
 from .model.solution import Status as Status
+from .runtime import configure as configure
 from .studies.region import rate_region as rate_region
 from .sweeps.run import sweep as sweep

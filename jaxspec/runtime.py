@@ -1,22 +1,26 @@
-"""The JAX settings of the command line and the experiments. The library itself changes none."""
+"""The machine, and JAX's global settings. Nothing changes those but `configure`."""
 
 import contextlib
+import importlib
+import math
 import os
+import zlib
 from pathlib import Path
 
 import jax
 
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+CACHE_BYTES = 512 * 2**20
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 def configure() -> None:
-    """Enable float64, one CPU device a core, and a cache of compiled code on disk.
+    """Turn on float64, and a cache of compiled code on disk. Call it before making any array.
 
-    What the user chose through JAX's own environment variables stays.
+    The cache is `~/.cache/jaxspec`, or `jaxspec` in `XDG_CACHE_HOME`. On the first call in a
+    process, damaged entries go, and then the least recently used ones beyond 512 MB.
+
+    What you chose through JAX stays: `JAX_ENABLE_X64`, or a cache folder of your own, which is
+    left as it is.
     """
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
@@ -28,9 +32,79 @@ def configure() -> None:
         with contextlib.suppress(OSError, RuntimeError):  # No home to write in: run uncached.
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxspec"
             cache.mkdir(parents=True, exist_ok=True)
+            tidy_cache(cache, CACHE_BYTES)
             jax.config.update("jax_compilation_cache_dir", str(cache))
-    if not os.environ.keys() & {"JAX_LOGGING_LEVEL", "JAX_DEBUG_LOG_MODULES", "JAX_LOG_COMPILES"}:
-        # XLA logs a false alarm about the processor for each program that it loads from the cache.
-        jax.config.update("jax_logging_level", "CRITICAL")
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if jax.config.values["jax_logging_level"] == "NOTSET":
+        # XLA logs a false alarm about the processor for each program that it loads from the cache.
+        # Going back restores JAX's own messages, such as that of an unused GPU, but not XLA's.
+        jax.config.update("jax_logging_level", "CRITICAL")
+        jax.config.update("jax_logging_level", "NOTSET")
+
+
+def tidy_cache(folder: Path, most_bytes: int) -> None:
+    """Remove damaged entries, which JAX would never replace, and old ones beyond `most_bytes`.
+
+    JAX's own limit fails for good on an entry that a kill cut short, and locks on every read.
+    """
+    stamp = folder / "checked"  # Entries that last changed before this file's time are whole.
+    checked = stamp.stat().st_mtime_ns if stamp.exists() else 0
+    os.utime(folder)
+    began = folder.stat().st_mtime_ns  # By the file system's clock, which may not be ours.
+    entries = []
+    for path in folder.glob("*-cache"):
+        with contextlib.suppress(FileNotFoundError):  # Another process is tidying too.
+            found = path.stat()
+            if found.st_ctime_ns >= checked and not _is_whole(path):
+                path.unlink()
+            else:
+                entries.append((max(found.st_atime, found.st_mtime), found.st_size, path))
+    for _, size, path in sorted(entries, reverse=True):
+        most_bytes -= size
+        if most_bytes < 0:
+            path.unlink(missing_ok=True)
+    stamp.touch()
+    os.utime(stamp, ns=(began, began))
+
+
+def _is_whole(entry: Path) -> bool:
+    """Whether it decompresses. JAX uses Zstandard where that is installed, and else zlib."""
+    with entry.open("rb") as file:
+        data = file.read()
+        with contextlib.suppress(OSError):
+            os.fsync(file.fileno())  # It is not checked again, so it must outlast a power cut.
+    for name in ("compression.zstd", "zstandard") if data.startswith(_ZSTD_MAGIC) else ():
+        with contextlib.suppress(ImportError):
+            codec = importlib.import_module(name)
+            try:
+                return bool(codec.decompress(data))
+            except codec.ZstdError:
+                return False
+    try:
+        return data.startswith(_ZSTD_MAGIC) or bool(zlib.decompress(data))
+    except zlib.error:
+        return False
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def usable_memory() -> float:
+    """The bytes of an accelerator, or of the machine within a container's or a job's limit."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    files = [Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")]
+    with contextlib.suppress(OSError):
+        own = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
+        files += ["/sys/fs/cgroup" / group / "memory.max" for group in (own, *own.parents)]
+    for file in files:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limits)
