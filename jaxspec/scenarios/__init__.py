@@ -1,14 +1,20 @@
 """Channel models that build a `Problem`."""
 
+from jaxspec.scenarios.d2d_links import d2d, d2d_gains, d2d_layout
 from jaxspec.scenarios.dsl_binder import dsl, dsl_frequencies, dsl_gains, mbit_per_second
 from jaxspec.scenarios.dsl_cable import cable_gain
+from jaxspec.scenarios.gaussian_channel import gaussian
 from jaxspec.scenarios.wireless_links import wireless, wireless_gains
 
 __all__ = [
     "cable_gain",
+    "d2d",
+    "d2d_gains",
+    "d2d_layout",
     "dsl",
     "dsl_frequencies",
     "dsl_gains",
+    "gaussian",
     "mbit_per_second",
     "wireless",
     "wireless_gains",

@@ -1,5 +1,6 @@
 """A binder of DSL lines as a `Problem`. Powers are in watts."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
+from jaxspec.scenarios.drawing import require_room
 from jaxspec.scenarios.dsl_cable import DISTANCE, cable_gain, fext_coupling
 
 TONE_SPACING = 4312.5  # Hz
@@ -88,6 +90,7 @@ def dsl_gains(
     valid = DISTANCE.accepts(first) & DISTANCE.accepts(last) & (last > first)
 
     frequency = dsl_frequencies(service)[:, None, None]
+    require_room(math.prod(first.shape[:-1]), len(frequency), first.shape[-1])
     tx_start, tx_end = first[..., None, :, None], last[..., None, :, None]
     rx_start, rx_end = first[..., None, None, :], last[..., None, None, :]
     shared = xp.maximum(xp.minimum(tx_end, rx_end) - xp.maximum(tx_start, rx_start), 0)

@@ -8,6 +8,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
+from jaxspec.scenarios import drawing
+from jaxspec.scenarios.positions import LENGTH, squared_distances
 
 PATH_LOSS_EXPONENT = 3.6  # of power; the paper's 1.8 is of amplitude
 NOISE = 1e-4  # -40 dB
@@ -31,19 +33,13 @@ def wireless(
 
     A trial depends only on `key` and its index, which counts from `first_trial`.
     """
-    for name, count in {"trials": trials, "users": users, "tones": tones}.items():
-        v.require_count(name, count)
-    if not v.is_traced(first_trial):
-        v.require_count("first_trial", int(first_trial), least=0)
-    reach, span = v.as_values("distance", distance), v.as_values("budget_db", budget_db)
-    if reach.shape != () or span.shape not in ((), (2,)):
-        raise ValueError("distance must be one number, and budget_db one number or (low, high)")
-    v.require("distance", reach, v.Rule(v.RATIO.accepts, "use a positive, finite length"))
-    v.require("budget_db", span, v.FINITE)
-    if not v.is_traced(span) and span.shape and span[0] > span[1]:
-        raise ValueError(f"budget_db is {budget_db}; put the lower end first")
-    first = jnp.asarray(first_trial, jnp.uint32)
-    return _draw(key, first, reach, jnp.broadcast_to(span, 2), trials, users, tones)
+    first = drawing.first_index(first_trial, trials)
+    v.require_count("users", users)
+    v.require_count("tones", tones)
+    drawing.require_room(trials, tones, users)
+    reach = drawing.one_number("distance", distance, LENGTH)
+    span = drawing.span("budget_db", budget_db, v.FINITE)
+    return _draw(key, first, reach, span, trials, users, tones)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
@@ -56,12 +52,9 @@ def _draw(
     users: int,
     tones: int,
 ) -> Problem:
-    def draw_one(index: Int[Array, ""]) -> Problem:
-        # Drawn in float32 whatever the precision, so that a seed means the same channel in both.
+    def draw_one(key: PRNGKeyArray) -> Problem:
         # One draw for the whole trial is much the cheapest.
-        size = users * (4 + tones * users)
-        uniform = jax.random.uniform(jax.random.fold_in(key, index), (size,), jnp.float32)
-        uniform = uniform.astype(distance.dtype) + 2.0**-24  # the cell's middle: never 0 or 1
+        uniform = drawing.uniform(key, (users * (4 + tones * users),))
         x, y, turn, share = uniform[: 4 * users].reshape(4, users)
         transmitters = jnp.stack([x, y], -1)
         heading = jnp.stack([jnp.cos(2 * jnp.pi * turn), jnp.sin(2 * jnp.pi * turn)], -1)
@@ -70,7 +63,7 @@ def _draw(
         budget = 10 ** ((budget_db[0] + share * (budget_db[1] - budget_db[0])) / 10)
         return Problem.from_gains(gains, NOISE, budget)
 
-    return jax.vmap(draw_one)(first + jnp.arange(trials, dtype=first.dtype))
+    return jax.vmap(draw_one)(drawing.trial_keys(key, first, trials))
 
 
 def wireless_gains(
@@ -87,17 +80,8 @@ def wireless_gains(
         transmitters, receivers: `[..., K, dimensions]`.
         fading: power fading, `[..., N, K, K]`. One number gives a single tone.
     """
-    tx, rx = v.as_values("transmitters", transmitters), v.as_values("receivers", receivers)
-    fade = v.as_values("fading", fading)
-    if tx.ndim < 2:
-        raise ValueError(f"transmitters has shape {tx.shape}; it must be [..., user, coordinate]")
-    v.require_trailing("receivers", rx, tx.shape[-2:], "user, coordinate", broadcast=False)
-    v.require_trailing("fading", fade, tx.shape[-2:-1] * 2, "tone, tx, rx")
-    v.common_batch(transmitters=tx.shape[:-2], receivers=rx.shape[:-2], fading=fade.shape[:-3])
-    v.require("transmitters", tx, v.FINITE)
-    v.require("receivers", rx, v.FINITE)
+    squared, fade = squared_distances(transmitters, receivers), v.as_values("fading", fading)
+    v.require_trailing("fading", fade, squared.shape[-2:], "tone, tx, rx")
+    v.common_batch(positions=squared.shape[:-2], fading=fade.shape[:-3])
     v.require("fading", fade, v.NON_NEGATIVE)
-    squared = ((tx[..., :, None, :] - rx[..., None, :, :]) ** 2).sum(-1)
-    apart = v.Rule(v.RATIO.accepts, "a transmitter and a receiver cannot be at the same place")
-    v.require("distance", squared, apart)
     return jnp.asarray(squared[..., None, :, :] ** (-exponent / 2) * fade)
