@@ -104,7 +104,6 @@ def _require_feasible(
 ) -> Float[np.ndarray, "*batch N K"]:
     """Refuse an infeasible power, and remove what rounding added to a feasible one."""
     slack = 1e-5 * budget[..., None, :]
-    v.require("power", power, v.NON_NEGATIVE, unless=power >= -slack)
     fix = "certify needs a feasible power, such as jaxspec.project(problem, power)"
     v.require("power", power, v.Rule(lambda x: x <= mask + slack, f"that is over its mask: {fix}"))
     within = v.Rule(lambda x: x <= budget + slack[..., 0, :], f"that is over its budget: {fix}")

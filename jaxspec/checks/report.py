@@ -16,6 +16,7 @@ from jaxspec.checks.second_order import curvature_test
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem, is_valid, with_power
+from jaxspec.model.residue import feasible_residue
 from jaxspec.utilities import Utility
 
 ZERO_TOL = 1e-10
@@ -100,7 +101,9 @@ def check(
     >>> Verdict(int(check(problem, [[4.0], [1.0]]).verdict)).name
     'LOCAL_MAXIMUM'
     """
-    problem, power = with_power(problem, power)
+    # With a `zero_tol` of 0 every power is taken as it is.
+    residue = feasible_residue() * (_setting("zero_tol", zero_tol, _SHARE) > 0)
+    problem, power = with_power(problem, power, rule=v.FINITE, residue=residue)
     if tol is None:
         tol = 1e-6 if power.dtype == jnp.float64 else 1e-3
     if utility is not None and not callable(utility):

@@ -68,7 +68,7 @@ def check(
 
     channels = source.read(problem).problem
     saved = _read_result(result, power_variable, source.max_size)
-    channels, power = _paired(channels, saved.power, result)
+    channels, power = _paired(channels, saved, result)
     zero_tol = ZERO_TOL if zero_tol is None else zero_tol
     bits = _sum_rate_bits(channels, power, saved, result)
     report = _check_in_slices(channels, power, tol, zero_tol)
@@ -95,13 +95,17 @@ def _read_result(path: Path, variable: str | None, max_size: str | None) -> "Res
         raise ValueError(str(error).replace("--variable", "--power-variable")) from None
 
 
-def _paired(problem: "js.Problem", power: "np.ndarray", path: Path) -> tuple["js.Problem", Any]:
+def _paired(problem: "js.Problem", saved: "Result", path: Path) -> tuple["js.Problem", Any]:
     """The channels and their powers, with one batch axis each."""
     from jaxspec.cli.running import flatten
     from jaxspec.io.archive import naming
     from jaxspec.model.problem import with_power
+    from jaxspec.model.validation import FINITE
 
     size, shape = math.prod(problem.batch_shape), (problem.tones, problem.users)
+    power = saved.power
+    if problem.tones == 1 and not saved.batch_shape and power.shape[2] == problem.users:
+        power = power.swapaxes(0, 1)  # A matrix is [batch, user].
     with naming(path):
         if power.shape[1:] != shape:
             swapped = "; swap its last two axes" * (power.shape[:0:-1] == shape)
@@ -114,7 +118,7 @@ def _paired(problem: "js.Problem", power: "np.ndarray", path: Path) -> tuple["js
                 f"it has {counted(len(power), 'channel')}, but the problem has {size:,}; "
                 "pass the result of this problem"
             )
-        return with_power(flatten(problem), power)
+        return with_power(flatten(problem), power, rule=FINITE, residue=0)
 
 
 def _sum_rate_bits(problem: "js.Problem", power: Any, saved: "Result", path: Path) -> "np.ndarray":

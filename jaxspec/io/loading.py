@@ -14,6 +14,7 @@ from jaxspec.io.gains import KINDS
 from jaxspec.io.sources import COMPANIONS, Request, Source, read_source
 from jaxspec.io.units import Quantity
 from jaxspec.model import validation as v
+from jaxspec.model.axes import STANDARD
 from jaxspec.model.problem import Problem
 
 _POWERS = ("noise", "budget", "mask")
@@ -135,13 +136,14 @@ def apply_settings(
         limit.require(f"a problem of shape {shape}", declared_size(shape))
 
     if not source.normalised:
-        problem = Problem.from_gains(source.links, gap=1.0 if gap is None else gap, **arrays)
+        ratio = 1.0 if gap is None else gap
+        problem = Problem.from_gains(source.links, gap=ratio, axes=STANDARD, **arrays)
     else:
         problem = Problem(crosstalk=source.links, **arrays)
         if gap is not None:
             # With its diagonal of 1, the crosstalk is itself a set of gains.
             arrays["noise"] = np.asarray(problem.noise)
-            problem = Problem.from_gains(problem.crosstalk, gap=gap, **arrays)
+            problem = Problem.from_gains(problem.crosstalk, gap=gap, axes=STANDARD, **arrays)
     return Reading(problem, source.how, powers.unit, gap)
 
 

@@ -1,27 +1,20 @@
 """The rates of an allocation."""
 
 import jax
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
-from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem, with_power
 
 
 def rates(problem: Problem, power: ArrayLike) -> Float[Array, "*batch K"]:
     """Each user's rate in nats, summed over the tones: equation (1).
 
-    `power` is `[..., N, K]`, and its batch broadcasts with the problem's. It need not keep to the
-    budgets or masks.
+    `power` is `[..., N, K]`, or on one tone `[*batch, K]`, and its batch broadcasts with the
+    problem's. It need not keep to the budgets or masks. A residue below zero counts as zero. A
+    plainly negative power is an error, or under `jit` gives NaN.
     """
-    problem, power = with_power(problem, power)
-    if not v.is_traced(problem, power):
-        # Optimisers and finite differences step just below zero; anything more is a mistake.
-        slack = 1e-4 * np.asarray(problem.budget).max(-1)[..., None, None]
-        values = np.asarray(power)
-        v.require("power", values, v.NON_NEGATIVE, unless=values >= -slack)
-    return _rates(problem, power)
+    return _rates(*with_power(problem, power))
 
 
 def sum_rate(problem: Problem, power: ArrayLike) -> Float[Array, "*batch"]:

@@ -69,7 +69,7 @@ def project(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
 
     Feasible means not negative, under the mask, and within each budget, which need not be spent.
     """
-    return _project(*with_power(problem, power))
+    return _project(*with_power(problem, power, rule=v.FINITE, residue=0))
 
 
 @jax.jit

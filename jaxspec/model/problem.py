@@ -1,6 +1,7 @@
 """The sum-rate problem (4) of Hayashi and Luo, for a batch of channels."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -9,6 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxspec.model import validation as v
+from jaxspec.model.axes import (
+    Axes,
+    in_standard_order,
+    parse_axes,
+    standard_shape,
+    with_tone_and_user,
+)
+from jaxspec.model.normalising import over_direct_gain, tidy_crosstalk
+from jaxspec.model.residue import RESIDUE, clear_residue
 
 _TRAILING_AXES = {"noise": 2, "crosstalk": 3, "budget": 1, "weights": 1, "mask": 2}
 _RULES = {
@@ -17,6 +27,8 @@ _RULES = {
     "weights": v.NON_NEGATIVE,
     "mask": v.CAP,
 }
+# Gains of three axes, the first this long, are as likely a batch of one-tone channels.
+_DOUBTFUL_TONES = 100
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -76,7 +88,7 @@ class Problem:
             if name in _RULES:
                 v.require(name, values, _RULES[name])
                 v.require_no_underflow(name, values)
-        arrays["crosstalk"] = _tidy_crosstalk(arrays["crosstalk"], arrays["noise"])
+        arrays["crosstalk"] = tidy_crosstalk(arrays["crosstalk"], arrays["noise"])
         for name in _TRAILING_AXES:
             stored = None
             if name in arrays:
@@ -94,6 +106,7 @@ class Problem:
         gap: ArrayLike = 1.0,
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
+        axes: Axes | None = None,
     ) -> "Problem":
         """Build a problem from physical gains.
 
@@ -106,36 +119,35 @@ class Problem:
                 number, `[K]`, or `[..., N, K]`.
             budget, weights, mask: as in `Problem`.
             gap: the SNR gap as a linear ratio, shaped like `noise`. It divides the direct gains.
+            axes: another order of `gains`, such as "batch,rx,tx" for channels of one tone,
+                "tx*rx,batch" for flattened matrices, or "tone" for one link. It reorders nothing
+                else. On one tone, `noise`, `gap` and `mask` may also be `[*batch, K]`, and for
+                one link `[*batch, N]`.
         """
-        xp = v.namespace(gains, noise, gap)
-        gains_ = v.as_values("gains", gains, complex_ok=True)
-        noise_, gap_ = v.as_values("noise", noise), v.as_values("gap", gap)
-        tones, users = _link_shape("gains", gains_)
-        v.common_batch(
-            gains=gains_.shape[:-3],
-            noise=v.require_trailing("noise", noise_, (tones, users), "tone, user"),
-            gap=v.require_trailing("gap", gap_, (tones, users), "tone, user"),
-        )
-        if gains_.dtype.kind == "c":
-            gains_ = gains_.real**2 + gains_.imag**2
-        v.require("gains", gains_, v.NON_NEGATIVE)
-        v.require("noise", noise_, v.POSITIVE)
-        v.require("gap", gap_, v.RATIO)
+        links = v.as_values("gains", gains, complex_ok=True)
+        if links.dtype.kind == "c":
+            links = links.real**2 + links.imag**2
+        if axes is None:
+            _link_shape("gains", links, "; axes= states another order, such as 'tx,rx' or 'tone'")
+            _warn_if_batch(links.shape)
+        v.require("gains", links, v.NON_NEGATIVE)
+        if axes is not None:
+            standard_shape("gains", links.shape, names := parse_axes(axes, links.ndim))
+            links = in_standard_order(links, names)
+        shape = _link_shape("gains", links)
 
-        # Bad traced values are swapped out before dividing and marked afterwards. Otherwise their
-        # NaN would reach the gradient of whatever the channels share.
-        good_gains = v.NON_NEGATIVE.accepts(gains_)
-        good = good_gains.all(-2) & v.POSITIVE.accepts(noise_) & v.RATIO.accepts(gap_)
-        gains_ = xp.where(good_gains, gains_, 1.0)
-        direct = xp.diagonal(gains_, axis1=-2, axis2=-1)
-        heard = good & (direct > 0) & (noise_ < np.inf)
-        direct = xp.where(heard, direct, 1.0) / xp.where(heard, gap_, 1.0)
-        sigma = _ratio(xp.where(heard, noise_, 1.0), direct)
-        alpha = _ratio(gains_, direct[..., None, :])
-        # Noise too large for JAX's precision leaves no rate that it could represent either.
-        heard = heard & (sigma < float(jnp.finfo(jnp.result_type(float)).max))
-        sigma = xp.where(heard, sigma, xp.where(good, np.inf, np.nan))
-        return cls(sigma, xp.where(heard[..., None, :], alpha, 0.0), budget, weights, mask)
+        def on_tones(name: str, value: ArrayLike, rule: v.Rule) -> v.Values:
+            v.require(name, values := v.as_values(name, value), rule)
+            return with_tone_and_user(values, links.ndim - 3, *shape)
+
+        noise_, gap_ = on_tones("noise", noise, v.POSITIVE), on_tones("gap", gap, v.RATIO)
+        v.common_batch(
+            gains=links.shape[:-3],
+            noise=v.require_trailing("noise", noise_, shape, "tone, user"),
+            gap=v.require_trailing("gap", gap_, shape, "tone, user"),
+        )
+        mask = None if mask is None else on_tones("mask", mask, v.CAP)
+        return cls(*over_direct_gain(links, noise_, gap_), budget, weights, mask)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -197,42 +209,46 @@ def broadcast_problem(problem: Problem, batch: tuple[int, ...]) -> Problem:
 
 
 def with_power(
-    problem: Problem, power: ArrayLike, name: str = "power", rule: v.Rule = v.FINITE
+    problem: Problem,
+    power: ArrayLike,
+    name: str = "power",
+    rule: v.Rule = v.NON_NEGATIVE,
+    residue: float | v.Values = RESIDUE,
 ) -> tuple[Problem, Float[Array, "*batch N K"]]:
-    """Validate an allocation for `problem`, and broadcast both to one batch shape."""
+    """Validate an allocation for `problem`, and broadcast both to one batch shape.
+
+    Every power enters here. On one tone it may be `[*batch, K]`. Negative entries within the share
+    `residue` of the budget become zero. Entries that then break `rule` raise, or if traced are NaN.
+    """
     require_problem(problem)
     values = v.as_values(name, power)
     shape = (problem.tones, problem.users)
+    if problem.tones == 1 and values.shape[-1:] == (problem.users,):
+        values = with_tone_and_user(values, max(len(problem.batch_shape), 1), *shape)
     own = v.require_trailing(name, values, shape, "tone, user", broadcast=False)
     batch = v.common_batch(**{"problem": problem.batch_shape, name: own})
+    values = clear_residue(values, problem.budget, problem.mask, residue)
     v.require(name, values, rule)
+    if v.is_traced(values):
+        values = jnp.where(rule.accepts(values), values, jnp.nan)
     values = jnp.broadcast_to(v.to_device(name, values), batch + shape)
     return broadcast_problem(problem, batch), values.astype(problem.noise.dtype)
 
 
-def _link_shape(name: str, links: v.Values) -> tuple[int, int]:
+def _link_shape(name: str, links: v.Values, advice: str = "") -> tuple[int, int]:
     if links.ndim < 3 or links.shape[-1] != links.shape[-2] or 0 in links.shape[-3:]:
         raise ValueError(
             f"{name} has shape {links.shape}; it must be [..., tone, tx, rx] = (..., N, K, K) "
-            f"with N and K at least 1 (for a single tone, pass {name}[None])"
+            f"with N and K at least 1 (for a single tone, pass {name}[None]){advice}"
         )
     return links.shape[-3], links.shape[-1]
 
 
-def _tidy_crosstalk(crosstalk: v.Values, noise: v.Values) -> v.Values:
-    """Set the diagonal to 1, and clear the inf and NaN that dividing by a zero gain leaves."""
-    xp = v.namespace(crosstalk, noise)
-    undefined = (noise == np.inf)[..., None, :] & ~(crosstalk < np.inf)
-    v.require("crosstalk", crosstalk, v.NON_NEGATIVE, unless=undefined)
-    crosstalk = xp.where(undefined, 0.0, crosstalk)
-    diagonal = np.eye(noise.shape[-1], dtype=bool) & v.NON_NEGATIVE.accepts(crosstalk)
-    return xp.where(diagonal, 1.0, crosstalk)
-
-
-def _ratio(top: v.Values, bottom: v.Values) -> v.Values:
-    if not v.is_traced(top, bottom):
-        with np.errstate(over="ignore"):
-            return top / bottom
-    # The derivative of a quotient squares the divisor, and 1e-22 squared is zero in float32.
-    scale = jax.lax.stop_gradient(bottom)
-    return (top / scale) / jax.lax.optimization_barrier(bottom / scale)
+def _warn_if_batch(shape: tuple[int, ...]) -> None:
+    if len(shape) == 3 and shape[0] >= _DOUBTFUL_TONES:
+        warnings.warn(
+            f"gains has shape {shape}, which is read as one channel with {shape[0]} tones. For "
+            f"{shape[0]} channels of one tone, pass axes='batch,tx,rx' or axes='batch,rx,tx'; to "
+            "confirm the tones, pass axes='tone,tx,rx'",
+            stacklevel=3,
+        )

@@ -67,6 +67,7 @@ def dsl(
         mask=_watts(plan.mask_dbm_per_hz) * TONE_SPACING if mask is None else mask,
         gap=10 ** (GAP_DB / 10) if gap is None else gap,
         weights=weights,
+        axes="...,tone,tx,rx",
     )
 
 

@@ -47,7 +47,7 @@ def contour_curvature(problem: Problem, power: ArrayLike) -> PerTone:
     This is the factored form (39) of Appendix E. Definition 3.1 asks that it be positive at every
     power. It is NaN where `is_quasi_convex` does not apply.
     """
-    return _contour_curvature(*with_power(problem, power, rule=v.NON_NEGATIVE))
+    return _contour_curvature(*with_power(problem, power))
 
 
 @jax.jit

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem, is_valid, with_power
+from jaxspec.model.residue import feasible_residue
 from jaxspec.theory.condition import Condition, judge
 
 Allocation = Float[Array, "*batch N K"]
@@ -85,7 +86,7 @@ def with_allocation(
 ) -> tuple[Problem, Allocation]:
     if not v.is_traced(zero_tol) and not 0 <= zero_tol < 1:
         raise ValueError(f"zero_tol is {zero_tol!r}; use a share of the budget, from 0 to below 1")
-    return with_power(problem, power)
+    return with_power(problem, power, rule=v.FINITE, residue=feasible_residue())
 
 
 @jax.jit

@@ -1,0 +1,45 @@
+"""Physical gains and noise become the paper's noise and crosstalk, over the direct gain."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.model import validation as v
+
+
+def over_direct_gain(gains: v.Values, noise: v.Values, gap: v.Values) -> tuple[v.Values, v.Values]:
+    """Sigma and alpha, from power gains `[..., N, K, K]`. Bad traced values give NaN in sigma."""
+    xp = v.namespace(gains, noise, gap)
+    # Bad traced values are swapped out before dividing and marked afterwards. Otherwise their
+    # NaN would reach the gradient of whatever the channels share.
+    good_gains = v.NON_NEGATIVE.accepts(gains)
+    good = good_gains.all(-2) & v.POSITIVE.accepts(noise) & v.RATIO.accepts(gap)
+    gains = xp.where(good_gains, gains, 1.0)
+    direct = xp.diagonal(gains, axis1=-2, axis2=-1)
+    heard = good & (direct > 0) & (noise < np.inf)
+    direct = xp.where(heard, direct, 1.0) / xp.where(heard, gap, 1.0)
+    sigma = _ratio(xp.where(heard, noise, 1.0), direct)
+    alpha = _ratio(gains, direct[..., None, :])
+    # Noise too large for JAX's precision leaves no rate that it could represent either.
+    heard = heard & (sigma < float(jnp.finfo(jnp.result_type(float)).max))
+    sigma = xp.where(heard, sigma, xp.where(good, np.inf, np.nan))
+    return sigma, xp.where(heard[..., None, :], alpha, 0.0)
+
+
+def tidy_crosstalk(crosstalk: v.Values, noise: v.Values) -> v.Values:
+    """Set the diagonal to 1, and clear the inf and NaN that dividing by a zero gain leaves."""
+    xp = v.namespace(crosstalk, noise)
+    undefined = (noise == np.inf)[..., None, :] & ~(crosstalk < np.inf)
+    v.require("crosstalk", crosstalk, v.NON_NEGATIVE, unless=undefined)
+    crosstalk = xp.where(undefined, 0.0, crosstalk)
+    diagonal = np.eye(noise.shape[-1], dtype=bool) & v.NON_NEGATIVE.accepts(crosstalk)
+    return xp.where(diagonal, 1.0, crosstalk)
+
+
+def _ratio(top: v.Values, bottom: v.Values) -> v.Values:
+    if not v.is_traced(top, bottom):
+        with np.errstate(over="ignore"):
+            return top / bottom
+    # The derivative of a quotient squares the divisor, and 1e-22 squared is zero in float32.
+    scale = jax.lax.stop_gradient(bottom)
+    return (top / scale) / jax.lax.optimization_barrier(bottom / scale)
