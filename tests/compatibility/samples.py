@@ -1,0 +1,61 @@
+"""Write a sample of each format with the jaxspec that is importable, and say what it holds.
+
+At a release: python tests/compatibility/samples.py tests/compatibility/samples-X.Y.Z
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxspec as js
+
+SWEEP = {
+    "methods": {"iwfa": "iwfa", "local": js.LocalSearchA()},
+    "trials": 10,
+    "grid": {"users": 2, "tones": 3, "distance": [0.05, 0.2]},
+    "seed": 3,
+    "chunk_size": 4,
+}
+SUMMARY = "points methods trials finished mean margin std converged steps complete"
+
+
+def contents(path):
+    """All that jaxspec reads from a sample, as nested dicts of plain values."""
+    if path.name.startswith("problem"):
+        found = vars(js.load(path)) | {"budget_at_20_dbm": js.load(path, budget="20dBm").budget}
+    elif path.name.startswith("result"):
+        result = js.io.load_result(path)
+        found = {x: getattr(result, x) for x in ("power", "values", "settings", "batch_shape")}
+    else:
+        sweep = js.sweeps.read(path)
+        found = {name: getattr(sweep, name) for name in SUMMARY.split()}
+        for method in sweep.methods:
+            for point in range(len(sweep.points)):
+                found[f"{method} at {point}"] = sweep.results(method, point)._asdict()
+    return json.loads(json.dumps(found, default=lambda x: np.asarray(x).tolist()))
+
+
+def write(folder):
+    """Use every optional part: two batch axes, weights, a mask, a unit and a certificate."""
+    draw = np.random.default_rng(0).integers
+    noise, crosstalk = draw(1, 9, (2, 1, 3, 2)) / 8, draw(0, 9, (2, 1, 3, 2, 2)) / 4
+    noise[0, 0, 1, 1] = np.inf
+    problem = js.Problem(noise, crosstalk, [3, 5], [1, 2], [[2, 4], [np.inf, 3], [2, 0]])
+    solution = js.solve(problem, "dual-b")
+    extras = {"settings": {"note": "é; =1"}, "certificate": js.certify(problem, solution.power)}
+    for suffix in ("npz", "mat", "h5"):
+        js.save(folder / f"problem.{suffix}", problem, power_unit="W")
+    for suffix in ("npz", "mat", "h5", "csv", "tsv"):
+        js.save(folder / f"result.{suffix}", solution, power_unit="W", **extras)
+    js.sweep(folder / "sweep", **SWEEP)
+    held = (f'"{path.name}": {json.dumps(contents(path))}' for path in sorted(folder.iterdir()))
+    (folder / "contents.json").write_text("{\n" + ",\n".join(list(held)) + "\n}\n")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    Path(sys.argv[1]).mkdir()
+    write(Path(sys.argv[1]))
