@@ -125,7 +125,7 @@ def test_maxima_at_the_papers_snr(polished):
     # The hardest have an unspent budget or a multiplier that is nearly zero.
     hard = np.flatnonzero(maximum & (report.multipliers.min(1) < 1e-6))
     assert len(hard) > 20
-    for i in hard[[0, -1]]:
+    for i in hard[:: len(hard) // 4]:
         dense = reference.dense_hessian(problem[i], power[i])
         assert all(value < 0 for value, _ in reference.eigenpairs(dense, power[i] > 0, spent[i]))
 

@@ -59,7 +59,9 @@ def test_mbit_per_second():
     assert mbit_per_second(250 * np.log(2)) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("method", ["iwfa", "dual-a"])
+@pytest.mark.parametrize(
+    "method", ["iwfa", "dual-a", pytest.param("local-b", marks=pytest.mark.slow)]
+)
 def test_float32_gives_the_same_rates(method):
     ends = [[0.3, 0.9, 2.4], [2.0, 2.3, 2.4], [0.1, 4.0, 30.0]]
     assert dsl_gains(0, ends[0], service="vdsl-up")[-1, 2, 2] < 1e-22
