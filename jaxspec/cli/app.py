@@ -5,17 +5,38 @@ import importlib.metadata
 import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from jaxspec.cli.display import complain
 from jaxspec.cli.options import expand_groups
 
-app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+
+class _PlainSwitches:
+    """Some versions of Typer show `<bool>` beside a switch, as if it took a value."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class _Command(_PlainSwitches, TyperCommand): ...
+
+
+class _Group(_PlainSwitches, TyperGroup): ...
+
+
+app = typer.Typer(
+    cls=_Group, add_completion=False, context_settings={"help_option_names": ["-h", "--help"]}
+)
 for _name in ("compare", "solve", "check", "sweep"):
     _module = importlib.import_module(f"jaxspec.cli.{_name}_command")
-    app.command(_name)(expand_groups(getattr(_module, _name)))
+    app.command(_name, cls=_Command)(expand_groups(getattr(_module, _name)))
 
 
 def _show_version(wanted: bool) -> None:

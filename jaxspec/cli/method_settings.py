@@ -1,11 +1,16 @@
 """`--set SETTING=VALUE`: a method's name and the user's changes become a `Method`."""
 
 import ast
+import contextlib
 import dataclasses
+import re
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+
 import jaxspec as js
+from jaxspec import utilities
 from jaxspec.methods.registry import as_method
 
 
@@ -18,15 +23,58 @@ def configured(name: str, changes: Sequence[str] = ()) -> js.Method:
         if not equals or (setting := setting.replace("-", "_")) not in known:
             has = f"has {', '.join(known)}" if known else "has no settings"
             raise ValueError(f"--set is {change!r}; write SETTING=VALUE, where {name} {has}")
-        try:
-            value = ast.literal_eval({"true": "True", "false": "False"}.get(written, written))
-        except (ValueError, SyntaxError):
-            value = written
-        old, value = getattr(method, setting), tuple(value) if isinstance(value, list) else value
-        if callable(old) or (isinstance(old, int | float) and not isinstance(value, int | float)):
+        old = getattr(method, setting)
+        value = named_utility(written, "--set utility") if setting == "utility" else _read(written)
+        if setting != "utility" and _is_code(old):
+            raise ValueError(
+                f"--set {change} does not suit {name}: its {setting} can only be set from Python"
+            )
+        if isinstance(old, int | float) and not isinstance(value, int | float):
             raise ValueError(f"--set {change} does not suit {name}, whose {setting} is {old!r}")
         try:
             method = dataclasses.replace(method, **{setting: value})
         except TypeError as error:
             raise ValueError(f"--set {change} does not suit {name}: {error}") from None
     return method
+
+
+def named_utility(written: str, flag: str) -> utilities.Utility:
+    """A built-in utility as Python writes it, such as `AlphaFair(2)`. Case and dashes are free."""
+    known = {_plain(name): getattr(utilities, name) for name in utilities.__all__}
+    match = re.fullmatch(r"([\w-]+)\s*(?:\(\s*(?:(\w+)\s*=)?([^()]*)\))?", written.strip())
+    if match and (utility := known.get(_plain(match[1]))):
+        keyword, number = match[2], _read((match[3] or "").strip())
+        if not isinstance(utility, type):
+            if number == "":
+                return utility
+        elif number == "" or isinstance(number, int | float):
+            with contextlib.suppress(TypeError):  # Its parameter is missing or misnamed.
+                if keyword:
+                    return utility(**{keyword: number})
+                return utility() if number == "" else utility(number)
+    choices = ", ".join(map(_usage, known.values()))
+    raise ValueError(f"{flag} is {written!r}; choose from {choices}")
+
+
+def _usage(utility: Any) -> str:
+    if not dataclasses.is_dataclass(utility):
+        return utility.__name__
+    return f"{utility.__name__}({dataclasses.fields(utility)[0].name.upper()})"  # type: ignore[union-attr]
+
+
+def _plain(name: str) -> str:
+    return re.sub("[_-]", "", name.lower())
+
+
+def _read(written: str) -> Any:
+    """A Python literal, or else the text itself."""
+    try:
+        value = ast.literal_eval({"true": "True", "false": "False"}.get(written, written))
+    except (ValueError, SyntaxError):
+        return written
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _is_code(value: Any) -> bool:
+    """Whether `value` is or holds a function, as an optimiser does."""
+    return any(map(callable, jax.tree.leaves(value)))

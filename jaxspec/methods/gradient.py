@@ -1,4 +1,4 @@
-"""Projected gradient ascent on any utility, with any Optax optimiser."""
+"""Projected gradient ascent on any utility, with an Optax optimiser."""
 
 import dataclasses
 from typing import NamedTuple
@@ -42,7 +42,8 @@ class Gradient(Method):
     the budget. The best iterate is kept. It starts as `IWFA` does, made feasible.
 
     Attributes:
-        optimizer: any Optax optimiser. Each channel has its own state.
+        optimizer: an Optax optimiser whose parameters are a plain array, and that needs no more
+            than the gradient, `value`, `grad` and `value_fn`. Each channel has its own state.
         utility: a differentiable function of one channel's rates; see `jaxspec.utilities`.
         polish_after: from this step on, take `Priced`'s steps for the utility, because first-order
             steps do not reach a KKT point at a high SNR. With `None`, every step is Optax's.
@@ -79,6 +80,7 @@ class Gradient(Method):
     def start(self, block: Block, given: Start) -> Climb:
         power = _feasible(block, _log_share(block, block.clip(first_power(block, given))))
         ascent = begin_ascent(block, power, self.objective(block, block.rates(power)))
+        _require_plain(self.optimizer, jax.ShapeDtypeStruct(power.shape[:2], power.dtype))
         return Climb(ascent, power, jax.vmap(self.optimizer.init, -1, -1)(_log_share(block, power)))
 
     def step(self, block: Block, state: Climb, count: Count) -> tuple[Climb, Done]:
@@ -154,6 +156,26 @@ class Gradient(Method):
             value_fn=lambda x: offset + loss(x),
         )
         return log_share + jnp.asarray(step, log_share.dtype), memory
+
+
+def _require_plain(optimizer: optax.GradientTransformation, like: jax.ShapeDtypeStruct) -> None:
+    """Trace one step, so that an optimiser which needs more than `_update` gives is named."""
+
+    def one_step(x: Float[Array, "K N"]) -> Float[Array, "K N"]:
+        update = optax.with_extra_args_support(optimizer).update
+        return update(x, optimizer.init(x), x, value=x.sum(), grad=x, value_fn=jnp.sum)[0]
+
+    refusal = (
+        "optimizer does not suit Gradient ({}); use one that steps a plain array from its "
+        "gradient, value and value_fn, such as optax.adam, sgd or lbfgs. Those that need more do "
+        "not work: lookahead, and contrib's sophia, sam and dpsgd"
+    )
+    try:
+        step = jax.eval_shape(one_step, like)
+    except Exception as error:
+        raise ValueError(refusal.format(f"its step fails: {error}")) from error
+    if getattr(step, "shape", None) != like.shape:
+        raise ValueError(refusal.format("its step has another shape than the gradient"))
 
 
 def _log_share(block: Block, power: Power) -> Power:

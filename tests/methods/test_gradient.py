@@ -65,6 +65,21 @@ def test_any_optimiser_climbs_unaided(optimizer):
     np.testing.assert_allclose(solution.power[:, 0], [4, 1], atol=0.05)
 
 
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.adam(0.1), 5, 0.5),
+        optax.contrib.sophia(0.1),
+        optax.contrib.sam(optax.adam(0.1), optax.sgd(0.01), opaque_mode=True),
+        optax.contrib.dpsgd(0.1, 1.0, 0.1, 0),
+    ],
+    ids=["lookahead", "sophia", "sam", "dpsgd"],
+)
+def test_an_optimiser_that_needs_more_is_refused(optimizer):
+    with pytest.raises(ValueError, match="optimizer does not suit Gradient.*optax.adam"):
+        js.solve(PAIR, js.Gradient(optimizer=optimizer))
+
+
 def test_a_utility_that_is_not_finite_marks_its_channel():
     problem = js.Problem(PAIR.noise, PAIR.crosstalk, [[2.0, 1.0], [2.0, 0.0]])
     solution = js.solve(problem, js.Gradient(utility=proportional_fair, polish_after=None))
