@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     import jaxspec as js
+    from jaxspec.io.loading import Reading
     from jaxspec.io.results import Result
 
 # Crosstalk entries in a slice of the batch: about a second of work.
@@ -50,6 +51,9 @@ def check(
     power_variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="The array of powers, if there are several.")
     ] = None,
+    utility: Annotated[
+        str | None, typer.Option(metavar="NAME", help="What was maximised: proportional_fair.")
+    ] = None,
     summary: Annotated[
         bool, typer.Option("--summary", help="Print the totals, without a row for each channel.")
     ] = False,
@@ -65,19 +69,21 @@ def check(
     configure()
     from jaxspec import theory
     from jaxspec.checks.report import ZERO_TOL
+    from jaxspec.cli.method_settings import named_utility
 
-    channels = source.read(problem).problem
+    goal = None if utility is None else named_utility(utility, "--utility")
+    reading = source.read(problem)
     saved = _read_result(result, power_variable, source.max_size)
-    channels, power = _paired(channels, saved, result)
+    channels, power = _paired(reading, saved, result)
     zero_tol = ZERO_TOL if zero_tol is None else zero_tol
     bits = _sum_rate_bits(channels, power, saved, result)
-    report = _check_in_slices(channels, power, tol, zero_tol)
+    report = _check_in_slices(channels, power, utility=goal, tol=tol, zero_tol=zero_tol)
     is_fdma = theory.is_fdma(channels, power, zero_tol=zero_tol).holds.tolist()
     findings = _findings(channels, power, is_fdma, zero_tol)
 
     if not summary:
         say()
-        _show_channels(report, bits, is_fdma, findings, channels.weights is not None)
+        _show_channels(report, bits, is_fdma, findings, channels.weights is not None, goal)
     say()
     _show_verdicts(report, is_fdma)
     say()
@@ -95,13 +101,15 @@ def _read_result(path: Path, variable: str | None, max_size: str | None) -> "Res
         raise ValueError(str(error).replace("--variable", "--power-variable")) from None
 
 
-def _paired(problem: "js.Problem", saved: "Result", path: Path) -> tuple["js.Problem", Any]:
+def _paired(reading: "Reading", saved: "Result", path: Path) -> tuple["js.Problem", Any]:
     """The channels and their powers, with one batch axis each."""
     from jaxspec.cli.running import flatten
     from jaxspec.io.archive import naming
+    from jaxspec.io.results import require_same_tones
     from jaxspec.model.problem import with_power
     from jaxspec.model.validation import FINITE
 
+    problem = reading.problem
     size, shape = math.prod(problem.batch_shape), (problem.tones, problem.users)
     power = saved.power
     if problem.tones == 1 and not saved.batch_shape and power.shape[2] == problem.users:
@@ -118,6 +126,7 @@ def _paired(problem: "js.Problem", saved: "Result", path: Path) -> tuple["js.Pro
                 f"it has {counted(len(power), 'channel')}, but the problem has {size:,}; "
                 "pass the result of this problem"
             )
+        require_same_tones(reading.tone_numbers, saved)
         return with_power(flatten(problem), power, rule=FINITE, residue=0)
 
 
@@ -138,9 +147,7 @@ def _sum_rate_bits(problem: "js.Problem", power: Any, saved: "Result", path: Pat
     return bits
 
 
-def _check_in_slices(
-    problem: "js.Problem", power: Any, tol: float | None, zero_tol: float
-) -> "js.Report":
+def _check_in_slices(problem: "js.Problem", power: Any, **settings: Any) -> "js.Report":
     import jax
     import numpy as np
 
@@ -153,7 +160,7 @@ def _check_in_slices(
         for first in range(0, size, width):
             # The last slice repeats a channel, to keep the shape that is compiled.
             rows = np.minimum(np.arange(first, first + width), size - 1)
-            part = js.check(problem[rows], power[rows], tol=tol, zero_tol=zero_tol)
+            part = js.check(problem[rows], power[rows], **settings)
             parts.append(jax.device_get(part))
             advance(min(width, size - first))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:size], *parts)
@@ -205,13 +212,18 @@ def _words(verdict: "js.Verdict") -> str:
 
 
 def _show_channels(
-    report: Any, bits: "np.ndarray", is_fdma: list[bool], findings: list[Finding], weighted: bool
+    report: Any,
+    bits: "np.ndarray",
+    is_fdma: list[bool],
+    findings: list[Finding],
+    weighted: bool,
+    utility: Any,
 ) -> None:
     from jaxspec import Verdict
     from jaxspec.io.saving import BITS_PER_NAT
 
     def row(index: int) -> list[str]:
-        rise = report.improvement[index] * BITS_PER_NAT
+        rise = report.improvement[index] * (1 if utility else BITS_PER_NAT)
         return [
             str(index),
             _words(Verdict(report.verdict[index])),
@@ -223,6 +235,7 @@ def _show_channels(
         ]
 
     rise = "Weighted rise, bits" if weighted else "Rise found, bits"
+    rise = "Rise in utility" if utility else rise
     header = ["Channel", "Verdict", "Sum-rate, bits", "KKT residual", rise, "FDMA", "Holds"]
     show_table(header, map(row, range(len(bits))))
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxspec.cli.display import say
+from jaxspec.cli.display import complain, say
 
 if TYPE_CHECKING:
     from jaxspec.io.loading import Reading
@@ -31,10 +31,12 @@ class FileOptions:
         None
     )
     axes: Annotated[
-        str | None, _file("ORDER", "The order of a raw array's axes, such as batch,tx,rx,tone.")
+        str | None,
+        _file("ORDER", "A raw array's axes: batch,tx,rx,tone, or 'tx*rx,batch', or tone."),
     ] = None
     kind: Annotated[
-        str | None, _file("KIND", "power, amplitude or db. Default: power; amplitude if complex.")
+        str | None,
+        _file("KIND", "power, amplitude, db or loss-db. Default: power; amplitude if complex."),
     ] = None
     max_size: Annotated[
         str | None, _file("SIZE", "The most that a file may declare. Default: 2GB.")
@@ -57,6 +59,8 @@ class FileOptions:
         reading = read_problem(path, **given(self))
         for line in reading.summary():
             say(line)
+        if reading.doubt:
+            complain("warning", reading.doubt)
         return reading
 
 

@@ -13,7 +13,12 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 
 
 def draw_allocation(
-    power: np.ndarray, rates: list[str], title: str, power_unit: str | None, suffix: str
+    power: np.ndarray,
+    rates: list[str],
+    title: str,
+    power_unit: str | None,
+    suffix: str,
+    tone_numbers: np.ndarray | None = None,
 ) -> bytes:
     """An image of `power`, `[tone, user]`, with each user's rate beside its row."""
     tones, users = power.shape
@@ -38,6 +43,9 @@ def draw_allocation(
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_xlabel("Tone")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if tone_numbers is not None:
+        labels = dict(enumerate(map(str, tone_numbers)))
+        axes.xaxis.set_major_formatter(lambda place, _: labels.get(place, ""))
     figure.suptitle(title, parse_math=False)
     figure.savefig(picture := io.BytesIO(), format=suffix[1:], dpi=150)
     return picture.getvalue()

@@ -56,13 +56,15 @@ def solve(
 
     _require_outputs(file, out, plot)
     chosen = configured(method, changes or ())
+    if certify and not chosen.is_linear():
+        raise ValueError("--certify bounds the sum-rate, not a utility; leave out one of the two")
     channels = get_channels(file, source, scenario, symbol_rate)
     problem = running.flatten(channels.reading.problem)
     if not 0 <= channel < (size := problem.batch_shape[0]):
         raise ValueError(f"--channel is {channel}; use an index from 0 to {size - 1}")
 
     solution: Any = running.solve_in_slices(problem, method, chosen).solution
-    _show_rates(method, solution, channels)
+    _show_rates(method, solution, channels, chosen.is_linear())
     report.warn_of_status({method: solution})
     certificate = running.certify_each(problem, solution.power, **limits) if certify else None
     if certificate is not None:
@@ -109,7 +111,7 @@ def _require_outputs(file: Path | None, out: Path | None, plot: Path | None) -> 
             raise ValueError(f"{output} is the file of channels; choose another name to write")
 
 
-def _show_rates(method: str, solution: Any, channels: Channels) -> None:
+def _show_rates(method: str, solution: Any, channels: Channels, linear: bool) -> None:
     from jaxspec import Status
     from jaxspec.cli.report import BITS, rate_unit
 
@@ -118,13 +120,24 @@ def _show_rates(method: str, solution: Any, channels: Channels) -> None:
     line = f"{method}: {mean}sum-rate {BITS.show(total)} bits"
     if unit is not BITS:
         line += f" a symbol, {unit.show(total)} {unit.name}"
-    if channels.reading.problem.weights is not None:
-        line += f"; weighted {unit.show(solution.objective.mean())} {unit.name}"
+    if (weighted := _weighted_sum_rate(solution, channels)) is not None:
+        line += f"; weighted {unit.show(weighted.mean())} {unit.name}"
+    if not linear:
+        line += f"; {mean}utility {solution.objective.mean():.5g}, of rates in nats"
     converged = (solution.status == Status.CONVERGED).sum()
     say(f"{line}; converged on {converged:,} of {counted(size, 'channel')}")
     if solution.rates.shape[1] <= MOST_USERS_LISTED:
         listed = ", ".join(unit.show(rate, beside=total) for rate in solution.rates.mean(0))
         say(f"Each user's {mean}rate: {listed} {unit.name}")
+
+
+def _weighted_sum_rate(solution: Any, channels: Channels) -> Any:
+    """From the rates, since `objective` may be a utility."""
+    import numpy as np
+
+    if (weights := channels.reading.problem.weights) is None:
+        return None
+    return (np.reshape(weights, solution.rates.shape) * solution.rates).sum(-1)
 
 
 def _show_bound(certificate: "js.Certificate", channels: Channels) -> None:
@@ -157,8 +170,8 @@ def _draw(method: str, solution: Any, channel: int, channels: Channels, path: Pa
         f"{settings.get('file') or settings['scenario']}, channel {channel}, {method}: "
         f"{unit.show(total)} {unit.name}"
     )
-    power = solution.power[channel]
-    return draw_allocation(power, rates, title, channels.reading.power_unit, path.suffix.lower())
+    power, reading, suffix = solution.power[channel], channels.reading, path.suffix.lower()
+    return draw_allocation(power, rates, title, reading.power_unit, suffix, reading.tone_numbers)
 
 
 def _save(
@@ -176,9 +189,9 @@ def _save(
     settings |= {"power_unit": reading.power_unit, "batch_shape": reading.problem.batch_shape}
     settings["jaxspec"] = importlib.metadata.version("jaxspec-spectrum")
     extras = certificate_fields(certificate) if certificate else {}
-    if reading.problem.weights is not None:
-        extras["weighted_sum_rate_bits"] = solution.objective * BITS_PER_NAT
+    if (weighted := _weighted_sum_rate(solution, channels)) is not None:
+        extras["weighted_sum_rate_bits"] = weighted * BITS_PER_NAT
     if channels.symbol_rate is not None:
         settings["symbol_rate"] = channels.symbol_rate
         extras["sum_rate_mbit_per_s"] = mbit_per_second(solution.sum_rate, channels.symbol_rate)
-    save_result(path, solution, settings, extras)
+    save_result(path, solution, settings, extras, reading.tone_numbers)

@@ -33,6 +33,15 @@ class Variable(NamedTuple):
     read: Callable[[], Any]
 
 
+def unread(holds: str) -> Variable:
+    """A variable that is only listed, with what it is and what to do about it."""
+    return Variable((), holds, int, int)
+
+
+class Unsupported(ValueError):
+    """A file that is whole, but that cannot be read here."""
+
+
 class Limit:
     """The bytes that one file may still claim."""
 
@@ -87,11 +96,15 @@ class Archive(NamedTuple):
     def choose(self, variable: str | None, candidates: list[str]) -> str:
         """The array that the user named, or else the only candidate."""
         if variable is not None:
-            if (name := variable.lstrip("/")) not in self.variables:
-                raise ValueError(f"there is no variable {variable!r}; it holds {self.listing()}")
-            return name
+            # MATLAB writes a struct's field as chan.H.
+            for name in (variable.lstrip("/"), variable.replace(".", "/")):
+                if name in self.variables:
+                    return name
+            raise ValueError(f"there is no variable {variable!r}; it holds {self.listing()}")
         if not candidates:
             raise ValueError(f"there is no array to read; it holds {self.listing()}")
+        if self.is_matlab:  # A struct beside an array holds its settings.
+            candidates = [name for name in candidates if "/" not in name] or candidates
         if len(candidates) > 1:
             raise ValueError(
                 f"it holds several arrays: {self.listing(candidates)}; pick one with --variable"
@@ -142,7 +155,7 @@ def undamaged() -> Iterator[None]:
     """The format libraries raise a dozen kinds of error for a damaged file. Raise one."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, Unsupported):
         raise
     except Exception as error:
         raise ValueError(f"the file is damaged or cut short ({error}); save it again") from error

@@ -1,6 +1,7 @@
 """`load`: a file and the user's powers become a `Problem`."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,23 +11,31 @@ import numpy as np
 from jaxspec.io import units
 from jaxspec.io.archive import MAX_SIZE, Limit, declared_size, naming
 from jaxspec.io.atomic import PathLike
-from jaxspec.io.gains import KINDS
-from jaxspec.io.sources import COMPANIONS, Request, Source, read_source
+from jaxspec.io.gains import KINDS, Request, Source
+from jaxspec.io.plausibility import direct_snr_db, doubt_about
+from jaxspec.io.sources import COMPANIONS, read_source
 from jaxspec.io.units import Quantity
 from jaxspec.model import validation as v
-from jaxspec.model.axes import STANDARD
+from jaxspec.model.axes import STANDARD, with_tone_and_user
 from jaxspec.model.problem import Problem
 
 _POWERS = ("noise", "budget", "mask")
 
 
 class Reading(NamedTuple):
-    """A problem, where it came from in words, and its unit of power ("W") if it has one."""
+    """A problem, where it came from in words, and its unit of power ("W") if it has one.
+
+    Attributes:
+        tone_numbers: the file's own numbers for the tones, unless they count from 0.
+        doubt: a warning, if the file was probably misread.
+    """
 
     problem: Problem
     origin: str
     power_unit: str | None = None
     gap: np.ndarray | None = None
+    tone_numbers: np.ndarray | None = None
+    doubt: str | None = None
 
     def summary(self) -> list[str]:
         """What to show, so that a wrong axis or unit is noticed."""
@@ -38,9 +47,7 @@ class Reading(NamedTuple):
             facts += "; powers in watts"
         if self.gap is not None:
             facts += f"; gap {_span(10 * np.log10(self.gap))} dB"
-        with np.errstate(divide="ignore"):
-            even = np.asarray(problem.budget, float)[..., None, :] / problem.tones
-            snr = 10 * (np.log10(even) - np.log10(np.asarray(problem.noise, float)))
+        snr = direct_snr_db(problem)
         heard = snr[snr > -np.inf]
         line = f"Direct SNR {_span(heard)} dB" if heard.size else "No direct SNR"
         line += " with each budget spread evenly" + ", after the gap" * (self.gap is not None)
@@ -70,9 +77,10 @@ def load(
     Args:
         variable: the array to read, if the file has several.
         axes: the order of a raw array, such as "batch,tx,rx,tone". It is never guessed. Saved
-            problems and tables with a header need none.
-        kind: "power", "amplitude" or "db". By default real values are power gains, and complex
-            ones amplitudes.
+            problems and tables with a header need none. "tx*rx" is a flattened matrix, and
+            "tone" alone is one link.
+        kind: "power", "amplitude", "db" or "loss-db". By default real values are power gains, and
+            complex ones amplitudes. An absurd SNR, the sign of a wrong kind, gives a warning.
         noise, budget, mask: numbers as in `Problem.from_gains`, or text such as "23dBm",
             "110mW,90mW" or "-140dBm/Hz". With units, the problem is in watts. They and `weights`
             default to the file's variables of the same name.
@@ -80,7 +88,10 @@ def load(
         tone_spacing: in hertz, or text such as "15kHz", for powers per hertz.
         max_size: refuse a file that declares more than this many bytes.
     """
-    return read_problem(**locals()).problem
+    reading = read_problem(**locals())
+    if reading.doubt:
+        warnings.warn(f"{path}: {reading.doubt}", stacklevel=2)
+    return reading.problem
 
 
 def read_problem(
@@ -95,7 +106,7 @@ def read_problem(
 ) -> Reading:
     """`load`, with an account of how the file was read."""
     if kind is not None:
-        v.require_choice("--kind", kind := str(kind).lower(), tuple(KINDS))
+        v.require_choice("--kind", kind := str(kind).lower().replace("_", "-"), tuple(KINDS))
     path, limit = Path(path), Limit(max_size)
     given = {name: value for name, value in settings.items() if value is not None}
     with naming(path):
@@ -103,7 +114,7 @@ def read_problem(
         reading = apply_settings(source, given, tone_spacing, limit)
     stored = "" if source.normalised else ", ".join(source.stored)
     origin = f"Read {path}: {source.how}" + (f"; {stored} from the file" if stored else "")
-    return reading._replace(origin=origin)
+    return reading._replace(origin=origin, doubt=doubt_about(reading.problem, source))
 
 
 def apply_settings(
@@ -126,6 +137,8 @@ def apply_settings(
         {name: given.get(name) for name in _POWERS}, fixed, users, tones, tone_spacing
     )
     arrays = source.stored | powers.values
+    for name in arrays.keys() & {"noise", "mask"}:
+        arrays[name] = with_tone_and_user(arrays[name], source.links.ndim - 3, tones, users)
     if "weights" in given:
         arrays["weights"] = units.parse_numbers("--weights", given["weights"], users)
     gap = units.parse_gap(given["gap"], users) if "gap" in given else None
@@ -144,7 +157,7 @@ def apply_settings(
             # With its diagonal of 1, the crosstalk is itself a set of gains.
             arrays["noise"] = np.asarray(problem.noise)
             problem = Problem.from_gains(problem.crosstalk, gap=gap, axes=STANDARD, **arrays)
-    return Reading(problem, source.how, powers.unit, gap)
+    return Reading(problem, source.how, powers.unit, gap, source.tone_numbers)
 
 
 def _span(values: np.ndarray) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming
 from jaxspec.io.atomic import PathLike
 from jaxspec.io.binary import open_archive
-from jaxspec.io.tables import check_version, find_header, read_entries
+from jaxspec.io.tables import check_version, find_header, own_numbers, read_entries
 from jaxspec.io.text import read_lines, split_rows
 
 #: What a result may hold beside `power`. Each is `[batch]`, but for the first: `[batch, user]`.
@@ -27,6 +27,9 @@ FIELDS = {
     "rel_gap": float,
     "certificate_outcome": int,
 }
+#: `[tone]`: the numbers that the problem's file gave its tones.
+TONE_NUMBER = "tone_number"
+_TYPES = FIELDS | {TONE_NUMBER: int}
 
 
 class Result(NamedTuple):
@@ -34,7 +37,8 @@ class Result(NamedTuple):
 
     Attributes:
         power: `[batch, tone, user]`.
-        values: whatever else it holds for each channel, by name, such as "sum_rate_bits".
+        values: whatever else it holds for each channel, by name, such as "sum_rate_bits"; and
+            "tone_number", `[tone]`, if the tones have numbers of their own.
         settings: how it was made.
         batch_shape: the problem's batch shape, to which the first axis can be reshaped.
     """
@@ -61,6 +65,14 @@ def load_result(
         return _from_archive(archive, variable)
 
 
+def require_same_tones(tone_numbers: np.ndarray | None, result: Result) -> None:
+    """Refuse a result for other tones. Counting from 1 says nothing about which they are."""
+    both = tone_numbers, result.values.get(TONE_NUMBER)
+    named = [set(x.tolist()) for x in both if x is not None and (x[0], x[-1]) != (1, len(x))]
+    if len(named) == 2 and (other := named[1] - named[0]):
+        raise ValueError(f"it has tone {min(other)}, which the problem lacks; pass its own result")
+
+
 def _from_archive(archive: Archive, variable: str | None) -> Result:
     own = archive.own_format()
     if variable is None and "power" in archive.variables:
@@ -78,9 +90,11 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
     if own != "result":
         return Result(flat, {}, {}, power.shape[:-2])
     values = {}
-    for field in (field for field in FIELDS if field in archive.variables):
+    for field in (field for field in _TYPES if field in archive.variables):
         stored = archive.array(field)
-        shape = flat.shape[::2] if field == "rates_bits" else flat.shape[:1]
+        shape = {"rates_bits": flat.shape[::2], TONE_NUMBER: flat.shape[1:2]}.get(
+            field, flat.shape[:1]
+        )
         if stored.size != math.prod(shape):
             raise ValueError(f"{field} {stored.shape} does not fit {name} {power.shape}")
         values[field] = stored.reshape(shape)
@@ -89,11 +103,11 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
 
 def _from_text(lines: list[str], limit: Limit) -> Result:
     check_version(lines)
-    extras = ["batch", "tone", "settings", *FIELDS]
+    extras = ["batch", "tone", "settings", *_TYPES]
     if (header := find_header(lines, [["user"], ["power"]], extras)) is None:
         raise ValueError("found no header batch,tone,user,power")
     columns, settings = header.columns, None
-    numeric = [name for name in ("power", *FIELDS) if name in columns]
+    numeric = [name for name in ("power", *_TYPES) if name in columns]
     entries = read_entries(lines, header, ["batch", "tone", "user"], numeric, limit, FIELDS)
     arrays = entries.values
     if "settings" in columns:
@@ -103,7 +117,14 @@ def _from_text(lines: list[str], limit: Limit) -> Result:
     power = arrays.pop("power")
     if power.dtype.kind == "c":
         raise ValueError("it holds complex numbers; powers are real")
+    if np.isinf(power).any():
+        raise ValueError(f"line {entries.lines[np.isinf(power)].min()}: power is not finite")
+    tones = (
+        arrays.pop(TONE_NUMBER)[0, :, 0] if TONE_NUMBER in arrays else entries.labels.get("tone")
+    )
     values = {n: x[:, 0] if n == "rates_bits" else x[:, 0, 0] for n, x in arrays.items()}
+    if (numbers := own_numbers(tones)) is not None:
+        values[TONE_NUMBER] = numbers
     return _result(power, values, settings, power.shape[:1] if "batch" in columns else ())
 
 
@@ -117,4 +138,4 @@ def _result(
         raise ValueError("settings is not the JSON object that jaxspec writes; clear it") from None
     # Someone may have cut channels out since.
     batch = stated if math.prod(stated) == len(power) else batch
-    return Result(power, {n: x.astype(FIELDS[n]) for n, x in values.items()}, settings, batch)
+    return Result(power, {n: x.astype(_TYPES[n]) for n, x in values.items()}, settings, batch)

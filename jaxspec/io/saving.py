@@ -14,6 +14,7 @@ import scipy.io
 
 from jaxspec.io.archive import FORMAT_VERSION
 from jaxspec.io.atomic import PathLike, atomic_write, require_writable
+from jaxspec.io.results import TONE_NUMBER
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
 from jaxspec.model.solution import Solution
@@ -69,7 +70,11 @@ def save(
 
 
 def save_result(
-    path: PathLike, solution: Solution, settings: Mapping[str, Any], extras: Contents
+    path: PathLike,
+    solution: Solution,
+    settings: Mapping[str, Any],
+    extras: Contents,
+    tone_numbers: np.ndarray | None = None,
 ) -> None:
     """`extras` are further `results.FIELDS`, each with one value a channel."""
     suffix = require_output(path, RESULT_SUFFIXES)
@@ -90,6 +95,8 @@ def save_result(
         if np.size(values) != math.prod(batch):
             raise ValueError(f"{name} has shape {np.shape(values)}, but the batch is {(*batch,)}")
         contents[name] = np.ravel(np.asarray(values))
+    if tone_numbers is not None:
+        contents[TONE_NUMBER] = tone_numbers
     contents["settings"] = json.dumps({"batch_shape": batch, **settings}, default=_as_json)
     _write(path, suffix, contents | {"format": "jaxspec-result"})
 
@@ -132,16 +139,19 @@ def _write_rows(file: BinaryIO, contents: Contents, delimiter: str) -> None:
     """One row for each power. The settings stand once, in the first row."""
     power, rates = contents["power"], contents["rates_bits"]
     shared = {n: x for n, x in contents.items() if isinstance(x, np.ndarray) and x.ndim == 1}
+    # `tone` stays the index, which is what every reader of version 1 expects.
+    by_tone = {TONE_NUMBER: shared.pop(TONE_NUMBER).tolist()} if TONE_NUMBER in shared else {}
     # A spreadsheet that splits at semicolons must not find a formula after one.
     settings = contents["settings"].replace(";", "\\u003b")
     text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    indices = ["batch", "tone", "user"]
+    indices = ["batch", "tone", *by_tone, "user"]
     writer.writerow([*indices, "power", "rates_bits", *shared, "format_version", "settings"])
     for channel in range(len(power)):
         tail = [x[channel].item() + 0 for x in shared.values()]  # True becomes 1.
         for (tone, user), value in np.ndenumerate(power[channel]):
-            own = [channel, tone, user, float(value), float(rates[channel, user])]
+            numbers = [x[tone] for x in by_tone.values()]
+            own = [channel, tone, *numbers, user, float(value), float(rates[channel, user])]
             writer.writerow([*own, *tail, FORMAT_VERSION, settings])
             settings = ""
     text.detach()

@@ -1,4 +1,4 @@
-"""Tables in text: one row for each entry under a header, or a bare square of numbers."""
+"""Tables in text with one row for each entry, under a header that names the columns."""
 
 import array
 import math
@@ -9,10 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.io.archive import Limit, declared_size, require_known_version
-from jaxspec.io.text import DELIMITERS, NumberReader, is_number, split_line, split_rows
+from jaxspec.io.text import (
+    DELIMITERS,
+    TITLE_LINES,
+    NumberReader,
+    is_comment,
+    split_line,
+    split_rows,
+)
 
-# The table must begin within this many lines.
-_TITLE_LINES = 200
+# From here on a float cannot tell one whole number from the next.
+_LARGEST_TONE = 2**53
 
 
 class Header(NamedTuple):
@@ -23,23 +30,29 @@ class Header(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """Value columns and line numbers as arrays over the indices, and where each index starts."""
+    """Value columns and line numbers as arrays over the indices, and each index's own numbers."""
 
     values: dict[str, np.ndarray]
     lines: np.ndarray
-    bases: dict[str, int]
+    labels: dict[str, np.ndarray]
 
 
 def find_header(
-    lines: Sequence[str], required: Sequence[Sequence[str]], optional: Sequence[str]
+    lines: Sequence[str],
+    required: Sequence[Sequence[str]],
+    optional: Sequence[str],
+    strict: bool = True,
 ) -> Header | None:
-    """The first line with one name from each group in `required`. Case and punctuation are free."""
-    known = {_plain(name): name for group in (*required, optional) for name in group}
+    """The first line with one name from each group in `required`. Case and punctuation are free.
+
+    If `strict`, a line that has only some of them is an error.
+    """
+    known = {plain_name(name): name for group in (*required, optional) for name in group}
     nearest = None
-    for number, line in enumerate(lines[:_TITLE_LINES], 1):
+    for number, line in enumerate(lines[:TITLE_LINES], 1):
         for delimiter in DELIMITERS:
             cells = split_line(line.lstrip("#% "), delimiter)
-            names = [known.get(_plain(cell)) for cell in cells]
+            names = [known.get(plain_name(cell)) for cell in cells]
             columns = {name: i for i, name in enumerate(names) if name}
             if len(columns) < 2 or (delimiter == " " and None in names):  # The words of a title.
                 continue
@@ -50,7 +63,7 @@ def find_header(
             if twice := [name for name in columns if names.count(name) > 1]:
                 raise ValueError(f"line {number} has two columns named {twice[0]}; keep one")
             return Header(number, delimiter, columns, cells)
-    if nearest:
+    if nearest and strict:
         wanted = ", ".join(" or ".join(group) for group in required)
         raise ValueError(f"{nearest}; the header must name {wanted}")
     return None
@@ -58,9 +71,9 @@ def find_header(
 
 def check_version(lines: Sequence[str]) -> bool:
     """Refuse a table of a newer version, whatever its columns. Returns whether it has one."""
-    for number, line in enumerate(lines[:_TITLE_LINES], 1):
+    for number, line in enumerate(lines[:TITLE_LINES], 1):
         for delimiter in DELIMITERS:
-            names = [_plain(cell) for cell in split_line(line, delimiter)]
+            names = [plain_name(cell) for cell in split_line(line, delimiter)]
             if "formatversion" in names:
                 row, cells = next(split_rows(lines, delimiter, number), (number, []))
                 cell = "".join(cells[names.index("formatversion") :][:1])
@@ -79,77 +92,51 @@ def read_entries(
     limit: Limit,
     may_be_nan: Container[str] = (),
 ) -> Entries:
-    """Read the columns `wanted` into arrays over `axes`. An axis with no column has length 1."""
+    """Read the columns `wanted` into arrays over `axes`. An axis with no column has length 1.
+
+    Tones have any whole numbers, since bands leave gaps. The other indices count from 0 or 1.
+    """
     present = [axis for axis in axes if axis in header.columns]
     numbers, columns = _read_columns(lines, header, [*present, *wanted], may_be_nan)
     for axis in present:
-        index = columns[axis]
-        if (bad := (index.imag != 0) | (index.real < 0) | (index.real != index.real.round())).any():
+        index, counted = columns[axis], axis != "tone"
+        bad = (index.imag != 0) | (index.real != index.real.round()) | counted & (index.real < 0)
+        if bad.any():
             raise ValueError(
                 f"line {numbers[bad.argmax()]}: {axis} is {index[bad.argmax()]:g}; use a whole "
-                "number, counted from 0 or 1"
+                "number" + ", counted from 0 or 1" * counted
             )
     indices = {axis: columns.get(axis, np.zeros(len(numbers))).real for axis in axes}
-    bases, shape = {}, []
+    tones, places, bases, shape = np.unique(indices["tone"]), {}, {}, []
     for axis in axes:
+        if axis == "tone" and abs(tones).max() < _LARGEST_TONE:
+            places[axis] = np.searchsorted(tones, indices[axis])
+            shape.append(len(tones))
+            continue
         # Transmitters and receivers are the same users, so they are counted alike.
-        alike = [indices[a] for a in (("tx", "rx") if axis in ("tx", "rx") else (axis,))]
-        bases[axis] = int(min(1, *(x.min() for x in alike)))
-        shape.append(int(min(max(x.max() for x in alike), 1e30)) + 1 - bases[axis])
-    longest = max(present, key=lambda axis: indices[axis].max())
-    row = indices[longest].argmax()
+        alike = np.abs([indices[a] for a in (("tx", "rx") if axis in ("tx", "rx") else (axis,))])
+        bases[axis] = int(min(1, alike.min()))
+        places[axis] = abs(indices[axis]) - bases[axis]
+        shape.append(int(min(alike.max(), 1e30)) + 1 - bases[axis])
+    longest = max(present, key=lambda axis: places[axis].max())
+    row = places[longest].argmax()
     limit.require(
         f"line {numbers[row]}: a table that reaches {longest} {indices[longest][row]:.15g}",
         declared_size(tuple(shape)),
     )
-    flat = np.ravel_multi_index([indices[a].astype(int) - bases[a] for a in axes], shape)
-    order = np.argsort(flat, kind="stable")
-    starts = {axis: bases[axis] for axis in present}
-    _require_each_once(flat[order], numbers[order], dict(zip(axes, shape, strict=True)), starts)
+    flat = np.ravel_multi_index([places[axis].astype(int) for axis in axes], shape)
+    order, sizes = np.argsort(flat, kind="stable"), dict(zip(axes, shape, strict=True))
+    labels = {
+        a: bases[a] + np.arange(sizes[a]) if a in bases else tones.astype(int) for a in present
+    }
+    _require_each_once(flat[order], numbers[order], sizes, labels)
     values = {name: columns[name][order].reshape(shape) for name in wanted}
-    return Entries(values, numbers[order].reshape(shape), starts)
+    return Entries(values, numbers[order].reshape(shape), labels)
 
 
-def read_square(lines: Sequence[str]) -> np.ndarray:
-    """A bare table of K rows of K numbers, after any lines of title."""
-    first, delimiter = _find_numbers(lines)
-    reader, rows = NumberReader(delimiter), list(split_rows(lines, delimiter, first))
-    rows = [(line, cells) for line, cells in rows if not _is_comment(cells)]
-    # A sheet may leave its first columns empty.
-    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
-    width, table = len(rows[0][1]) - margin, []
-    for line, cells in rows:
-        row = [reader.read(c, line, f"cell {i}") for i, c in enumerate(cells[margin:], margin + 1)]
-        if len(row) != width:
-            raise ValueError(
-                f"line {line} has {len(row)} numbers and line {rows[0][0]} has {width}; "
-                "every row needs one for each user"
-            )
-        table.append(row)
-    reader.finish()
-    if len(rows) != width:
-        raise ValueError(
-            f"the table from line {rows[0][0]} is {len(rows)} by {width}; a bare table must be "
-            "square, and any other needs the header tone,tx,rx,gain"
-        )
-    return np.array(table)
-
-
-def _find_numbers(lines: Sequence[str]) -> tuple[int, str]:
-    """The index of the first line that holds a number, and what separates its cells."""
-    head = [(i, x) for i, x in enumerate(lines[:_TITLE_LINES]) if not _is_comment([x.strip()])]
-    for index, line in head:
-        splits = {d: [cell for cell in split_line(line, d) if cell] for d in DELIMITERS}
-        for delimiter, cells in splits.items():
-            if len(cells) > 1 and all(map(is_number, cells)):
-                return index, delimiter
-        # A row with a bad cell must be reported, not passed over as a title.
-        for delimiter, cells in splits.items():
-            if delimiter != " " and len(cells) > 1 and 2 * sum(map(is_number, cells)) >= len(cells):
-                return index, delimiter
-        if len(splits[","]) == 1 and is_number(splits[","][0]):
-            return index, ","
-    raise ValueError("found neither the header tone,tx,rx,gain nor a square table of numbers")
+def own_numbers(tones: np.ndarray | None) -> np.ndarray | None:
+    """The tones' numbers, unless they only count from 0."""
+    return None if tones is None or np.array_equal(tones, np.arange(len(tones))) else tones
 
 
 def _read_columns(
@@ -159,7 +146,7 @@ def _read_columns(
     reader, numbers = NumberReader(header.delimiter), array.array("q")
     real, imaginary = array.array("d"), {}
     for line, cells in split_rows(lines, header.delimiter, header.line):
-        if _is_comment(cells) or cells == header.cells:  # Joined files repeat their header.
+        if is_comment(cells) or cells == header.cells:  # Joined files repeat their header.
             continue
         if len(cells) > len(header.cells):
             raise ValueError(
@@ -185,17 +172,17 @@ def _read_columns(
 
 
 def _require_each_once(
-    flat: np.ndarray, lines: np.ndarray, sizes: Mapping[str, int], bases: Mapping[str, int]
+    flat: np.ndarray, lines: np.ndarray, sizes: Mapping[str, int], labels: Mapping[str, np.ndarray]
 ) -> None:
     """`flat` is each row's place in the array, sorted."""
 
     def entry(place: int) -> str:
         index = dict(zip(sizes, np.unravel_index(place, tuple(sizes.values())), strict=True))
-        return ", ".join(f"{axis} {index[axis] + base}" for axis, base in bases.items())
+        return ", ".join(f"{axis} {own[index[axis]]}" for axis, own in labels.items())
 
     if (repeats := np.flatnonzero(flat[1:] == flat[:-1])).size:
         i = repeats[lines[repeats + 1].argmin()]
-        absent = " or ".join(axis for axis in sizes if axis not in bases)
+        absent = " or ".join(axis for axis in sizes if axis not in labels)
         raise ValueError(
             f"line {lines[i + 1]} is a duplicate of line {lines[i]} ({entry(flat[i])}); keep one"
             + (f", or tell them apart by a column named {absent}" if absent else "")
@@ -206,16 +193,9 @@ def _require_each_once(
         others = f", and {count - 1:,} more" if count > 1 else ""
         raise ValueError(
             f"the entry {entry(place)} is missing ({near}){others}; give every entry a row, even "
-            "a zero, and count from 0 or 1"
+            "a zero, and count users and channels from 0 or 1"
         )
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
-
-
-def _is_comment(cells: Sequence[str]) -> bool:
-    """Whether a row is a remark. A spreadsheet's #N/A or #REF! is a bad cell instead."""
-    return cells[0].startswith(("#", "%", "```")) and not re.match(
-        r"#(N/A|[A-Z/0]+[!?]|#+$)", cells[0]
-    )

@@ -11,6 +11,9 @@ from jaxspec.io.archive import Limit
 #: In the order to try them: a comma may also be a decimal mark, and a space may be padding.
 DELIMITERS = ("\t", ";", "|", ",", " ")
 
+#: A table must begin within this many lines.
+TITLE_LINES = 200
+
 # UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,7 +25,7 @@ _MARKS = {
 _PLAIN: dict[int, int | None] = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN |= {0x2212: ord("-"), 0xFEFF: None, 0x200B: None}
 _DIGITS = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)"
-_REAL = re.compile(rf"[+-]?{_DIGITS}|-inf(?:inity)?", re.I | re.A)
+_REAL = re.compile(rf"[+-]?(?:{_DIGITS}|inf(?:inity)?)", re.I | re.A)
 _COMPLEX = re.compile(rf"\(?(?:[+-]?{_DIGITS} ?(?=[+-]))?[+-]? ?{_DIGITS}[ij]\)?", re.I | re.A)
 # Thousands marks that cannot be a decimal mark: 1,234.5 or 1.234.567 or 1 234,5.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
@@ -31,16 +34,23 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 def read_lines(path: Path, limit: Limit) -> list[str]:
     limit.claim("the text", path.stat().st_size)
-    data = path.read_bytes()
+    text = decode(path.read_bytes())
+    if re.search(r"[\x01-\x08]", text[:4096]) or not re.search(r"[0-9a-zA-Z]|^\s*$", text):
+        raise ValueError("it is neither text nor a .npy, .npz, .mat or HDF5 file")
+    return split_lines(text.translate(_PLAIN))
+
+
+def decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     head = data[:4096]
     if encoding is None and head.count(0) > len(head) / 4:  # UTF-16: every other byte is zero.
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     # Names and numbers are ASCII, which every legacy code page shares, so none need be guessed.
-    text = data.decode(encoding or "utf-8", errors="replace")
-    if re.search(r"[\x01-\x08]", text[:4096]) or not re.search(r"[0-9a-zA-Z]|^\s*$", text):
-        raise ValueError("it is neither text nor a .npy, .npz, .mat or HDF5 file")
-    return re.split(r"\r*\n|\r", text.translate(_PLAIN).rstrip("\x1a"))
+    return data.decode(encoding or "utf-8-sig", errors="replace")
+
+
+def split_lines(text: str) -> list[str]:
+    return re.split(r"\r*\n|\r", text.rstrip("\x1a"))
 
 
 def split_rows(
@@ -65,6 +75,13 @@ def split_rows(
 
 def split_line(line: str, delimiter: str) -> list[str]:
     return next((cells for _, cells in split_rows([line[:10_000]], delimiter)), [])
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    """Whether a row is a remark. A spreadsheet's #N/A or #REF! is a bad cell instead."""
+    return cells[0].startswith(("#", "%", "```")) and not re.match(
+        r"#(N/A|[A-Z/0]+[!?]|#+$)", cells[0]
+    )
 
 
 def is_number(cell: str) -> bool:

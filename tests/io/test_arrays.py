@@ -221,12 +221,6 @@ def test_no_other_file_is_read_through_hdf5(tmp_path):
     assert_holds(js.load(tmp_path / "a.h5", axes=AXES, **POWERS), GAINS * 3)
 
 
-def test_a_struct_gets_advice(tmp_path):
-    scipy.io.savemat(tmp_path / "a.mat", {"data": {"H": GAINS}})
-    with pytest.raises(ValueError, match="-struct"):
-        js.load(tmp_path / "a.mat", axes=AXES, **POWERS)
-
-
 @given(name=st.sampled_from(list(WRITERS)), share=st.floats(0, 0.9))
 def test_a_file_cut_short_is_an_error_that_names_it(tmp_path_factory, name, share):
     path = tmp_path_factory.mktemp("cut") / name
