@@ -1,5 +1,7 @@
 """A table in text that is a plain matrix, with or without labels for its rows and columns."""
 
+import contextlib
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,6 +19,8 @@ from jaxspec.io.text import (
 )
 
 Cells = list[str]
+
+_MISSING = re.compile(r"|-|nan|n/?a|null|none|#[A-Z/0]+[!?]?", re.I)
 
 
 class Matrix(NamedTuple):
@@ -39,10 +43,20 @@ def read_matrix(lines: Sequence[str], square: bool) -> Matrix:
     # A sheet may leave its first columns empty.
     margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
     table = [cells[margin:] for _, cells in rows]
-    above = next((line for line in reversed(lines[:first]) if line.strip()), "")
-    header = split_line(above, delimiter)[margin:]
+    above = next((i for i in reversed(range(first)) if _is_filled(lines[i], delimiter)), None)
+    header = [] if above is None else split_line(lines[above], delimiter)[margin:]
+    if not table[0][0]:
+        # Under an empty corner, labels may have been given the format of the numbers.
+        table = [list(map(_as_whole, table[0])), *([_as_whole(x[0]), *x[1:]] for x in table[1:])]
     if _is_header(table, header, square, rows[0][0]):
         header, table, rows = table[0], table[1:], rows[1:]
+    elif not table[0][0]:
+        raise ValueError(
+            f"line {rows[0][0]}: cell {margin + 1} is empty; write a number there, or if this is a "
+            "header, label the rows and columns with names, or count them from 0 or 1"
+        )
+    elif not square:
+        _require_no_lost_row(lines, above, header, [line for line, _ in rows], len(table[0]))
     indexed = _has_index(table, header, square)
 
     reader, width, values = NumberReader(delimiter), len(table[0]) - indexed, []
@@ -65,6 +79,35 @@ def read_matrix(lines: Sequence[str], square: bool) -> Matrix:
     return Matrix(array, rows[0][0], header, index, corner)
 
 
+def _is_filled(line: str, delimiter: str) -> bool:
+    return bool(line.strip(f" \t{delimiter}"))
+
+
+def _require_no_lost_row(
+    lines: Sequence[str], above: int | None, header: Cells, numbers: list[int], width: int
+) -> None:
+    """Without a square shape to miss it, a bad row could pass for a title or a blank line."""
+    if above is not None and not (header and is_comment(header)):
+        missing = all(_MISSING.fullmatch(cell) for cell in header)
+        if missing or (width == len(header) == 1 and re.search(r"(^|\s)-?\d+[.,]\d+$", header[0])):
+            raise ValueError(
+                f"line {above + 1} is {lines[above].strip()[:40]!r}, which is no number; write one "
+                "there, or begin the line with # if it is a title"
+            )
+        if width == 1 and len(header) == 1 and re.fullmatch(r"gain(\W*_?db\W*)?", header[0], re.I):
+            numbers = [above + 1, *numbers]
+    blanks = [
+        next((n for n in range(a + 1, b) if not lines[n - 1].strip(' \t",;')), None)
+        for a, b in itertools.pairwise(numbers)
+    ]
+    # Some programs put a blank line after every row.
+    if width == 1 and any(blanks) and not all(blanks):
+        raise ValueError(
+            f"line {next(filter(None, blanks))} is empty, which in a single column may be a lost "
+            "value; write a number there, or remove the line"
+        )
+
+
 def _is_header(table: list[Cells], above: Cells, square: bool, line: int) -> bool:
     """Whether the first row with numbers only numbers the columns."""
     top, body = table[0], table[1:]
@@ -77,11 +120,13 @@ def _is_header(table: list[Cells], above: Cells, square: bool, line: int) -> boo
         labels = top if cornerless else top[1:]
         if not _are_whole(labels):
             return False
+        if not top[0] and _counts(labels, (0,)) and (len(labels) > 1 or not square):
+            return True  # pandas' own header, above an index of any kind
         # A row of whole numbers with one bad cell must not pass for a header.
         if _are_names(index):
             return not top[0] or (len(labels) == len(index) if square else _counts(labels, (0,)))
         if not square:
-            return _are_whole(index) and (not top[0] or _counts(labels))
+            return _are_whole(index) and (_counts(labels) or (not top[0] and _counts(index)))
         return sorted(labels) == sorted(index) or (_counts(labels) and _counts(index))
     if not _counts(top, starts=(0,)):
         return False
@@ -97,6 +142,9 @@ def _is_header(table: list[Cells], above: Cells, square: bool, line: int) -> boo
 def _has_index(table: list[Cells], header: Cells, square: bool) -> bool:
     """Whether the first column only labels the rows."""
     first, width = [cells[0] for cells in table], len(table[0])
+    has_corner = len(header) == width and not header[0] and all(header[1:])
+    if has_corner and (not square or _are_whole(first) or _are_names(first)):
+        return True
     if width < 2 or (square and width != len(table) + 1):
         return False
     if _are_names(first):
@@ -108,8 +156,16 @@ def _has_index(table: list[Cells], header: Cells, square: bool) -> bool:
     # A few gains may count up by chance. In a square table the extra column settles it.
     is_long = len(first) >= (2 if square else 3)
     if len(header) == width:
-        return square or header[0].lower() in ("", "tone", "batch") or (is_long and _counts(first))
+        return square or header[0].lower() in ("tone", "batch") or (is_long and _counts(first))
     return is_long and _counts(first, starts=(0,))
+
+
+def _as_whole(cell: str) -> str:
+    """3 for 3.0 or 3.00E+00. Any other cell stays as it is."""
+    with contextlib.suppress(ValueError):
+        if is_number(cell) and float(cell).is_integer():
+            return str(int(float(cell)))
+    return cell
 
 
 def _are_whole(cells: Cells) -> bool:
@@ -123,8 +179,7 @@ def _counts(cells: Cells, starts: tuple[int, ...] = (0, 1)) -> bool:
 
 
 def _are_names(cells: Cells) -> bool:
-    missing = ("", "nan", "na", "n/a", "#n/a")
-    return not any(is_number(cell) or cell.lower() in missing for cell in cells)
+    return not any(is_number(cell) or _MISSING.fullmatch(cell) for cell in cells)
 
 
 def _find_numbers(lines: Sequence[str]) -> tuple[int, str]:

@@ -58,7 +58,7 @@ def find_header(
                 continue
             missing = [group for group in required if not columns.keys() & group]
             if missing:
-                nearest = nearest or f"line {number} has no column {' or '.join(missing[0])}"
+                nearest = nearest or f"line {number} has no column {missing[0][0]}"
                 continue
             if twice := [name for name in columns if names.count(name) > 1]:
                 raise ValueError(f"line {number} has two columns named {twice[0]}; keep one")
