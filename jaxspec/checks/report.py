@@ -3,13 +3,16 @@
 import dataclasses
 import enum
 import functools
-import math
 from collections.abc import Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxspec.batching.entry import broadcast_rows, map_batch
+from jaxspec.batching.layout import Job
+from jaxspec.batching.rows import map_rows
 from jaxspec.checks import ascent, first_order
 from jaxspec.checks.first_order import Channel, Entries, Scalar
 from jaxspec.checks.second_order import curvature_test
@@ -21,8 +24,6 @@ from jaxspec.utilities import Utility
 
 ZERO_TOL = 1e-10
 
-# An accelerator checks as many channels at once as have this many crosstalk entries together.
-_ACCELERATOR_ELEMENTS = 2**22
 _TOLERANCE = v.Rule(lambda x: (x > 0) & (x < 1), "use a relative tolerance above 0 and below 1")
 _SHARE = v.Rule(lambda x: (x >= 0) & (x < 1), "use a share of the budget, from 0 to below 1")
 
@@ -114,7 +115,13 @@ def check(
     if utility is not None and not _is_hashable(utility):
         utility = functools.partial(utility)
     tolerances = _setting("tol", tol, _TOLERANCE), _setting("zero_tol", zero_tol, _SHARE)
-    return _check_batch(utility, problem, power, *(x.astype(power.dtype) for x in tolerances))
+    batch, size = problem.batch_shape, problem.tones * problem.users**2
+    rows = problem, power, *(broadcast_rows(x.astype(power.dtype), batch) for x in tolerances)
+    if v.is_traced(rows):
+        rows = jax.lax.stop_gradient(rows)
+    # A CPU takes one channel at a time, so that each pays only for the tests that it needs.
+    job = Job(_check_chunk, utility, size, size, cpu_lanes=False)
+    return map_batch(job, None, rows, len(batch))
 
 
 def _setting(name: str, value: float, rule: v.Rule) -> v.Values:
@@ -133,24 +140,9 @@ def _is_hashable(value: Hashable) -> bool:
     return True
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _check_batch(
-    utility: Utility | None, problem: Problem, power: Array, tol: Scalar, zero_tol: Scalar
-) -> Report:
-    batch = problem.batch_shape
-    channels = jax.tree.map(
-        lambda x: jax.lax.stop_gradient(x).reshape(math.prod(batch), *x.shape[len(batch) :]),
-        (problem, power),
-    )
-    # A CPU takes one channel at a time, so that each pays only for the tests that it needs.
-    width = max(1, _ACCELERATOR_ELEMENTS // (problem.tones * problem.users**2))
+def _check_chunk(utility: Utility | None, width: int, _: None, rows: Any, live: Array) -> Report:
     with jax.default_matmul_precision("highest"):
-        flat = jax.lax.map(
-            lambda pair: _check_channel(utility, pair[0], pair[1], tol, zero_tol),
-            channels,
-            batch_size=None if jax.default_backend() == "cpu" else width,
-        )
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), flat)
+        return map_rows(functools.partial(_check_channel, utility), rows, width, live)
 
 
 def _check_channel(

@@ -1,14 +1,12 @@
-"""`solve`: check the arguments, flatten the batch, and hand it on."""
-
-import functools
-import math
+"""`solve`: check the arguments, and hand them on."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxspec.batching.entry import broadcast_rows
 from jaxspec.driver.derivative import differentiable_dispatch
-from jaxspec.driver.devices import dispatch
+from jaxspec.driver.dispatch import Request, dispatch
 from jaxspec.driver.loop import Inputs
 from jaxspec.kernels.method import Method, require_runnable
 from jaxspec.methods.registry import as_method
@@ -27,8 +25,8 @@ def solve(
 ) -> Solution:
     """Allocate power on every channel of `problem`.
 
-    It works under `jit`, `vmap`, `grad` and `jvp`. Called directly on a large batch, it uses all
-    local devices.
+    It works under `jit`, `vmap`, `grad` and `jvp`. Called directly, it uses every core or
+    every local accelerator, and Ctrl-C stops it.
 
     Args:
         method: a name in `METHODS`, or a configured `Method` such as `IWFA(tol=1e-8)`.
@@ -55,22 +53,22 @@ def solve(
         key = _as_key(key)
         batches["key"] = key.shape
     batch = v.common_batch(**batches)
-    size = math.prod(batch)
-    if size == 0:
+    if 0 in batch:
         raise ValueError(f"problem has the empty batch shape {batch}; pass at least one channel")
 
+    request, key_data = Request(method, bool(history)), None
+    if key is not None:
+        request, key_data = (
+            request._replace(key_impl=jax.random.key_impl(key)),
+            jax.random.key_data(key),
+        )
     inputs = Inputs(
         problem if batch == problem.batch_shape else broadcast_problem(problem, batch),
-        None if start is None else jnp.broadcast_to(start, batch + jnp.shape(start)[-2:]),
-        None if key is None else jnp.broadcast_to(key, batch),
+        None if start is None else broadcast_rows(start, batch + jnp.shape(start)[-2:]),
+        None if key_data is None else broadcast_rows(key_data, batch + key_data.shape[-1:]),
     )
     # Only a traced problem can be differentiated, and a plain call is quicker without the wrapper.
-    send = differentiable_dispatch if v.is_traced(inputs) else dispatch
-    run = functools.partial(send, method, bool(history))
-    if len(batch) == 1:
-        return run(inputs)
-    flat = run(jax.tree.map(lambda x: x.reshape(size, *x.shape[len(batch) :]), inputs))
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), flat)
+    return (differentiable_dispatch if v.is_traced(inputs) else dispatch)(request, inputs)
 
 
 def _as_key(key: PRNGKeyArray) -> PRNGKeyArray:

@@ -60,6 +60,10 @@ class Method(abc.ABC):
     is_fdma: ClassVar[bool] = False
     #: The driver first regroups the unfinished channels after this many steps.
     typical_steps: ClassVar[int] = 6
+    #: The dataclass fields that are passed as traced scalars, so that a new value compiles nothing.
+    #: A field that holds methods passes on theirs. `prerequisites`, `steps_allowed`, `working_size`
+    #: and `require_suitable` still see plain numbers. A subclass does not inherit this.
+    traced_settings: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def start(self, block: Block, given: Start) -> State:

@@ -86,6 +86,7 @@ class DualDecomposition(Method):
     takes_start = False
     is_fdma = True
     typical_steps = 50
+    traced_settings = ("tol", "max_steps")
 
     def __post_init__(self) -> None:
         require_choice("stepsize", self.stepsize, ("a", "b"))

@@ -58,6 +58,7 @@ class Gradient(Method):
 
     solves = "kkt"
     typical_steps = 210
+    traced_settings = ("polish_after", "tol", "max_steps")
 
     def __post_init__(self) -> None:
         require_stopping_rule(self.tol, self.max_steps)
@@ -88,7 +89,7 @@ class Gradient(Method):
             objective = None if self.is_linear() else self.objective
             return state._replace(ascent=ascend(block, state.ascent, objective))
 
-        if self.polish_after is None or self.polish_after >= self.max_steps:
+        if self.polish_after is None:
             new = self._optax_step(block, state)
         else:
             early = count < self.polish_after

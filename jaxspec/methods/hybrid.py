@@ -22,6 +22,7 @@ class Hybrid(Method):
 
     max_steps = 0
     solves = "water-filling"
+    traced_settings = ("iwfa", "dual")
 
     def prerequisites(self) -> tuple[Method, ...]:
         return self.iwfa, self.dual

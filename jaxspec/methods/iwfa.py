@@ -48,6 +48,7 @@ class IWFA(Method):
     rescale: bool = True
 
     solves = "water-filling"
+    traced_settings = ("damping", "probability", "tol", "max_steps")
 
     def __post_init__(self) -> None:
         require_choice("update", self.update, ("sequential", "simultaneous", "asynchronous"))
@@ -75,7 +76,7 @@ class IWFA(Method):
         else:
             response = fill_users(block.interference(old), block.budget, block.mask)[0]
 
-        moved, tol = response - old, self.tol
+        moved, tol = response - old, jnp.asarray(self.tol, old.dtype)
         if self.rescale:
             moved = moved * lanes.divide(jnp.ones_like(block.budget), block.budget)[:, None]
             tol = reachable(tol, old)

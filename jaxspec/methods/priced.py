@@ -50,6 +50,7 @@ class Priced(Method):
 
     solves = "kkt"
     typical_steps = 12
+    traced_settings = ("tol", "max_steps")
 
     def __post_init__(self) -> None:
         require_stopping_rule(self.tol, self.max_steps)

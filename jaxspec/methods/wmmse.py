@@ -44,6 +44,7 @@ class WMMSE(Method):
 
     solves = "kkt"
     typical_steps = 60
+    traced_settings = ("tol", "max_steps")
 
     def __post_init__(self) -> None:
         require_stopping_rule(self.tol, self.max_steps)

@@ -8,9 +8,10 @@ from jaxtyping import Array
 from jaxspec.model.validation import require_count
 
 
-def reachable(tol: float, like: Array, roundings: float = 8) -> float:
+def reachable(tol: float | Array, like: Array, roundings: float = 8) -> Array:
     """A relative tolerance, raised to what the precision of `like` can resolve. Zero stays."""
-    return max(tol, roundings * float(jnp.finfo(like.dtype).eps)) if tol else 0.0
+    least = roundings * jnp.finfo(like.dtype).eps
+    return jnp.where(tol > 0, jnp.maximum(tol, least), 0).astype(like.dtype)
 
 
 def require_stopping_rule(tol: float, max_steps: int) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxspec.driver.devices import WHOLE_KERNELS
+from jaxspec.batching.eager import WHOLE_KERNELS
 from jaxspec.driver.entry import solve
 from jaxspec.kernels.method import Method, require_runnable
 from jaxspec.model.problem import Problem

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import jaxspec as js
-from jaxspec.driver.loop import Inputs, run_batch
 from scripts.benchmarks import plain
 
 TRACES = []
@@ -60,7 +59,7 @@ def test_jit_and_nested_vmap():
 
 @pytest.mark.parametrize("count", [20_000, 40_000])
 @pytest.mark.optimized
-def test_large_batches_on_two_devices_match_numpy(count):
+def test_large_batches_match_numpy(count):
     problem = js.scenarios.wireless(jax.random.key(0), count, users=3, tones=3)
     solution = js.solve(problem, js.PAPER_METHODS["iwfa"])
     np.testing.assert_allclose(solution.rates, cases.rates(problem, solution.power), rtol=1e-12)
@@ -91,7 +90,7 @@ def test_one_user_and_more_users_than_tones(name, tones, users):
 def test_working_memory_does_not_grow_with_the_batch():
     def scratch_bytes(count):
         problem = jax.eval_shape(lambda: js.scenarios.wireless(jax.random.key(0), count))
-        run = jax.jit(lambda problem: run_batch(Halving(), False, Inputs(problem, None, None)))
+        run = jax.jit(lambda problem: js.solve(problem, Halving()))
         memory = run.lower(problem).compile().memory_analysis()
         return memory.temp_size_in_bytes - memory.output_size_in_bytes  # One copy is allowed.
 

@@ -1,0 +1,125 @@
+"""Run a job on known values: threads take chunks of a fixed size until none is left.
+
+Cutting and joining happen outside compiled code, so a new batch size compiles nothing.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspec.batching.layout import Job, Layout, divide_up, fixed_layout, limits
+from jaxspec.batching.stores import DeviceStore, HostStore
+from jaxspec.batching.threads import side_by_side
+from jaxspec.runtime import usable_cores
+
+# With a chunk on each core, splitting a kernel between threads only adds waiting.
+WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Compiled code cannot be stopped, so a call gets no more channels than take about this long.
+LONGEST_CALL = 0.25
+# Less work than this, in seconds, is not worth starting a thread for.
+LEAST_SHARE = 2e-4
+
+_listener: contextvars.ContextVar[Callable[[int], None] | None]
+_listener = contextvars.ContextVar("listener", default=None)
+
+
+@contextlib.contextmanager
+def reporting_to(advance: Callable[[int], None]) -> Iterator[None]:
+    """Within this, `advance` is called with the number of channels in each finished chunk."""
+    token = _listener.set(advance)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def run_now(job: Job, shared: Any, rows: Any, rank: int) -> Any:
+    leaves, structure = jax.tree.flatten(rows)
+    batch = leaves[0].shape[:rank]
+    store = HostStore(leaves, rank) if limits().threaded else DeviceStore(leaves, rank)
+    workers = len(store.devices) if isinstance(store, DeviceStore) else usable_cores()
+    layout = fixed_layout(job, math.prod(batch), workers)
+    kinds = tuple((x.shape[rank:], x.dtype) for x in leaves)
+    values = tuple(x.tobytes() for x in jax.tree.leaves(shared))
+    pace = _pace(job, layout, structure, kinds, values)
+    compiled = _compiled(jax.default_backend() == "cpu")
+
+    def run_chunk(worker: int, first: int, count: int) -> None:
+        chunk = jax.tree.unflatten(structure, store.cut(worker, first, count, layout.chunk_size))
+        store.keep(first, count, compiled(job, layout.width, shared, chunk, np.int32(count)))
+
+    _Schedule(math.prod(batch), layout, workers, pace).run(run_chunk)
+    return store.joined(batch)
+
+
+@functools.cache
+def _compiled(on_cpu: bool) -> Callable[..., Any]:
+    def run_chunk(job: Job, width: int, shared: Any, rows: Any, live: jax.Array) -> Any:
+        return job.kernel(job.static, width, shared, rows, live)
+
+    options = WHOLE_KERNELS if on_cpu else None
+    return jax.jit(run_chunk, static_argnums=(0, 1), compiler_options=options)
+
+
+@dataclasses.dataclass
+class _Pace:
+    """How long a block took when the same job last ran. It affects no answer."""
+
+    seconds: float = math.inf
+
+
+@functools.lru_cache(maxsize=1024)
+def _pace(*key: Any) -> _Pace:
+    return _Pace()
+
+
+class _Schedule:
+    """Hands out the channels, in equal parts that are as large as a chunk and the pace allow."""
+
+    def __init__(self, size: int, layout: Layout, workers: int, pace: _Pace) -> None:
+        self.size, self.layout, self.pace = size, layout, pace
+        self.blocks = divide_up(size, layout.width)
+        self.expected = self.blocks * pace.seconds
+        self.workers = max(1, int(min(workers, self.blocks, self.expected / LEAST_SHARE)))
+        self.first, self.lock, self.advance = 0, threading.Lock(), _listener.get()
+
+    def run(self, run_chunk: Callable[[int, int, int], None]) -> None:
+        calls = [functools.partial(self._work, run_chunk, worker) for worker in range(self.workers)]
+        # The caller joins in a short job. Through a long one it must stay free for Ctrl-C.
+        helps = self.expected < LONGEST_CALL and jax.sharding.get_abstract_mesh().empty
+        if jax.config.jax_disable_jit or (helps and len(calls) == 1):
+            return calls[0]()
+        with side_by_side(calls[helps:], self._stop) as ended:
+            if helps:
+                calls[0]()
+            list(ended)
+
+    def _work(self, run_chunk: Callable[[int, int, int], None], worker: int) -> None:
+        while (part := self._take())[1]:
+            began = time.perf_counter()
+            run_chunk(worker, *part)
+            blocks = divide_up(part[1], self.layout.width)
+            self.pace.seconds = (time.perf_counter() - began) / blocks
+            if self.advance is not None:
+                self.advance(part[1])
+
+    def _take(self) -> tuple[int, int]:
+        most = max(1, int(min(self.layout.blocks, LONGEST_CALL / self.pace.seconds)))
+        parts = self.workers * divide_up(self.blocks, most * self.workers)
+        with self.lock:
+            first = self.first
+            self.first = min(self.size, first + divide_up(self.blocks, parts) * self.layout.width)
+            return first, self.first - first
+
+    def _stop(self) -> None:
+        with self.lock:
+            self.first = self.size

@@ -1,0 +1,37 @@
+"""`map_batch`: choose how a job runs, from where its input is."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec.batching.eager import run_now
+from jaxspec.batching.layout import Job
+from jaxspec.batching.meshes import find_shares, run_on_shares
+from jaxspec.batching.traced import run_traced
+from jaxspec.model.validation import is_traced, namespace
+
+
+def map_batch(job: Job, shared: Any, rows: Any, rank: int) -> Any:
+    """Run `job` on every channel, and return its results with the batch axes in front.
+
+    Args:
+        shared: NumPy arrays that every chunk gets. New values compile nothing.
+        rows: a pytree of arrays, whose first `rank` axes are one and the same batch shape.
+    """
+    # Under `jit` even constant inputs give traced results, which a new array reveals.
+    staged = job.linear or is_traced(rows) or is_traced(jax.lax.iota(jnp.int32, 1))
+    if not staged and not any(map(_is_split, jax.tree.leaves(rows))):
+        return run_now(job, shared, rows, rank)
+    if (shares := find_shares(rows, rank)) is not None:
+        return run_on_shares(job, rank, shares, shared, rows)
+    return run_traced(job, rank, shared, rows)
+
+
+def broadcast_rows(x: Any, shape: tuple[int, ...]) -> Any:
+    """`x` with a row for each channel. Known values stay on the host, and so compile nothing."""
+    return x if x.shape == shape else namespace(x).broadcast_to(x, shape)
+
+
+def _is_split(x: Any) -> bool:
+    return isinstance(x, jax.Array) and not x.is_fully_replicated

@@ -1,0 +1,32 @@
+"""Turn a method and its inputs into a job for `map_batch`."""
+
+from typing import Any, NamedTuple
+
+from jaxspec.batching.entry import map_batch
+from jaxspec.batching.layout import Job
+from jaxspec.driver.loop import Inputs, Program, solve_chunk
+from jaxspec.driver.plan import Numbers, make_plan
+from jaxspec.kernels.method import Method
+from jaxspec.model.problem import Problem
+from jaxspec.model.solution import Solution
+
+
+class Request(NamedTuple):
+    """The arguments of `solve` that are not arrays."""
+
+    method: Method
+    history: bool = False
+    key_impl: Any = None
+
+
+def make_job(request: Request, problem: Problem) -> tuple[Job, Numbers]:
+    method, history, key_impl = request
+    users, tones = problem.users, problem.tones
+    stages, numbers = make_plan(method, users, tones, problem.noise.dtype, history)
+    sizes = users * users * tones, method.working_size(users, tones)
+    return Job(solve_chunk, Program(stages, history, key_impl), *sizes), numbers
+
+
+def dispatch(request: Request, inputs: Inputs) -> Solution:
+    job, numbers = make_job(request, inputs.problem)
+    return map_batch(job, numbers, inputs, len(inputs.problem.batch_shape))

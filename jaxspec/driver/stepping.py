@@ -1,0 +1,114 @@
+"""Take one block of lanes through a method: its steps, and the answer that they end in."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, from_lanes
+from jaxspec.kernels.method import Count, Done, Method, Outcome, State, rates_of
+from jaxspec.model.solution import Solution, Status
+
+
+class Progress(NamedTuple):
+    state: State
+    done: Done
+    steps: Int[Array, " lanes"]
+
+
+class Ending(NamedTuple):
+    """A block after its last step."""
+
+    block: Block
+    valid: Bool[Array, " lanes"]
+    progress: Progress
+    history: dict[str, Array] | None = None
+
+
+def require_lanes_last(method: Method, state: State, width: int) -> None:
+    for path, leaf in jax.tree.leaves_with_path(state):
+        if jnp.shape(leaf)[-1:] != (width,):
+            raise ValueError(
+                f"{type(method).__name__}.start returned state{jax.tree_util.keystr(path)} of "
+                f"shape {jnp.shape(leaf)}; every array needs the {width} lanes as its last axis"
+            )
+
+
+def _step(method: Method, block: Block, progress: Progress, count: Count) -> Progress:
+    state, done = method.step(block, progress.state, count)
+    if jnp.shape(done) != progress.done.shape:
+        raise ValueError(
+            f"{type(method).__name__}.step returned done of shape {jnp.shape(done)}; it must be "
+            f"one flag for each lane, {progress.done.shape}"
+        )
+    if not method.lockstep:
+        state = lanes.choose(progress.done, progress.state, state)
+    return Progress(state, progress.done | done, progress.steps + ~progress.done)
+
+
+def advance(
+    method: Method, block: Block, progress: Progress, count: Count, until: Count
+) -> Progress:
+    return lax.while_loop(
+        lambda carry: (carry[0] < until) & lanes.some(~carry[1].done),
+        lambda carry: (carry[0] + 1, _step(method, block, carry[1], carry[0])),
+        (count, progress),
+    )[1]
+
+
+def record(
+    method: Method, block: Block, progress: Progress, cap: int
+) -> tuple[Progress, dict[str, Array]]:
+    def observe(state: State) -> dict[str, Array]:
+        rates = rates_of(method, block, block.clip(method.finish(block, state)))
+        values = {"sum_rate": lanes.total(rates), "objective": method.objective(block, rates)}
+        return values | method.observe(block, state)
+
+    def step(progress: Progress, count: Count) -> tuple[Progress, dict[str, Array]]:
+        progress = advance(method, block, progress, count, count + 1)
+        return progress, observe(progress.state)
+
+    if cap == 0:
+        return progress, jax.tree.map(lambda x: x[None], observe(progress.state))
+    return lax.scan(step, progress, jnp.arange(cap, dtype=jnp.int32))
+
+
+def outcome(method: Method, ending: Ending) -> Outcome:
+    """What a later method is told of this one."""
+    block, _, (state, done, steps), _ = ending
+    return Outcome(block.clip(method.finish(block, state)), *method.ending(state, done, steps))
+
+
+def solution(method: Method, ending: Ending) -> Solution:
+    block, valid, (state, done, steps), history = ending
+    power = method.finish(block, state)
+    if jnp.shape(power) != block.noise.shape:
+        raise ValueError(
+            f"{type(method).__name__}.finish must return the power, [user, tone, lane] = "
+            f"{block.noise.shape}"
+        )
+    finite = jnp.isfinite(lanes.total(lanes.total(power)))
+    power = block.clip(jnp.where(valid & finite, power, 0))
+    rates = jnp.where(valid, rates_of(method, block, power), jnp.nan)
+    objective = method.objective(block, rates)
+    done, steps = method.ending(state, done, steps)
+    status = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS)
+    status = jnp.where(finite & jnp.isfinite(objective), status, Status.NOT_FINITE)
+    status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+
+    def publish(x: Array) -> Array:
+        floating = jnp.issubdtype(x.dtype, jnp.floating)
+        return jnp.moveaxis(jnp.where(valid, x, jnp.nan if floating else jnp.zeros_like(x)), -1, 0)
+
+    return Solution(
+        from_lanes(power, 2),
+        from_lanes(rates, 1),
+        lanes.total(rates),
+        objective,
+        status,
+        jnp.where(valid, steps, 0),
+        *(jax.tree.map(publish, (method.info(block, state, power), history))),
+    )
