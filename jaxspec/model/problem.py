@@ -221,17 +221,22 @@ def with_power(
     `residue` of the budget become zero. Entries that then break `rule` raise, or if traced are NaN.
     """
     require_problem(problem)
-    values = v.as_values(name, power)
+    values = given = v.as_values(name, power)
     shape = (problem.tones, problem.users)
     if problem.tones == 1 and values.shape[-1:] == (problem.users,):
         values = with_tone_and_user(values, max(len(problem.batch_shape), 1), *shape)
     own = v.require_trailing(name, values, shape, "tone, user", broadcast=False)
     batch = v.common_batch(**{"problem": problem.batch_shape, name: own})
-    values = clear_residue(values, problem.budget, problem.mask, residue)
-    v.require(name, values, rule)
-    if v.is_traced(values):
-        values = jnp.where(rule.accepts(values), values, jnp.nan)
-    values = jnp.broadcast_to(v.to_device(name, values), batch + shape)
+    cleared = clear_residue(values, problem.budget, problem.mask, residue)
+    accepted = rule.accepts(cleared)
+    if v.is_traced(cleared):
+        cleared = jnp.where(accepted, cleared, jnp.nan)
+    elif not accepted.all():
+        # The batch may have widened it. The error has the index that the user knows.
+        places = np.broadcast_to(np.arange(given.size).reshape(values.shape), accepted.shape)
+        excused = np.arange(given.size).reshape(given.shape) != places[~accepted][0]
+        v.require(name, given, rule, unless=excused)
+    values = jnp.broadcast_to(v.to_device(name, cleared), batch + shape)
     return broadcast_problem(problem, batch), values.astype(problem.noise.dtype)
 
 

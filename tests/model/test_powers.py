@@ -103,6 +103,12 @@ def test_one_tone_needs_no_tone_axis(size):
     assert jax.eval_shape(js.check, problem, power).verdict.shape == (size,)
 
 
+def test_an_error_has_the_index_that_the_user_knows():
+    problem = js.Problem(np.ones((3, 1, 2)), np.ones((1, 2, 2)), 1)
+    with pytest.raises(ValueError, match=r"power\[2, 1\] is -1 "):
+        js.rates(problem, [[1, -1e-9], [1, 0], [1, -1]])
+
+
 def test_powers_on_several_tones_are_not_taken_for_a_batch():
     problem = js.Problem(np.ones((3, 1, 2)), np.ones((1, 2, 2)), 1)
     with pytest.raises(ValueError, match=r"power has shape \(3, 3, 2\)"):
