@@ -46,7 +46,8 @@ def test_weights_and_mask_in_octaves_hdf5():
 @pytest.mark.parametrize("name", FORMATS)
 def test_every_kind_of_array(name):
     with open_archive(ORDINARY / f"kinds-{name}.mat", Limit("1MB")) as archive:
-        others = {"note", "nothing", "bag", "many", "chan/label", "chan/bag", "chan/weights"}
+        others = {"note", "nothing", "bag", "many"}
+        others |= {"chan/label", "chan/pair", "chan/bag", "chan/weights"}
         assert set(archive.variables) == set(KINDS) | others
         for variable, expected in KINDS.items():
             values = archive.array(variable)

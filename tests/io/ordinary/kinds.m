@@ -16,9 +16,9 @@ global everywhere
 everywhere = G;
 note = "two lines\n# name: G";
 nothing = [];
-bag = {1, "x", {G * 2}};
+bag = {1, ["ab"; "cd"], {G * 2}, struct("H", {1, 2})};
 many = struct("H", {G * 2, G * 3});
-chan = struct("label", "lab", "bag", {bag}, "H", G, "weights", [1 2 3], "deep", struct("H", waves));
+chan = struct("label", "lab", "pair", ["ab"; "cd"], "bag", {bag}, "H", G, "weights", [1 2 3], "deep", struct("H", waves));
 last = 2 + 1i;
 names = who();
 save_default_options("-text");
