@@ -25,12 +25,14 @@ class Variable(NamedTuple):
     Attributes:
         holds: `NUMBERS`, `TEXT`, or else what it is and why that is not read.
         size: the bytes that reading it takes.
+        window: reads only a slice along each axis, if the format allows that.
     """
 
     shape: tuple[int, ...]
     holds: str
     size: Callable[[], int]
     read: Callable[[], Any]
+    window: Callable[[tuple[slice, ...]], Any] | None = None
 
 
 def unread(holds: str) -> Variable:

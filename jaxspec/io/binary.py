@@ -45,7 +45,7 @@ def open_archive(path: Path, limit: Limit) -> Iterator[Archive | None]:
         variables, is_matlab = None, False
         with undamaged():
             if head.startswith(np.lib.format.MAGIC_PREFIX):
-                variables = {"array": _npy_variable(lambda: path.open("rb"))}
+                variables = {"array": _npy_variable(lambda: path.open("rb"), path)}
             elif head.startswith(b"PK\x03\x04") or head.startswith(b"PK\x05\x06"):
                 variables = _npz_variables(opened.enter_context(zipfile.ZipFile(path)))
             elif h5py.is_hdf5(path):
@@ -68,7 +68,7 @@ def open_archive(path: Path, limit: Limit) -> Iterator[Archive | None]:
         yield None if variables is None else Archive(variables, limit, is_matlab)
 
 
-def _npy_variable(open_stream: Callable[[], IO[bytes]]) -> Variable:
+def _npy_variable(open_stream: Callable[[], IO[bytes]], path: Path | None = None) -> Variable:
     with open_stream() as stream:
         major, _ = np.lib.format.read_magic(stream)
         # NumPy reads a header of any length before it checks that length.
@@ -84,10 +84,15 @@ def _npy_variable(open_stream: Callable[[], IO[bytes]]) -> Variable:
         with open_stream() as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
 
+    def window(index: tuple[slice, ...]) -> np.ndarray:
+        return np.array(np.lib.format.open_memmap(str(path), "r")[index])
+
     holds = NUMBERS if dtype.kind in "biufc" else TEXT if dtype.kind in "SU" else f"type {dtype}"
     if dtype.hasobject:
         holds = "pickled objects, which are never loaded; save a numeric array"
-    return Variable(shape, holds, lambda: declared_size(shape, dtype), read)
+    return Variable(
+        shape, holds, lambda: declared_size(shape, dtype), read, window if path else None
+    )
 
 
 def _npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:

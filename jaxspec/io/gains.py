@@ -86,6 +86,12 @@ def require_axes(
     return names, full
 
 
+def parse_kind(kind: str | None) -> str | None:
+    if kind is not None:
+        v.require_choice("--kind", kind := str(kind).lower().replace("_", "-"), tuple(KINDS))
+    return kind
+
+
 def kind_in_name(name: str) -> str | None:
     last = plain_name(name.rpartition("/")[2])
     return next((kind for known, kind in NAMED_KINDS.items() if plain_name(known) == last), None)

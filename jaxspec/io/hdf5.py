@@ -128,8 +128,8 @@ def _dataset_variable(data: h5py.Dataset, reversed_axes: bool) -> Variable:
     if holds == NUMBERS and dtype.kind not in "biufc" and not is_complex:
         holds = TEXT if h5py.check_string_dtype(dtype) else f"type {dtype}"
 
-    def read() -> Any:
-        values = _unfiltered(data)
+    def read(index: tuple[slice, ...] = ()) -> Any:
+        values = _unfiltered(data, index[::-1] if reversed_axes else index)
         if matlab_class == "char":
             return "".join(map(chr, values.ravel()))
         if parts:
@@ -138,15 +138,16 @@ def _dataset_variable(data: h5py.Dataset, reversed_axes: bool) -> Variable:
 
     # A chunk is expanded whole, and may be larger than the array.
     size = max(declared_size(shape, dtype) for shape in (data.shape, data.chunks or ()))
-    return Variable(data.shape[::-1] if reversed_axes else data.shape, holds, lambda: size, read)
+    shape = data.shape[::-1] if reversed_axes else data.shape
+    return Variable(shape, holds, lambda: size, read, window=read)
 
 
-def _unfiltered(data: h5py.Dataset) -> np.ndarray:
+def _unfiltered(data: h5py.Dataset, index: tuple[slice, ...]) -> np.ndarray:
     if _missing_filters(data):
         with contextlib.suppress(ImportError):
             importlib.import_module("hdf5plugin")  # It registers its filters when imported.
     try:
-        return np.asarray(data[()])
+        return np.asarray(data[index])
     except OSError:
         # Only now is it certain: a chunk may have skipped an optional filter.
         if not (missing := _missing_filters(data)):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxspec.io import units
 from jaxspec.io.archive import MAX_SIZE, Limit, declared_size, naming
 from jaxspec.io.atomic import PathLike
-from jaxspec.io.gains import KINDS, Request, Source
+from jaxspec.io.gains import Request, Source, parse_kind
 from jaxspec.io.plausibility import direct_snr_db, doubt_about
 from jaxspec.io.sources import COMPANIONS, read_source
 from jaxspec.io.units import Quantity
@@ -105,8 +105,7 @@ def read_problem(
     **settings: Quantity | None,
 ) -> Reading:
     """`load`, with an account of how the file was read."""
-    if kind is not None:
-        v.require_choice("--kind", kind := str(kind).lower().replace("_", "-"), tuple(KINDS))
+    kind = parse_kind(kind)
     path, limit = Path(path), Limit(max_size)
     given = {name: value for name, value in settings.items() if value is not None}
     with naming(path):

@@ -45,7 +45,7 @@ def _from_raw_array(archive: Archive, request: Request) -> Source:
     name = choose_gains(archive, request)
     source = raw_gains(name, archive.array(name), request, archive.is_matlab)
     stored = _companions(archive, request.overridden, source.links.shape, name)
-    return source._replace(stored=stored, unit=_stated_unit(archive, name))
+    return source._replace(stored=stored, unit=stated_unit(archive, name))
 
 
 def _from_saved_problem(archive: Archive, request: Request) -> Source:
@@ -69,10 +69,10 @@ def _from_saved_problem(archive: Archive, request: Request) -> Source:
         raise ValueError(f"crosstalk has shape {crosstalk.shape}; it must be [..., tone, tx, rx]")
     stored = _companions(archive, request.overridden | {"noise"}, crosstalk.shape)
     how = "a saved problem (noise and crosstalk over the direct gain)"
-    return Source(crosstalk, how, {"noise": noise} | stored, _stated_unit(archive), True)
+    return Source(crosstalk, how, {"noise": noise} | stored, stated_unit(archive), True)
 
 
-def _beside(archive: Archive, gains: str, name: str) -> str:
+def beside(archive: Archive, gains: str, name: str) -> str:
     """The variable `name` in the struct or group of `gains`, or else in the nearest one above."""
     groups = gains.split("/")[:-1]
     paths = ("/".join([*groups[:depth], name]) for depth in range(len(groups), 0, -1))
@@ -84,16 +84,16 @@ def _companions(
 ) -> dict[str, np.ndarray]:
     stored = {}
     for name, own_axes in COMPANIONS.items():
-        path = _beside(archive, gains, name)
+        path = beside(archive, gains, name)
         if path in archive.variables and path != gains and name not in skipped:
             values = archive.array(path)
             if archive.is_matlab:
-                values = _from_matlab(name, values, links[:-3], links[-3:-1][-own_axes:])
+                values = from_matlab(name, values, links[:-3], links[-3:-1][-own_axes:])
             stored[name] = values
     return stored
 
 
-def _from_matlab(
+def from_matlab(
     name: str, values: np.ndarray, batch: tuple[int, ...], own: tuple[int, ...]
 ) -> np.ndarray:
     """Undo MATLAB's rule that an array has two axes at least, and no later last axis of 1."""
@@ -116,7 +116,7 @@ def _trimmed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return _trimmed(shape[:-1]) if shape[-1:] == (1,) else shape
 
 
-def _stated_unit(archive: Archive, gains: str = "") -> str | None:
-    if (unit := archive.text(_beside(archive, gains, "power_unit")) or None) not in (None, "W"):
+def stated_unit(archive: Archive, gains: str = "") -> str | None:
+    if (unit := archive.text(beside(archive, gains, "power_unit")) or None) not in (None, "W"):
         raise ValueError(f"power_unit is {unit!r}; store watts and 'W', or leave it out")
     return unit
