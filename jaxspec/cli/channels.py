@@ -1,14 +1,14 @@
 """Where `solve` and `compare` get their channels: a file or a scenario."""
 
-import dataclasses
 import functools
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
+from jaxspec.cli import scenario_table as table
 from jaxspec.cli.display import say
 from jaxspec.cli.options import FileOptions, flag, given
 
@@ -16,16 +16,12 @@ if TYPE_CHECKING:
     from jaxspec.io.loading import Reading
 
 _scenario = functools.partial(flag, "A scenario in place of a file")
-_WIRELESS: dict[str, Any] = {
-    "trials": 1000,
-    "users": 4,
-    "tones": 12,
-    "distance": 0.1,
-    "budget_db": "10,16",
-    "seed": 0,
-}
-_DSL: dict[str, Any] = {"lines": "0-5,4-7", "service": "adsl-down", "gauge": 26}
+_DRAWS = {"trials": 1000, "seed": 0}
 _POWERS = ("budget", "mask", "gap", "weights")
+# The scenarios in watts, whose noise and gap a flag replaces.
+_PHYSICAL = ("dsl", "d2d")
+# Pairs of flags that set the same thing.
+_RIVALS = {("budget", "budget_db"): "budgets", ("gap", "gap_db"): "gap"}
 
 File = Annotated[
     Path | None,
@@ -37,26 +33,16 @@ SymbolRate = Annotated[
 ]
 
 
-def _wireless(name: str, metavar: str, help: str) -> Any:
-    return _scenario(metavar, f"Wireless: {help}. Default: {_WIRELESS[name]}.")
+def _declare(name: str, setting: table.Flag, help: str) -> tuple[type, Any, None]:
+    kind = setting.parse if isinstance(setting.parse, type) else str
+    return kind, _scenario(setting.metavar, help), None
 
 
-def _dsl(name: str, metavar: str, help: str) -> Any:
-    return _scenario(metavar, f"DSL: {help}. Default: {_DSL[name]}.")
-
-
-@dataclasses.dataclass(frozen=True)
+@table.with_flags(table.SCENARIOS, _declare)
 class ScenarioOptions:
-    scenario: Annotated[str | None, _scenario("NAME", "wireless (the paper's) or dsl.")] = None
-    trials: Annotated[int | None, _wireless("trials", "N", "channels to draw")] = None
-    users: Annotated[int | None, _wireless("users", "K", "links")] = None
-    tones: Annotated[int | None, _wireless("tones", "N", "tones")] = None
-    distance: Annotated[float | None, _wireless("distance", "D", "each link's length")] = None
-    budget_db: Annotated[str | None, _wireless("budget_db", "LOW,HIGH", "budgets in dB")] = None
-    seed: Annotated[int | None, _wireless("seed", "N", "the seed of the draws")] = None
-    lines: Annotated[str | None, _dsl("lines", "A-B,C-D", "each line's start and end in km")] = None
-    service: Annotated[str | None, _dsl("service", "NAME", "adsl-down or vdsl-up")] = None
-    gauge: Annotated[int | None, _dsl("gauge", "AWG", "24 or 26")] = None
+    scenario: Annotated[str | None, _scenario("NAME", f"{', '.join(table.SCENARIOS)}.")] = None
+    trials: Annotated[int | None, _scenario("N", "Channels to draw (default 1000).")] = None
+    seed: Annotated[int | None, _scenario("N", "The seed of the draws (default 0).")] = None
 
 
 class Channels(NamedTuple):
@@ -75,58 +61,65 @@ def get_channels(
         raise ValueError(f"--symbol-rate is {symbol_rate:g}; use a positive number a second")
     flags, chosen = given(source), given(scenario)
     if file is not None:
-        _require_only(chosen, (), "a file")
+        table.require_only(chosen, (), "a file")
         return Channels(source.read(file), {"file": file.name, **flags}, symbol_rate)
     name = chosen.pop("scenario", "wireless")
-    if name == "wireless":
-        _require_only(flags | chosen, [*_WIRELESS, *_POWERS], "the wireless scenario")
-        if source.budget is not None and scenario.budget_db is not None:
-            raise ValueError("--budget and --budget-db both set the budgets; pass one")
-        chosen = _WIRELESS | chosen
-        reading = _draw_wireless(flags, **chosen)
-    elif name == "dsl":
+    if (row := table.SCENARIOS.get(name)) is None:
+        raise ValueError(f"--scenario is {name!r}; choose from {', '.join(table.SCENARIOS)}")
+    draws = _DRAWS if row.drawn else {}
+    allowed = [*row.flags, *draws, *_POWERS, *["noise"] * (name in _PHYSICAL)]
+    table.require_only(flags | chosen, allowed + ["max_size"] * row.drawn, f"the {name} scenario")
+    settings: dict[str, Any] = draws | {n: chosen[n] for n in draws if n in chosen}
+    for n, setting in row.flags.items():
+        text = flags.pop(n) if n in flags else str(chosen.get(n, setting.default))
+        settings[n] = table.parse_flag(n, setting, text)
+    replaced = []
+    for (general, own), what in _RIVALS.items():
+        if general in flags and own in chosen:
+            raise ValueError(f"--{general} and {table.as_flag(own)} both set the {what}; pass one")
+        replaced += [own] * (general in flags)
+    shown = {n: x for n, x in settings.items() if n not in replaced}
+    if row.drawn:
+        facts = (f"{n} {table.show_setting(x)}" for n, x in shown.items() if n != "trials")
+        reading = _draw(name, flags, **settings)._replace(origin=f"{row.title}: {', '.join(facts)}")
+    else:
         from jaxspec.scenarios.dsl_binder import SYMBOL_RATE
 
-        _require_only(flags | chosen, [*_DSL, *_POWERS, "noise"], "the dsl scenario")
-        chosen, symbol_rate = _DSL | chosen, symbol_rate or SYMBOL_RATE
-        reading = _build_dsl(flags, **chosen)
-    else:
-        raise ValueError(f"--scenario is {name!r}; choose from wireless, dsl")
+        reading, symbol_rate = _build_dsl(flags, **settings), symbol_rate or SYMBOL_RATE
     for line in reading.summary():
         say(line)
-    return Channels(reading, {"scenario": name, **chosen, **flags}, symbol_rate)
+    return Channels(reading, {"scenario": name, **shown, **flags}, symbol_rate)
 
 
-def _require_only(passed: Mapping[str, Any], allowed: Collection[str], source: str) -> None:
-    if extra := [name for name in passed if name not in allowed]:
-        raise ValueError(f"--{extra[0].replace('_', '-')} does not apply to {source}; leave it out")
-
-
-def _draw_wireless(flags: Mapping[str, str], budget_db: str, seed: int, **sizes: Any) -> "Reading":
+def _draw(name: str, flags: dict[str, str], trials: int, seed: int, **settings: Any) -> "Reading":
     import jax
     import numpy as np
 
     from jaxspec import scenarios
     from jaxspec.io.archive import MAX_SIZE, declared_size
+    from jaxspec.io.gains import Source
     from jaxspec.io.loading import apply_settings
-    from jaxspec.io.sources import Source
-    from jaxspec.io.units import parse_numbers, parse_size, show_size
+    from jaxspec.io.units import parse_size, show_size
+    from jaxspec.scenarios import d2d_links
 
     if not 0 <= seed < 2**32:
         raise ValueError(f"--seed is {seed}; use a whole number from 0 to {2**32 - 1}")
-    size = declared_size(tuple(sizes[n] for n in ("trials", "tones", "users", "users")))
-    if size > parse_size(MAX_SIZE):
+    draw, key, flags = getattr(scenarios, name), jax.random.key(seed), dict(flags)
+    one = jax.eval_shape(lambda: draw(key, 1, **settings))  # It refuses a channel too large.
+    size = trials * declared_size(one.crosstalk.shape)
+    if size > parse_size(flags.pop("max_size", MAX_SIZE)):
         raise ValueError(
-            f"these channels need {show_size(size)} at once; use fewer --trials, or jaxspec "
-            "sweep, which draws them chunk by chunk"
+            f"these channels need {show_size(size)} at once; use fewer --trials or a larger "
+            "--max-size, or jaxspec sweep, which draws them chunk by chunk"
         )
-    span = parse_numbers("--budget-db", budget_db).tolist()
-    drawn = scenarios.wireless(jax.random.key(seed), budget_db=span, **sizes)
-    how = f"The paper's wireless scenario: distance {sizes['distance']:g}, seed {seed}"
-    if "budget" not in flags:
-        how += f", budgets {budget_db.replace(',', ' to ')} dB"
+    if name == "d2d":
+        flags.setdefault("gap", f"{settings.pop('gap_db')}dB")
+        gains = scenarios.d2d_gains(*scenarios.d2d_layout(key, trials, **settings))
+        stored = {"noise": np.array(d2d_links.NOISE), "budget": np.array(d2d_links.BUDGET)}
+        return apply_settings(Source(np.asarray(gains), "", stored, "W"), flags, None)
+    drawn = draw(key, trials, **settings)
     stored = {"noise": np.asarray(drawn.noise), "budget": np.asarray(drawn.budget)}
-    source = Source(np.asarray(drawn.crosstalk), how, stored, normalised=True)
+    source = Source(np.asarray(drawn.crosstalk), "", stored, normalised=True)
     return apply_settings(source, flags, None)
 
 

@@ -45,7 +45,9 @@ def solve(
 ) -> None:
     """Allocate power on every channel of a file or a scenario."""
     if file is None and scenario.scenario is None:
-        raise ValueError("name a file of channels, or pass --scenario wireless or --scenario dsl")
+        raise ValueError(
+            "name a file of channels, or pass --scenario wireless, dsl, d2d or gaussian"
+        )
     limits = _certify_limits(certify, rel_gap, max_work)
     from jaxspec.runtime import configure
 

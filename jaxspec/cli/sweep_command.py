@@ -1,45 +1,61 @@
-"""`jaxspec sweep`: methods over a grid of wireless scenarios, saved trial by trial."""
+"""`jaxspec sweep`: methods over a grid of scenarios or over a file, saved trial by trial."""
 
 import contextlib
 import errno
 import functools
-import math
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from jaxspec.cli.display import counted, progress, say, show_table
-from jaxspec.cli.options import flag
+from jaxspec.cli import scenario_table as table
+from jaxspec.cli.channels import File
+from jaxspec.cli.display import complain, progress, say
+from jaxspec.cli.options import FileOptions, flag, given
+from jaxspec.cli.sweep_summary import show_summary
 
-if TYPE_CHECKING:
-    from jaxspec.sweeps.reading import Sweep
-
-_grid = functools.partial(typer.Option, metavar="LIST", rich_help_panel="The grid (lists: 1,2,3)")
+_grid = functools.partial(flag, "The scenario, and its grid (lists: 1,2,3)")
 _cluster = functools.partial(flag, "Several processes or hosts")
 
 
+def _declare(name: str, setting: table.Flag, help: str) -> tuple[type, Any, str | None]:
+    default = setting.default if name in table.SCENARIOS["wireless"].flags else None
+    return str, _grid("LIST", help), default
+
+
+@table.with_flags(table.DRAWN, _declare)
+class GridOptions:
+    scenario: Annotated[str, _grid("NAME", f"{', '.join(table.DRAWN)}.")] = "wireless"
+
+
 def sweep(
-    folder: Annotated[Path, typer.Argument(help="A new folder, or one to resume.")],
+    context: typer.Context,
+    folder: Annotated[Path, typer.Argument(help="A new folder, or one to resume or extend.")],
+    file: File = None,
+    *,
     methods: Annotated[
         str, typer.Option(metavar="LIST", help="The methods, with commas between them.")
     ] = "iwfa,dual-b",
-    trials: Annotated[int, typer.Option(help="Channels at each point of the grid.")] = 1000,
+    trials: Annotated[
+        int, typer.Option(help="Channels at each point of the grid. Of a file, by default all.")
+    ] = 1000,
     seed: Annotated[int, typer.Option(help="With its index, it decides a trial's channel.")] = 0,
     random_start: Annotated[
         bool, typer.Option("--random-start", help="Start each trial from its own random power.")
     ] = False,
+    save_powers: Annotated[
+        bool, typer.Option("--save-powers", help="Save each trial's allocation too.")
+    ] = False,
     chunk_size: Annotated[
-        int | None, typer.Option(help="Trials that a device takes at once. Default: by size.")
+        int | None, typer.Option(help="Trials that a core takes at once. Default: by size.")
     ] = None,
     show: Annotated[
         bool, typer.Option("--show", help="Only print the summary of what FOLDER holds.")
     ] = False,
-    users: Annotated[str, _grid(help="Links.")] = "4",
-    tones: Annotated[str, _grid(help="Tones.")] = "12",
-    distance: Annotated[str, _grid(help="From each transmitter to its receiver.")] = "0.1",
-    budget_db: Annotated[str, _grid(help="Budgets in dB, each a number or LOW:HIGH.")] = "10:16",
+    grid: GridOptions,
+    source: FileOptions,
     cluster: Annotated[
         str | None, _cluster("WHERE", "slurm, ompi, or the HOST:PORT of process 0.")
     ] = None,
@@ -48,46 +64,48 @@ def sweep(
         int | None, _cluster("INDEX", "With HOST:PORT: this one, from 0.")
     ] = None,
 ) -> None:
-    """Run methods over a grid of wireless scenarios. The same command resumes after a kill."""
-    grid = {
-        "users": _values("--users", users, int, "whole numbers, such as 2,4,8"),
-        "tones": _values("--tones", tones, int, "whole numbers, such as 12,24"),
-        "distance": _values("--distance", distance, float, "numbers, such as 0.05,0.1"),
-        "budget_db": _values(
-            "--budget-db", budget_db, _span, "numbers or ranges, such as 20,10:16"
-        ),
-    }
+    """Run methods over a grid of scenarios, or over a file. The same command resumes it."""
+    passed = [n for n in context.params if _is_passed(context, n)]
+    chosen = {name: value for name, value in vars(grid).items() if name in passed}
+    name, axes = _axes(file, chosen, given(source))
     if cluster is None and (processes is not None or process_id is not None):
         raise ValueError("--processes and --process-id need --cluster HOST:PORT")
 
     import jax
 
-    from jaxspec import runtime
+    from jaxspec import runtime, scenarios
     from jaxspec.sweeps import run
     from jaxspec.sweeps.cluster import joined
+    from jaxspec.sweeps.folder import Folder
     from jaxspec.sweeps.reading import read
 
     if show:
-        return _show(read(folder))
+        with _warnings_as_lines():
+            return show_summary(read(folder))
     runtime.configure()
     alone = cluster is None
     with contextlib.nullcontext() if cluster is None else joined(cluster, processes, process_id):
         first = jax.process_index() == 0
         label = "trials" if alone else f"trials of process {jax.process_index()}"
-        with _progress(label) as report, _explaining_a_full_disk():
+        with _warnings_as_lines(), _progress(label) as report, _explaining_a_full_disk():
             result = run.sweep(
                 folder,
                 [name.strip() for name in methods.split(",")],
-                trials,
-                grid,
+                trials if file is None or "trials" in passed else None,
+                axes,
                 seed=seed,
+                scenario=getattr(scenarios, name),
+                channels=file,
                 random_start=random_start,
+                save_powers=save_powers,
                 chunk_size=chunk_size,
                 progress=report,
             )
     if first:
-        result = result if result.complete else run.conclude(folder)  # The others have ended now.
-        _show(result)
+        if not result.complete:  # The others have ended now.
+            with _warnings_as_lines():
+                result = run.conclude(Folder.open(folder))
+        show_summary(result)
         if not result.complete:
             raise ValueError(
                 f"{folder} lacks trials; every process needs the same folder, on a shared file "
@@ -96,16 +114,31 @@ def sweep(
         say(f"Saved each trial and summary.csv in {folder}")
 
 
-def _values(name: str, text: str, convert: Callable[[str], Any], wanted: str) -> list[Any]:
-    try:
-        return [convert(part) for part in text.split(",")]
-    except ValueError:
-        raise ValueError(f"{name} is {text!r}; use {wanted}") from None
+def _is_passed(context: typer.Context, name: str) -> bool:
+    return getattr(context.get_parameter_source(name), "name", None) == "COMMANDLINE"
 
 
-def _span(text: str) -> float | tuple[float, float]:
-    low, colon, high = text.partition(":")
-    return (float(low), float(high)) if colon else float(low)
+def _axes(
+    file: Path | None, chosen: dict[str, str], flags: dict[str, str]
+) -> tuple[str, dict[str, Any]]:
+    """The scenario's name and the grid. A file's grid is one point: how to read it."""
+    if file is not None:
+        table.require_only(chosen, (), "a file")
+        return "wireless", flags
+    if (name := chosen.pop("scenario", "wireless")) not in table.DRAWN:
+        raise ValueError(f"--scenario is {name!r}; a sweep draws from {', '.join(table.DRAWN)}")
+    own, texts = table.SCENARIOS[name].flags, chosen | flags
+    table.require_only(texts, own, f"a sweep of the {name} scenario")
+    return name, {
+        n: table.parse_flag(n, x, texts.get(n, x.default), listed=True) for n, x in own.items()
+    }
+
+
+@contextlib.contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
+        yield
 
 
 @contextlib.contextmanager
@@ -134,32 +167,3 @@ def _explaining_a_full_disk() -> Iterator[None]:
             f"{error.filename}: {error.strerror}; the finished trials are kept (--show "
             "summarises them), so make room and repeat the command"
         ) from None
-
-
-def _show(result: "Sweep") -> None:
-    names = list(result.points[0])
-    varied = [name for name in names if len({point[name] for point in result.points}) > 1]
-    fixed = [f"{name} {_text(result.points[0][name])}" for name in names if name not in varied]
-    say(", ".join([*fixed, f"{counted(result.trials, 'trial')} a point"]))
-    rows = []
-    for p, point in enumerate(result.points):
-        for m, method in enumerate(result.methods):
-            rates = (x[p, m] / math.log(2) for x in (result.mean, result.margin))
-            figures = [*(_figure(x, ".3f") for x in rates), _figure(result.converged[p, m], ".2%")]
-            settings = (_text(point[name]) for name in varied)
-            rows.append([*settings, method, f"{result.finished[p]:,}", *figures])
-    show_table([*varied, "method", "trials", "mean sum-rate (bits)", "95% +/-", "converged"], rows)
-    if not result.complete:
-        say("Not finished: repeat the sweep's command to resume it.")
-
-
-def _figure(value: float, form: str) -> str:
-    return "-" if math.isnan(value) else format(value, form)
-
-
-def _text(setting: Any) -> str:
-    return (
-        ":".join(map(_text, setting))
-        if isinstance(setting, tuple)
-        else str(setting).removesuffix(".0")
-    )

@@ -1,6 +1,7 @@
 """The file of one chunk: consecutive trials of one grid point, for every method."""
 
 import contextlib
+import errno
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -9,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxspec.io.atomic import atomic_write
+from jaxspec.io.atomic import atomic_write, sync_folder
 from jaxspec.model.solution import Status
-from jaxspec.sweeps.moments import Moments
+from jaxspec.sweeps.moments import Moments, Totals
 
 NATS_PER_BIT = np.log(2)
+_FIELDS = ("rates_bits", "sum_rate_bits", "objective", "status", "steps")
 
 
 class Trials(NamedTuple):
@@ -27,6 +29,10 @@ class Trials(NamedTuple):
     steps: Int[np.ndarray, " trials"]
 
 
+class DamagedChunk(ValueError):
+    """The file is not as it was written."""
+
+
 class Chunk(NamedTuple):
     """A file with the trials `first <= trial < stop`. Earlier files hold its first `repeated`."""
 
@@ -36,7 +42,7 @@ class Chunk(NamedTuple):
     stop: int
     repeated: int = 0
 
-    def write(self, methods: Sequence[Trials]) -> None:
+    def write(self, methods: Sequence[Trials], powers: Sequence[np.ndarray] = ()) -> None:
         stacked = Trials(*map(np.stack, zip(*methods, strict=True)))
         arrays = {
             "rates_bits": stacked.rates / float(NATS_PER_BIT),
@@ -45,48 +51,79 @@ class Chunk(NamedTuple):
             "status": stacked.status.astype(np.int8),
             "steps": stacked.steps.astype(np.int32),
         }
-        moments = np.array(_moments(arrays, 0))
+        totals = _totals(arrays, 0)
+        arrays["moments_bits"] = np.array([*totals.sum_rate, totals.converged, totals.steps])
+        arrays["objective_moments"] = np.array(totals.objective)
+        if powers:
+            arrays["power"] = np.stack(powers)
+        if not self.path.parent.is_dir():
+            self.path.parent.mkdir(exist_ok=True)
+            sync_folder(self.path.parent.parent)
         with atomic_write(self.path) as file:
-            np.savez(file, sweep_id=self.sweep_id, moments_bits=moments, **arrays)  # type: ignore[arg-type]
+            np.savez(file, sweep_id=self.sweep_id, **arrays)  # type: ignore[arg-type]
+
+    @property
+    def trials(self) -> Int[np.ndarray, " trials"]:
+        """The indices of the trials that no earlier file holds."""
+        return np.arange(self.first + self.repeated, self.stop)
 
     def read(self, method: int) -> Trials:
-        with self._open() as arrays:
-            rates, sum_rate, *rest = (
-                arrays[name][method, self.repeated :].copy()  # A view would keep every method.
-                for name in ("rates_bits", "sum_rate_bits", "objective", "status", "steps")
-            )
-        trial = np.arange(self.first + self.repeated, self.stop)
-        return Trials(trial, rates * NATS_PER_BIT, sum_rate * NATS_PER_BIT, *rest)
+        rates, sum_rate, *rest = self._rows(method, _FIELDS)
+        return Trials(self.trials, rates * NATS_PER_BIT, sum_rate * NATS_PER_BIT, *rest)
 
-    def moments(self) -> Moments:
-        """In bits. They are stored, so a summary reads a few bytes of each file."""
+    def power(self, method: int) -> Float[np.ndarray, "trials N K"]:
+        return self._rows(method, ["power"])[0]
+
+    def totals(self) -> Totals:
+        """They are stored, except in format version 1, so this reads a few bytes."""
         with self._open() as arrays:
-            if self.repeated:
-                return _moments(arrays, self.repeated)
-            return Moments(*arrays["moments_bits"])
+            if self.repeated or "objective_moments" not in arrays:
+                return _totals({name: arrays[name] for name in _FIELDS[1:]}, self.repeated)
+            *sum_rate, converged, steps = arrays["moments_bits"]
+            objective = Moments(*arrays["objective_moments"])
+            return Totals(Moments(*sum_rate), objective, converged, steps)
+
+    def verify(self, has_power: bool) -> None:
+        """Read every byte against the file's checksums. Raises `DamagedChunk`."""
+        with self._open() as arrays:
+            assert arrays.zip is not None
+            if broken := arrays.zip.testzip():
+                raise zipfile.BadZipFile(f"{broken} fails its checksum")
+            if lost := {*_FIELDS, "moments_bits", *["power"] * has_power} - set(arrays):
+                raise zipfile.BadZipFile(f"it lacks {min(lost)}")
+
+    def _rows(self, method: int, names: Sequence[str]) -> list[np.ndarray]:
+        with self._open() as arrays:  # A view would keep every method.
+            return [arrays[name][method, self.repeated :].copy() for name in names]
 
     @contextlib.contextmanager
-    def _open(self) -> Iterator[Mapping[str, np.ndarray]]:
+    def _open(self) -> Iterator[np.lib.npyio.NpzFile]:
         try:
             with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
-                trials = arrays["moments_bits"][0, 0]
-                if arrays["sweep_id"] != self.sweep_id or trials != self.stop - self.first:
-                    raise ValueError("it holds other trials")
-                yield arrays
-        except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
-            raise ValueError(
-                f"{self.path} is damaged, or from another sweep ({error}); remove it, and run "
-                "the sweep again to fill the gap"
+                found = arrays["sweep_id"], arrays["status"].shape[1]
+                if found == (self.sweep_id, self.stop - self.first):
+                    yield arrays
+                    return
+        except Exception as error:  # Bytes out of place can fail in any of the parsers.
+            from_disk = isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
+            if from_disk or isinstance(error, MemoryError):
+                raise
+            raise DamagedChunk(
+                f"{self.path} is damaged, or from another sweep ({error}); run the sweep again, "
+                "which computes its trials anew"
             ) from None
+        raise ValueError(
+            f"{self.path} is damaged, or from another sweep (it holds other trials); remove it, "
+            "and run the sweep again to fill the gap"
+        )
 
 
-def _moments(arrays: Mapping[str, np.ndarray], skip: int) -> Moments:
-    values = arrays["sum_rate_bits"][:, skip:].astype(float)
-    mean = values.mean(1)
-    return Moments(
-        np.full_like(mean, values.shape[1]),
-        mean,
-        ((values - mean[:, None]) ** 2).sum(1),
-        (arrays["status"][:, skip:] == Status.CONVERGED).sum(1),
-        arrays["steps"][:, skip:].sum(1, dtype=float),
+def _totals(arrays: Mapping[str, np.ndarray], skip: int) -> Totals:
+    sum_rate, objective, status, steps = (arrays[name][:, skip:] for name in _FIELDS[1:])
+    valid = (status <= Status.MAX_STEPS) & np.isfinite(sum_rate) & np.isfinite(objective)
+    return Totals(
+        Moments.of(sum_rate, valid),
+        Moments.of(objective, valid),
+        (status == Status.CONVERGED).sum(1),
+        steps.sum(1, dtype=float, where=valid),
     )

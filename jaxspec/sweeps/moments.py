@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import special
 
 PerMethod = Float[np.ndarray, " methods"]
@@ -15,20 +15,26 @@ class Moments(NamedTuple):
     trials: PerMethod
     mean: PerMethod
     scatter: PerMethod
-    converged: PerMethod
-    steps: PerMethod
+
+    @classmethod
+    def of(
+        cls, values: Float[np.ndarray, "methods trials"], valid: Bool[np.ndarray, "methods trials"]
+    ) -> "Moments":
+        values, count = np.where(valid, values, 0).astype(float), valid.sum(1, dtype=float)
+        mean = values.sum(1) / np.maximum(count, 1)
+        return cls(count, mean, ((values - mean[:, None]) ** 2).sum(1, where=valid))
 
     def merge(self, other: "Moments") -> "Moments":
         """The moments of both sets together. Sums of raw squares would cancel."""
         trials, shift = self.trials + other.trials, other.mean - self.mean
-        share = other.trials / trials
-        return Moments(
-            trials,
-            self.mean + shift * share,
-            self.scatter + other.scatter + shift**2 * self.trials * share,
-            self.converged + other.converged,
-            self.steps + other.steps,
-        )
+        share = other.trials / np.maximum(trials, 1)
+        scatter = self.scatter + other.scatter + shift**2 * self.trials * share
+        return Moments(trials, self.mean + shift * share, scatter)
+
+    @property
+    def average(self) -> PerMethod:
+        """The mean, or NaN where there is no trial."""
+        return np.where(self.trials > 0, self.mean, np.nan)
 
     @property
     def std(self) -> PerMethod:
@@ -38,3 +44,25 @@ class Moments(NamedTuple):
     def margin(self) -> PerMethod:
         """Half the width of the mean's 95% confidence interval, by Student's t."""
         return special.stdtrit(self.trials - 1, 0.975) * self.std / np.sqrt(self.trials)
+
+
+class Totals(NamedTuple):
+    """The sum-rate in bits, the objective and the steps are those of the valid trials."""
+
+    sum_rate: Moments
+    objective: Moments
+    converged: PerMethod
+    steps: PerMethod
+
+    @classmethod
+    def empty(cls, methods: int) -> "Totals":
+        zero = np.zeros(methods)
+        return cls(Moments(zero, zero, zero), Moments(zero, zero, zero), zero, zero)
+
+    def merge(self, other: "Totals") -> "Totals":
+        return Totals(
+            self.sum_rate.merge(other.sum_rate),
+            self.objective.merge(other.objective),
+            self.converged + other.converged,
+            self.steps + other.steps,
+        )

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import functools
 import io
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ from jaxtyping import Float, Int
 from jaxspec.io.atomic import PathLike, atomic_write
 from jaxspec.model import validation as v
 from jaxspec.sweeps.chunks import NATS_PER_BIT, Chunk, Trials
-from jaxspec.sweeps.folder import Folder
-from jaxspec.sweeps.moments import Moments
-from jaxspec.sweeps.settings import Point, grid_points
+from jaxspec.sweeps.folder import SUMMARY, Folder
+from jaxspec.sweeps.moments import Moments, Totals
+from jaxspec.sweeps.settings import Point
+
+_nothing = functools.partial(np.zeros, (0, 0))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,11 +31,14 @@ class Sweep:
         methods: the methods' labels.
         trials: how many trials each point is to have.
         finished: how many it has. The statistics are NaN where they are too few.
-        mean: the mean sum-rate.
+        mean: the mean sum-rate. Every mean leaves out the invalid trials.
         margin: half the width of its 95% confidence interval.
         std: the standard deviation of one trial's sum-rate.
-        converged: the share of trials with `Status.CONVERGED`.
+        converged: the share of the finished trials with `Status.CONVERGED`.
         steps: the mean number of steps.
+        objective: the mean of what the method maximised: the weighted sum-rate, or its utility.
+        objective_margin: half the width of its 95% confidence interval.
+        invalid: how many trials have no usable answer, such as those with `Status.INVALID_INPUT`.
     """
 
     folder: Path
@@ -45,6 +51,11 @@ class Sweep:
     std: Float[np.ndarray, "points methods"]
     converged: Float[np.ndarray, "points methods"]
     steps: Float[np.ndarray, "points methods"]
+    objective: Float[np.ndarray, "points methods"] = dataclasses.field(default_factory=_nothing)
+    objective_margin: Float[np.ndarray, "points methods"] = dataclasses.field(
+        default_factory=_nothing
+    )
+    invalid: Int[np.ndarray, "points methods"] = dataclasses.field(default_factory=_nothing)
 
     @property
     def complete(self) -> bool:
@@ -52,43 +63,104 @@ class Sweep:
 
     def chunks(self, method: str, point: int = 0) -> Iterator[Trials]:
         """Each finished trial of one method at `points[point]`, in order, a file at a time."""
+        index, _, chunks = self._find(method, point)
+        return (chunk.read(index) for chunk in chunks)
+
+    def results(self, method: str, point: int = 0) -> Trials:
+        """All of `chunks` in one set of arrays."""
+        parts = _require_some(list(self.chunks(method, point)), point)
+        return Trials(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def power_chunks(
+        self, method: str, point: int = 0
+    ) -> Iterator[Float[np.ndarray, "trials N K"]]:
+        """The powers that go with each of `chunks`, if the sweep had `save_powers=True`."""
+        index, store, chunks = self._find(method, point)
+        if not store.has_powers:
+            raise ValueError(
+                f"{self.folder} holds no powers; run the sweep in a new folder with "
+                "save_powers=True, or --save-powers"
+            )
+        return (chunk.power(index) for chunk in chunks)
+
+    def powers(self, method: str, point: int = 0) -> Float[np.ndarray, "trials N K"]:
+        """All of `power_chunks` in one array, with a row for each row of `results`."""
+        return np.concatenate(_require_some(list(self.power_chunks(method, point)), point))
+
+    def _find(self, method: str, point: int) -> tuple[int, Folder, list[Chunk]]:
         v.require_choice("method", method, tuple(self.methods))
         v.require_count("point", point, least=0)
         if point >= len(self.points):
             raise ValueError(f"point is {point}; use an index from 0 to {len(self.points) - 1}")
-        index = self.methods.index(method)
-        return (chunk.read(index) for chunk in Folder.open(self.folder).chunks(point))
+        store = Folder.open(self.folder)
+        return self.methods.index(method), store, store.chunks(point)
 
-    def results(self, method: str, point: int = 0) -> Trials:
-        """All of `chunks` in one set of arrays."""
-        parts = list(self.chunks(method, point))
-        if not parts:
-            raise ValueError(f"point {point} has no finished trial; run the sweep again to resume")
-        return Trials(*map(np.concatenate, zip(*parts, strict=True)))
+    def __repr__(self) -> str:
+        points = f"{len(self.points):,} point{'s' * (len(self.points) != 1)}"
+        state = "complete" if self.complete else f"{self.finished.sum():,} trials finished"
+        lines = [f"Sweep in {self.folder}: {points} of {self.trials:,} trials, {state}"]
+        for m, method in enumerate(self.methods if self.finished.any() else ()):
+            ends = (f"{end.reduce(self.mean[:, m]):.5g}" for end in (np.fmin, np.fmax))
+            share = np.nansum(self.converged[:, m] * self.finished) / self.finished.sum()
+            line = f"  {method}: mean sum-rate {' to '.join(dict.fromkeys(ends))} nats"
+            invalid = self.invalid[:, m : m + 1].sum()
+            lines.append(
+                f"{line}, {share:.2%} converged" + f", {invalid:,} invalid" * bool(invalid)
+            )
+        return "\n".join(lines)
+
+
+def _require_some(parts: list[Any], point: int) -> list[Any]:
+    if not parts:
+        raise ValueError(f"point {point} has no finished trial; run the sweep again to resume")
+    return parts
 
 
 def read(folder: PathLike) -> Sweep:
-    """Summarise what `sweep` has written to `folder` so far. It may still be running."""
+    """Summarise what `sweep` has written to `folder` so far. It may still be running.
+
+    Every file is checked, and a damaged one raises `ValueError`. Invalid trials give a warning.
+    """
     store = Folder.open(folder)
-    points, methods = grid_points(store.settings["grid"]), list(store.settings["methods"])
-    nothing = Moments(*np.zeros((len(Moments._fields), len(methods))))
-    each = [
-        functools.reduce(Moments.merge, map(Chunk.moments, store.chunks(point)), nothing)
-        for point in range(len(points))
-    ]
-    total = Moments(*np.stack(each, axis=1))
-    count = np.where(total.trials > 0, total.trials, np.nan)
+    for point in range(len(store.points)):
+        for chunk in store.chunks(point):
+            chunk.verify(store.has_powers)
+    return summarise(store)
+
+
+def summarise(store: Folder) -> Sweep:
+    """`read`, for a folder whose chunks have just been checked or written."""
+    methods = list(store.settings["methods"])
+    chunks = [store.chunks(point) for point in range(len(store.points))]
+    finished = np.array([sum(c.stop - c.first - c.repeated for c in own) for own in chunks])
+    nothing = Totals.empty(len(methods))
+    each = [functools.reduce(Totals.merge, map(Chunk.totals, own), nothing) for own in chunks]
+    bits, objective, converged, steps = (np.array(x) for x in zip(*each, strict=True))
+    rate, goal = Moments(*bits.swapaxes(0, 1)), Moments(*objective.swapaxes(0, 1))
+    invalid = (finished[:, None] - rate.trials).astype(int)
+    if invalid.any():
+        counts = zip(methods, invalid.sum(0), strict=True)
+        listed = ", ".join(f"{count:,} with {method}" for method, count in counts if count)
+        warnings.warn(
+            f"the means leave out the invalid trials among {finished.sum():,}: {listed}; the "
+            "status of each in `results` says why, such as NaN in its channel",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     return Sweep(
         store.path,
-        points,
+        store.points,
         methods,
         store.settings["trials"],
-        total.trials[:, 0].astype(int),
-        np.where(total.trials > 0, total.mean, np.nan) * NATS_PER_BIT,
-        total.margin * NATS_PER_BIT,
-        total.std * NATS_PER_BIT,
-        total.converged / count,
-        total.steps / count,
+        finished,
+        rate.average * NATS_PER_BIT,
+        rate.margin * NATS_PER_BIT,
+        rate.std * NATS_PER_BIT,
+        converged / np.where(finished > 0, finished, np.nan)[:, None],
+        steps / np.where(rate.trials > 0, rate.trials, np.nan),
+        goal.average,
+        goal.margin,
+        invalid,
     )
 
 
@@ -101,14 +173,18 @@ def write_summary(sweep: Sweep) -> None:
         "std_bits": sweep.std / NATS_PER_BIT,
         "converged_share": sweep.converged,
         "mean_steps": sweep.steps,
+        "invalid_trials": sweep.invalid,
+        "mean_objective": sweep.objective,
+        "objective_ci95_low": sweep.objective - sweep.objective_margin,
+        "objective_ci95_high": sweep.objective + sweep.objective_margin,
     }
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(map(_cell, ["point", *sweep.points[0], "method", "trials", *columns]))
     for p, m in np.ndindex(sweep.mean.shape):
         labels = [p, *sweep.points[p].values(), sweep.methods[m], sweep.finished[p]]
-        writer.writerow([*map(_cell, labels), *(float(x[p, m]) for x in columns.values())])
-    with atomic_write(sweep.folder / "summary.csv") as file:
+        writer.writerow([*map(_cell, labels), *(x[p, m].item() for x in columns.values())])
+    with atomic_write(sweep.folder / SUMMARY) as file:
         file.write(text.getvalue().encode())
 
 

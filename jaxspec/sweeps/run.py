@@ -1,131 +1,177 @@
-"""`sweep`: check the settings, claim the folder, and keep the devices and the disk busy."""
+"""`sweep`: check the settings, claim the folder, and keep the cores and the disk busy."""
 
-import collections
+import functools
 import importlib.metadata
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
 
 from jaxspec.io.atomic import PathLike
-from jaxspec.kernels.method import Method
+from jaxspec.kernels.method import Method, require_runnable
 from jaxspec.methods.registry import as_method
 from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
+from jaxspec.scenarios.drawing import require_room
 from jaxspec.scenarios.wireless_links import wireless
-from jaxspec.sweeps.chunks import Chunk, Trials
-from jaxspec.sweeps.engine import MAX_TRIALS, Engine, Scenario
+from jaxspec.sweeps import schedule
+from jaxspec.sweeps.channels import Channels, Drawn, InFile, InMemory, Scenario
+from jaxspec.sweeps.claiming import claim
+from jaxspec.sweeps.description import Describer
+from jaxspec.sweeps.engine import MAX_TRIALS, Engine
 from jaxspec.sweeps.folder import Folder
-from jaxspec.sweeps.reading import Sweep, read, write_summary
-from jaxspec.sweeps.schedule import default_chunk_size, own_chunks
-from jaxspec.sweeps.settings import describe, grid_axes, grid_points
+from jaxspec.sweeps.reading import Sweep, summarise, write_summary
+from jaxspec.sweeps.settings import grid_axes, grid_points
 
 Methods = str | Method | Sequence[str | Method] | Mapping[str, str | Method]
-Launched = tuple[Chunk, list[list[Array]]]
 
 
 def sweep(
     folder: PathLike,
     methods: Methods,
-    trials: int,
+    trials: int | None = None,
     grid: Mapping[str, Any] | None = None,
     *,
     seed: int = 0,
     scenario: Scenario = wireless,
+    channels: Problem | PathLike | None = None,
     random_start: bool = False,
+    save_powers: bool = False,
     chunk_size: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Sweep:
     """Run `methods` on `trials` channels at each point of `grid`, and save every trial's result.
 
-    The same call resumes an interrupted sweep. It uses all local devices. After
-    `jax.distributed.initialize`, call it in every process: each does its share and returns what is
-    finished by then, without waiting for the others.
+    The same call resumes an interrupted sweep, and one with more trials extends it. It uses every
+    core, or every local accelerator. After `jax.distributed.initialize`, call it in every process:
+    each does its share and returns what is finished by then, without waiting for the others.
 
     Args:
         folder: new, empty, or from the same settings.
         methods: names or `Method`s, or a dict from your own labels to them.
-        grid: for each setting of the scenario, a list of values or a single one.
+        trials: with `channels`, by default all of them.
+        grid: for each setting of the scenario, a list of values or a single one. The settings of a
+            file are the keywords of `load`.
         seed: trial `i` is channel `i` of `scenario(jax.random.key(seed), ...)`, at every point.
         scenario: called under `jit` as `scenario(key, trials, first_trial=..., **point)`, with
             `first_trial` and the floats traced. A trial must depend on its index, not its chunk.
+        channels: a `Problem` or a file, in place of a scenario. Trial `i` is its channel `i`.
         random_start: give `solve` a key for each trial.
-        chunk_size: the trials that a device takes at once. It does not change the results.
+        save_powers: also save each allocation, for `Sweep.powers`.
+        chunk_size: the trials that a core takes at once. It does not change the results.
         progress: called with the trials done and the trials to do, by this process in this run.
     """
-    v.require_count("trials", trials)
-    v.require_count("seed", seed, least=0)
-    for name, count in {"trials": trials, "seed": seed}.items():
-        if count > MAX_TRIALS:
+    for name, count in {"trials": trials, "seed": seed, "chunk_size": chunk_size}.items():
+        if count is not None or name == "seed":
+            v.require_count(name, count, least=0 if name == "seed" else 1)
+        if count is not None and count > MAX_TRIALS:
             raise ValueError(f"{name} is {count}; use at most {MAX_TRIALS}")
-    if chunk_size is not None:
-        v.require_count("chunk_size", chunk_size)
-    trials, labelled = int(trials), _labelled(methods)
-    axes = grid_axes(scenario, {} if grid is None else grid)
-    points = grid_points(axes)
-    engine = Engine(scenario, tuple(labelled.values()), int(seed), bool(random_start))
-    shapes = [engine.inspect(point) for point in points]
-    sizes = [min(int(chunk_size or default_chunk_size(trials, s)), trials) for s in shapes]
+    axes, describe = grid_axes({} if grid is None else grid), Describer()
+    words = (x for values in axes.values() for x in values if isinstance(x, str))
+    files = [x for x in map(describe, words) if not isinstance(x, str)]  # that the grid names
+    if channels is None:
+        source: Channels = Drawn.of(scenario, int(seed), files, describe)
+    elif scenario is not wireless:
+        raise ValueError("scenario and channels both give the channels; pass one")
+    elif seed and not random_start:
+        raise ValueError("stored channels are not drawn, so a seed serves only a random start")
+    else:
+        source = _stored(channels, describe)
+    engine = Engine(source, _labelled(methods), int(seed), bool(random_start), bool(save_powers))
+    described = {label: describe(method) for label, method in engine.methods.items()}
+
+    shapes, counts = zip(*map(source.inspect, grid_points(axes)), strict=True)
+    trials = _count(trials, counts)
+    sizes = [min(int(chunk_size or schedule.default_chunk_size(trials, s)), trials) for s in shapes]
+    for shape, size in zip(shapes, sizes, strict=True):
+        require_room(size, shape.tones, shape.users)
+        for method in engine.methods.values():
+            require_runnable(method, shape, engine.random_start)
     settings = {
         "trials": trials,
         "seed": engine.seed,
         "grid": axes,
-        "methods": describe(labelled),
-        "scenario": describe(scenario),
+        "methods": described,
+        "scenario": source.description,
+        "files": files,
         "random_start": engine.random_start,
+        "save_powers": engine.save_powers,
         "precision": jnp.result_type(float).name,
         "threefry_partitionable": jax.config.values.get("jax_threefry_partitionable", True),
         "jaxspec": importlib.metadata.version("jaxspec-spectrum"),
     }
-    store = Folder.claim(folder, settings)
-    todo = [own_chunks(p, trials, size, store.missing(p)) for p, size in enumerate(sizes)]
-
-    def launch_all() -> Iterator[Launched]:
-        devices = jax.local_device_count()
-        for p, chunks in enumerate(todo):
-            for index in range(0, len(chunks), devices):
-                group = chunks[index : index + devices]
-                results = engine.launch(points[p], [c.start for c in group], sizes[p])
-                files = [store.new_chunk(p, c.start, c.stop) for c in group]
-                yield from zip(files, results, strict=True)
-
-    done, total = 0, sum(len(chunk) for chunks in todo for chunk in chunks)
-    report = progress or (lambda done, total: None)
-    report(done, total)
-    for chunk in _save_all(launch_all()):
-        done += chunk.stop - chunk.first
-        report(done, total)
-    return conclude(folder)
+    store = claim(folder, settings, engine, sizes, describe.opaque)
+    largest = max(n * s.crosstalk.size for n, s in zip(sizes, shapes, strict=True))
+    devices = schedule.worker_devices(largest * jnp.result_type(float).itemsize)
+    _fill(store, engine, sizes, devices, progress or (lambda done, total: None))
+    return conclude(store)
 
 
-def conclude(folder: PathLike) -> Sweep:
-    """Read the folder, and write its summary if no trial is missing."""
-    result = read(folder)
+def conclude(store: Folder) -> Sweep:
+    """Summarise the folder, and write that down if no trial is missing."""
+    result = summarise(store)
     if result.complete:
-        Folder.open(folder).remove_partial_chunks()
+        store.remove_partial_chunks()
         write_summary(result)
     return result
 
 
-def _save_all(launched: Iterator[Launched]) -> Iterator[Chunk]:
-    """Save each chunk in a thread, while the devices are already on the next ones."""
-    devices = jax.local_device_count()
-    saving: collections.deque[Future[Chunk]] = collections.deque()
-    with ThreadPoolExecutor(devices) as writers:
-        for chunk, results in launched:
-            saving.append(writers.submit(_save, chunk, results))
-            if len(saving) > devices:  # Waiting here is what keeps the memory flat.
-                yield saving.popleft().result()
-        yield from (future.result() for future in saving)
+def _fill(
+    store: Folder,
+    engine: Engine,
+    sizes: Sequence[int],
+    devices: list[jax.Device],
+    report: Callable[[int, int], None],
+) -> None:
+    """Compute this process's share of the trials that are missing or damaged."""
+    tasks, damaged = [], []
+    for p, size in enumerate(sizes):
+        damaged += store.remove_damaged(p, functools.partial(schedule.owns_some, p, size))
+        tasks += [(p, trials) for trials in schedule.own_chunks(p, size, store.missing(p))]
+    if damaged:
+        more = f" and {len(damaged) - 1:,} more" * (len(damaged) > 1)
+        message = f"found damage in {damaged[0]}{more}; those trials are computed again"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    done, total = 0, sum(len(trials) for _, trials in tasks)
+
+    def work(task: tuple[int, range]) -> None:
+        p, trials = task
+        store.new_chunk(p, trials).write(*engine.run(store.points[p], trials, sizes[p]))
+
+    def finished(task: tuple[int, range]) -> None:
+        nonlocal done
+        done += len(task[1])
+        report(done, total)
+
+    report(done, total)
+    schedule.work_through(tasks, work, devices, finished)
 
 
-def _save(chunk: Chunk, results: list[list[Array]]) -> Chunk:
-    trial = np.arange(chunk.first, chunk.stop)
-    chunk.write([Trials(trial, *(np.asarray(x)[: len(trial)] for x in own)) for own in results])
-    return chunk
+def _stored(channels: Any, describe: Describer) -> Channels:
+    if isinstance(channels, Problem):
+        return InMemory(channels, describe)
+    if isinstance(channels, str | os.PathLike):
+        return InFile(channels)
+    raise TypeError(
+        f"channels is a {type(channels).__name__}; pass a file's path, or a Problem such as "
+        "jaxspec.Problem.from_gains(...)"
+    )
+
+
+def _count(trials: int | None, stored: Sequence[float]) -> int:
+    if trials is None and min(stored) == math.inf:
+        raise TypeError("trials is missing; say how many channels to draw at each point")
+    if trials is None and len(set(stored)) > 1:
+        raise ValueError(
+            f"the points have from {min(stored)} to {max(stored)} channels; pass trials"
+        )
+    if trials is not None and trials > min(stored):
+        raise ValueError(f"trials is {trials:,}, but only {min(stored):,} channels are stored")
+    return int(min(stored) if trials is None else trials)
 
 
 def _labelled(methods: Methods) -> dict[str, Method]:

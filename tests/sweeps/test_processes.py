@@ -1,8 +1,10 @@
 """The command in real processes: killed, out of room, and two at once on 127.0.0.1."""
 
 import contextlib
+import inspect
 import ipaddress
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -18,6 +20,7 @@ from jaxspec.sweeps import cluster, read
 
 TRIALS = 4000
 FLAGS = f"--methods iwfa --users 2 --tones 3 --trials {TRIALS} --chunk-size 8".split()
+OF_A_CLUSTER = ("SLURM_", "OMPI_", "PMIX_", "JAX_COORDINATOR", "JAX_LOCAL", "CUDA_VISIBLE")
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and sets rlimits")
 
@@ -25,17 +28,17 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and
 @pytest.fixture(scope="module")
 def launch(tmp_path_factory):
     environment = {name: x for name, x in os.environ.items() if "_proxy" not in name.lower()}
-    environment.pop("JAX_COORDINATOR_BIND_ADDRESS", None)
+    environment = {name: x for name, x in environment.items() if not name.startswith(OF_A_CLUSTER)}
     environment |= {"JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cache"))}
-    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"}
+    environment |= {"JAX_PLATFORMS": "cpu"}
     environment |= {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # Compiling is most of the time.
     started = []
 
-    def launch(folder, *flags, before="pass"):
+    def launch(folder, *flags, before="pass", variables=()):
         code = f"{before}; import sys, jaxspec.cli; sys.exit(jaxspec.cli.main())"
         command = [sys.executable, "-c", code, "sweep", str(folder), *FLAGS, *flags]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        started.append(subprocess.Popen(command, env=environment, **pipes))
+        started.append(subprocess.Popen(command, env=environment | dict(variables), **pipes))
         return started[-1]
 
     yield launch
@@ -99,15 +102,37 @@ def test_resumes_after_a_kill_and_a_write_that_found_no_room(launch, tmp_path):
     assert_right(tmp_path)
 
 
-def test_two_processes_share_the_work_and_listen_on_loopback_only(launch, tmp_path):
+def free_port():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
+        return free.getsockname()[1]
+
+
+def slurm(index, nodes="localhost"):
+    job = {"SLURM_JOB_ID": "12", "SLURM_STEP_NODELIST": nodes, "SLURM_NTASKS": "2"}
+    return job | {"SLURM_PROCID": str(index), "SLURM_LOCALID": str(index)}
+
+
+def ompi(index, on_this_host=2):
+    ranks = {"SIZE": 2, "LOCAL_SIZE": on_this_host, "RANK": index, "LOCAL_RANK": index}
+    return {f"OMPI_COMM_WORLD_{name}": str(x) for name, x in ranks.items()}
+
+
+def launch_pair(launch, folder, launcher, port, before=("pass", "pass")):
+    if launcher is None:
+        flags = "--cluster", f"127.0.0.1:{port}", "--processes", "2", "--process-id"
+        return [launch(folder, *flags, str(i), before=before[i]) for i in (0, 1)]
+    each = [launcher(i) | {"JAX_COORDINATOR_PORT": str(port)} for i in (0, 1)]
+    flags = "--cluster", launcher.__name__
+    return [launch(folder, *flags, before=before[i], variables=each[i]) for i in (0, 1)]
+
+
+@pytest.mark.parametrize("launcher", [None, pytest.param(ompi, marks=pytest.mark.slow)])
+def test_two_processes_share_the_work_and_listen_on_loopback_only(launch, tmp_path, launcher):
     count = "import atexit, sys; from jaxspec.sweeps.chunks import Chunk; w = Chunk.write; n = []; "
-    count += "Chunk.write = lambda c, m: (w(c, m), n.append(1)); "
+    count += "Chunk.write = lambda *x: (w(*x), n.append(1)); "
     count += "atexit.register(lambda: print('wrote', len(n), file=sys.stderr))"
-    flags = "--cluster", f"127.0.0.1:{port}", "--processes", "2", "--process-id"
-    processes = [launch(tmp_path, *flags, index, before=count) for index in "01"]
+    processes = launch_pair(launch, tmp_path, launcher, port := free_port(), (count, count))
     wait_for_chunks(tmp_path, 1, processes[0])
     assert [listeners(process.pid) for process in processes] == [{("127.0.0.1", port)}, set()]
     (table, first), (silence, second) = map(finish, processes)
@@ -116,18 +141,102 @@ def test_two_processes_share_the_work_and_listen_on_loopback_only(launch, tmp_pa
     assert_right(tmp_path)
 
 
+SLOWLY = "import time; from jaxspec.sweeps.chunks import Chunk; w = Chunk.write; "
+SLOWLY += "Chunk.write = lambda *x: (w(*x), time.sleep(1))"
+
+
+@pytest.mark.slow
+def test_sigterm_ends_a_slurm_job_which_then_resumes(launch, tmp_path):
+    processes = launch_pair(launch, tmp_path, slurm, free_port(), (SLOWLY, SLOWLY))
+    wait_for_chunks(tmp_path, 8, processes[0])
+    for process in reversed(processes):
+        process.terminate()
+    for process in processes:
+        finish(process, -signal.SIGTERM)
+    assert 0 < read(tmp_path).finished[0] < TRIALS
+    finish(launch(tmp_path))
+    assert_right(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("failing", "other"), [(0, SLOWLY), (1, "pass")], ids=["busy", "waiting"])
+def test_an_error_in_one_process_ends_the_other(launch, tmp_path, failing, other):
+    before = [other, other]
+    before[failing] = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))"
+    hurried = "import jaxspec.sweeps.cluster as c; c.HEARTBEAT_SECONDS = 8; "
+    processes = launch_pair(launch, tmp_path, None, free_port(), [hurried + x for x in before])
+    assert "make room and repeat" in finish(processes[failing], 1)[1]
+    processes[1 - failing].communicate(timeout=300)
+    assert processes[1 - failing].returncode != 0
+    assert read(tmp_path).finished[0] < TRIALS // 2 + (other == "pass")
+
+
+@pytest.fixture
+def join(monkeypatch):
+    """What `joined` passes to JAX in an environment. Nothing is contacted."""
+
+    def join(arguments, variables, has_mpi4py=False):
+        passed = {}
+        for name in [name for name in os.environ if name.startswith(OF_A_CLUSTER)]:
+            monkeypatch.delenv(name)
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value)
+        with monkeypatch.context() as patch:
+            patch.setattr(cluster.importlib.util, "find_spec", lambda name: has_mpi4py)
+            patch.setattr(jax.config, "update", lambda name, value: jax.config.values[name])
+            patch.setattr(jax.distributed, "initialize", lambda **options: passed.update(options))
+            patch.setattr(jax.distributed, "shutdown", lambda: None)
+            with cluster.joined(*arguments):
+                pass
+        inspect.signature(jax.distributed.initialize).bind(**passed)
+        return passed
+
+    return join
+
+
+ORTE = "OMPI_MCA_orte_hnp_uri"
+
+
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("name", "variables", "host"),
     [
-        (("127.0.0.1", 2, 0), "HOST:PORT"),
-        (("127.0.0.1:5000", None, None), "are needed too"),
-        (("127.0.0.1:5000", 2, 2), "count from 0 to 1"),
-        (("slurm", 2, 0), "leave out"),
-        (("slurm", None, None), "start it with srun"),
+        ("slurm", slurm(1, "node7"), "127.0.0.1"),
+        ("slurm", slurm(1, "a1,b[2-3]"), "a1"),
+        ("slurm", slurm(1, "gpu[03-05,9]-ib,login1"), "gpu03-ib"),
+        ("slurm", slurm(1, "rack[1-2]n[07,09]"), "rack1n07"),
+        ("ompi", ompi(1), "127.0.0.1"),
+        ("ompi", ompi(1, 1) | {ORTE: "65536.0;usock;tcp://127.0.0.2,127.0.0.3:567"}, "127.0.0.2"),
+        ("ompi", ompi(1, 1) | {ORTE: "65536.0;tcp6://[::1]:567"}, "[::1]"),
+        ("ompi", ompi(1, 1) | {"JAX_COORDINATOR_ADDRESS": "localhost:5000"}, "127.0.0.1"),
+        ("first:5000", slurm(0) | ompi(1, 1), "first"),
     ],
 )
-def test_a_bad_cluster_is_refused_before_joining(monkeypatch, arguments, message):
-    monkeypatch.delenv("SLURM_STEP_NODELIST", raising=False)
-    monkeypatch.setattr(jax.distributed, "initialize", lambda **_: pytest.fail("it tried to join"))
-    with pytest.raises(ValueError, match=message), cluster.joined(*arguments):
-        pass
+def test_a_launcher_is_read_without_jaxs_detection(join, name, variables, host):
+    passed = join((name, None, None), variables)
+    assert passed["cluster_detection_method"] == "deactivate"
+    assert passed["coordinator_address"].rpartition(":")[0] == host
+    assert [passed[n] for n in ("num_processes", "process_id", "local_device_ids")] == [2, 1, [1]]
+    own_gpu = variables | {"CUDA_VISIBLE_DEVICES": "3"}
+    assert "local_device_ids" not in join((name, None, None), own_gpu)
+
+
+def test_open_mpi_5_on_several_hosts_asks_mpi4py_if_it_is_there(join):
+    assert join(("ompi", None, None), ompi(1, 1), True)["cluster_detection_method"] == "mpi4py"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "variables", "message"),
+    [
+        (("127.0.0.1", 2, 0), {}, "HOST:PORT"),
+        (("127.0.0.1:5000", None, None), {}, "are needed too"),
+        (("127.0.0.1:5000", 2, 2), {}, "count from 0 to 1"),
+        (("slurm", 2, 0), {}, "leave out"),
+        (("slurm", None, None), {}, "start it with srun"),
+        (("slurm", None, None), {"SLURM_STEP_NODELIST": "localhost"}, "SLURM_JOB_ID is not set"),
+        (("ompi", None, None), slurm(0), "start it with mpirun"),
+        (("ompi", None, None), ompi(0, 1), "Open MPI 5 .* pass --cluster HOST:PORT"),
+    ],
+)
+def test_a_bad_cluster_is_refused_before_joining(join, arguments, variables, message):
+    with pytest.raises(ValueError, match=message):
+        join(arguments, variables)

@@ -1,9 +1,12 @@
+import contextlib
 import csv
 import errno
 import functools
 import json
 import os
+import re
 import shutil
+import stat
 from pathlib import Path
 
 import jax
@@ -15,9 +18,10 @@ from scipy import stats
 
 import jaxspec as js
 from jaxspec.cli import main
-from jaxspec.sweeps import read
+from jaxspec.sweeps import read, schedule
+from jaxspec.sweeps.chunks import DamagedChunk
+from jaxspec.sweeps.folder import Folder
 from jaxspec.sweeps.moments import Moments
-from jaxspec.sweeps.settings import describe
 
 SAMPLE = Path(__file__).parent / "sample-v1"
 GRID = {"users": 2, "tones": 3, "distance": [0.05, 0.2]}
@@ -74,9 +78,9 @@ def test_trials_and_summary_match_a_direct_solve(whole):
 @given(st.lists(st.integers(1, 9), min_size=2, max_size=6), st.sampled_from([0, 1e9]))
 def test_merged_moments_are_those_of_the_whole(sizes, offset):
     parts = [offset + np.random.default_rng(i).normal(size=n) for i, n in enumerate(sizes)]
-    each = [Moments(len(x), x.mean(), len(x) * x.var(), 0, 0) for x in parts]
+    each = [Moments.of(x[None], np.ones((1, len(x)), bool)) for x in parts]
     merged, values = functools.reduce(Moments.merge, each), np.concatenate(parts)
-    assert (merged.mean, merged.std) == pytest.approx((values.mean(), values.std(ddof=1)), 1e-5)
+    assert (*merged.mean, *merged.std) == pytest.approx((values.mean(), values.std(ddof=1)), 1e-5)
 
 
 def test_resuming_does_only_what_is_missing(whole, copy):
@@ -98,10 +102,10 @@ def test_another_chunk_size_gives_the_same_even_half_way(whole, copy):
 
 
 def test_a_full_disk_keeps_what_was_finished(whole, tmp_path, monkeypatch):
-    room, fsync = iter(range(4)), os.fsync
+    room, fsync = iter(range(4)), os.fsync  # for the manifest and three chunks
 
     def fill(descriptor):
-        if next(room, None) is None:
+        if stat.S_ISREG(os.fstat(descriptor).st_mode) and next(room, None) is None:
             raise OSError(errno.ENOSPC, "No space left on device")
         fsync(descriptor)
 
@@ -120,7 +124,8 @@ def test_a_full_disk_keeps_what_was_finished(whole, tmp_path, monkeypatch):
     ("changes", "message"),
     [
         ({"seed": 8}, "seed is 7 there and 8 here"),
-        ({"trials": 51}, "trials is 50 there and 51 here"),
+        ({"trials": 49}, "trials is 50 there and 49 here"),
+        ({"save_powers": True}, "save_powers"),
         ({"grid": GRID | {"distance": [0.2, 0.05]}}, "grid.distance is"),
         ({"methods": METHODS[::-1]}, "methods has"),
         ({"methods": {"iwfa": js.IWFA(tol=0.1), "local-a": "local-a"}}, "methods.iwfa.tol"),
@@ -143,14 +148,104 @@ def test_other_precision_and_other_files_are_refused(copy, tmp_path):
     assert os.listdir(tmp_path) == ["copy"]
 
 
-def test_functions_are_told_apart_by_code_and_closure():
-    def scaled(factor):
-        return lambda rates: factor * rates.sum()
+def test_more_trials_extend_the_sweep(whole, tmp_path):
+    run(tmp_path, trials=21)
+    before, totals = contents(tmp_path / "point-0000"), []
 
-    assert describe(scaled(1.0)) == describe(scaled(1.0)) != describe(scaled(2.0))
-    assert describe(scaled(np.ones(2))) != describe(scaled(np.zeros(2)))
-    least, most = (lambda rates: rates.min()), (lambda rates: rates.max())
-    assert describe(least) != describe(most)
+    def report(done, total):
+        assert not (tmp_path / "summary.csv").exists()
+        totals.append(total)
+
+    assert_same(run(tmp_path, progress=report), whole)
+    assert set(totals) == {2 * 29} and before.items() <= contents(tmp_path).items()
+    assert read(tmp_path).trials == 50 and ",50," in (tmp_path / "summary.csv").read_text()
+
+
+def test_an_interrupted_sweep_stops_and_resumes(whole, tmp_path):
+    def interrupt(done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("jaxspec.runtime.usable_cores", lambda: 2)
+        run(tmp_path, progress=interrupt)
+    assert 8 <= read(tmp_path).finished.sum() <= 24
+    assert_same(run(tmp_path), whole)
+
+
+@given(st.integers(1, 4), st.integers(1, 9), st.lists(st.booleans(), min_size=1, max_size=40))
+def test_the_processes_cover_each_missing_trial_once(processes, size, lacking):
+    edges = np.flatnonzero(np.diff([0, *lacking, 0])).tolist()
+    missing, covered = list(map(range, edges[::2], edges[1::2])), np.zeros(len(lacking), int)
+    for index in range(processes):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(jax, "process_count", lambda: processes)
+            patch.setattr(jax, "process_index", lambda index=index: index)
+            for chunk in schedule.own_chunks(1, size, missing):
+                assert len(chunk) <= size and lacking[chunk[0]] and lacking[chunk[-1]]
+                covered[chunk] += 1
+            own = {trial for chunk in schedule.own_chunks(1, size, [range(50)]) for trial in chunk}
+            for first in range(45):
+                wanted = bool(own & set(range(first, first + 5)))
+                assert schedule.owns_some(1, size, first, first + 5) == wanted
+    assert covered.max() <= 1 and covered[lacking].all()
+
+
+def test_resuming_computes_a_damaged_chunk_again(whole, copy):
+    holed, cut, empty = sorted((copy / "point-0001").iterdir())[1:4]
+    data = holed.read_bytes()
+    middle = data.index(np.load(holed)["rates_bits"].tobytes())
+    holed.write_bytes(data[:middle] + bytes(64) + data[middle + 64 :])
+    with pytest.raises(ValueError, match=f"{holed.name} is damaged"):
+        read(copy)
+    cut.write_bytes(cut.read_bytes()[:-30])
+    empty.write_bytes(b"")
+    with pytest.warns(RuntimeWarning, match=f"{holed.name} and 2 more"):
+        assert_same(run(copy), whole)
+
+
+def test_no_block_of_zeros_changes_a_result_unnoticed(whole, copy):
+    chunk = Folder.open(copy).chunks(0)[0]
+    data, wanted = chunk.path.read_bytes(), (chunk.read(0), chunk.read(1), chunk.totals())
+    for width in (3, 512):
+        for first in range(0, len(data), 7):
+            holed = np.frombuffer(data, np.uint8).copy()
+            holed[first : first + width] = 0
+            chunk.path.write_bytes(holed)
+            with contextlib.suppress(DamagedChunk):
+                chunk.verify(has_power=False)
+                np.testing.assert_equal((chunk.read(0), chunk.read(1), chunk.totals()), wanted)
+
+
+def test_a_chunk_is_synced_and_then_its_folder(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    run(tmp_path, trials=8, grid=GRID | {"distance": 0.05})
+    (chunk,) = tmp_path.glob("point-0000/*")
+    assert synced[synced.index(chunk.stat().st_ino) + 1] == chunk.parent.stat().st_ino
+
+
+def test_invalid_trials_are_counted_and_the_objective_is_summarised(tmp_path, capsys):
+    def one_link(key, trials, *, first_trial):
+        index = first_trial + jax.numpy.arange(trials)
+        noise = jax.numpy.where((index < 4) | (index == 6), -1.0, 1 / (1.0 + index))
+        return js.Problem(noise[:, None, None], np.ones((1, 1, 1)), 1.0, weights=[3.0])
+
+    with pytest.warns(RuntimeWarning, match="among 10: 5 with iwfa"):
+        result = js.sweep(tmp_path, "iwfa", 10, scenario=one_link, chunk_size=4)
+    rates = np.log(2 + np.array([4, 5, 7, 8, 9]))
+    low, high = stats.ttest_1samp(3 * rates, 0).confidence_interval(0.95)
+    assert result.complete and (result.invalid.item(), result.converged.item()) == (5, 0.5)
+    got = result.mean, result.std, result.objective, result.objective_margin
+    wanted = rates.mean(), rates.std(ddof=1), 3 * rates.mean(), (high - low) / 2
+    np.testing.assert_allclose(np.ravel(got), wanted)
+    with (tmp_path / "summary.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    assert row["invalid_trials"] == "5" and float(row["objective_ci95_low"]) == pytest.approx(low)
+    assert f"{rates.mean():.5g} nats, 50.00% converged, 5 invalid" in repr(result)
+    assert main(["sweep", str(tmp_path), "--show"]) == 0
+    shown = capsys.readouterr()
+    assert f"{3 * rates.mean():.3f}" in shown.out and shown.err.startswith("warning: the means")
 
 
 @pytest.mark.parametrize("stranger", [False, True])
@@ -174,6 +269,8 @@ def test_a_damaged_or_foreign_chunk_is_named(copy, stranger):
         ({"grid": {"distance": []}}, "one value or more"),
         ({"grid": {"distance": [0.1, -1.0]}}, "distance is -1"),
         ({"grid": {"budget_db": (10, 16)}}, "ambiguous"),
+        ({"grid": {"users": [2, 30_000], "tones": 4096}}, "one channel .* 29,491.2 GB"),
+        ({"grid": {"users": 100}, "trials": 10**8, "chunk_size": 10**8}, "at a time"),
     ],
 )
 def test_bad_settings_leave_no_folder(tmp_path, changes, message):
@@ -202,9 +299,9 @@ def test_version_1_stays_readable(tmp_path):
     # One link spends its budget of 1, so its rate follows from its noise.
     noise = js.scenarios.wireless(jax.random.key(0), 8, 1, 1).noise[:, 0, 0]
     np.testing.assert_allclose(sample.results("iwfa").sum_rate, np.log1p(1 / noise), rtol=1e-6)
-    manifest = json.loads((SAMPLE / "sweep.json").read_text()) | {"version": 2}
+    manifest = json.loads((SAMPLE / "sweep.json").read_text()) | {"version": 3}
     (tmp_path / "sweep.json").write_text(json.dumps(manifest))
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 3"):
         read(tmp_path)
 
 
@@ -221,9 +318,13 @@ def test_the_command_shows_an_unfinished_folder(whole, copy, capsys):
         ("--users 2.5", "--users is '2.5'"),
         ("--budget-db 1:2:3", "--budget-db is"),
         ("--processes 2", "need --cluster"),
+        ("--links 5", "--links does not apply to a sweep of the wireless scenario"),
+        ("--scenario d2d --users 4", "--users does not apply .* takes --links"),
+        ("--scenario dsl", "draws from wireless, d2d, gaussian"),
+        ("gains.npy --tones 12", "--tones does not apply to a file"),
         ("--show", "not a sweep's folder"),
     ],
 )
 def test_the_command_names_a_bad_flag(tmp_path, capsys, flags, message):
     assert main(["sweep", str(tmp_path), *flags.split()]) == 1
-    assert message in capsys.readouterr().err
+    assert re.search(message, capsys.readouterr().err)

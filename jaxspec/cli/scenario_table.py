@@ -1,0 +1,124 @@
+"""The scenarios and their flags, for `compare`, `solve` and `sweep`.
+
+A new one is a row of `SCENARIOS`. Its flags are named as the arguments of its function.
+"""
+
+import dataclasses
+import re
+from collections.abc import Callable, Collection, Iterable
+from typing import Annotated, Any, NamedTuple, TypeVar
+
+Group = TypeVar("Group", bound=type)
+
+
+def span(text: str) -> float | tuple[float, float]:
+    """One number, or a range with a colon or a comma."""
+    low, *high = map(float, re.split("[:,]", text, maxsplit=1))
+    return (low, high[0]) if high else low
+
+
+class Flag(NamedTuple):
+    parse: Callable[[str], Any]
+    default: str
+    metavar: str
+    help: str
+
+
+class Scenario(NamedTuple):
+    """`drawn` ones are random: `jaxspec.scenarios.NAME(key, trials, ...)`. They can be swept."""
+
+    title: str
+    flags: dict[str, Flag]
+    drawn: bool = True
+
+
+SCENARIOS = {
+    "wireless": Scenario(
+        "The paper's wireless scenario",
+        {
+            "users": Flag(int, "4", "K", "links"),
+            "tones": Flag(int, "12", "N", "tones"),
+            "distance": Flag(float, "0.1", "D", "each link's length"),
+            "budget_db": Flag(span, "10:16", "LOW:HIGH", "budgets in dB, a number or a range"),
+        },
+    ),
+    "dsl": Scenario(
+        "DSL binder",
+        {
+            "lines": Flag(str, "0-5,4-7", "A-B,C-D", "each line's start and end in km"),
+            "service": Flag(str, "adsl-down", "NAME", "adsl-down or vdsl-up"),
+            "gauge": Flag(int, "26", "AWG", "24 or 26"),
+        },
+        drawn=False,
+    ),
+    "d2d": Scenario(
+        "Device-to-device links",
+        {
+            "links": Flag(int, "50", "K", "links"),
+            "side": Flag(float, "500", "METRES", "the side of the square"),
+            "reach": Flag(span, "2:65", "LOW:HIGH", "a link's length in metres"),
+            "gap_db": Flag(float, "6", "DB", "the SNR gap"),
+        },
+    ),
+    "gaussian": Scenario(
+        "The Gaussian interference channel",
+        {
+            "links": Flag(int, "30", "K", "links"),
+            "noise": Flag(float, "1", "POWER", "noise, against a budget of 1"),
+        },
+    ),
+}
+DRAWN = [name for name, scenario in SCENARIOS.items() if scenario.drawn]
+
+
+def with_flags(
+    scenarios: Iterable[str], declare: Callable[[str, Flag, str], tuple[type, Any, Any]]
+) -> Callable[[Group], Group]:
+    """Make a class a group of options, with a field for each flag of `scenarios`.
+
+    Args:
+        declare: from a flag's name, itself and its help, to its type, option and default.
+    """
+    uses: dict[str, dict[str, Flag]] = {}
+    for scenario in scenarios:
+        for name, flag in SCENARIOS[scenario].flags.items():
+            uses.setdefault(name, {})[scenario] = flag
+    uses.pop("noise", None)  # Every command has this flag already, for files.
+
+    def extend(group: Group) -> Group:
+        fields = dict(group.__annotations__)
+        for name, flags in uses.items():
+            help = " ".join(f"{s}: {x.help} (default {x.default})." for s, x in flags.items())
+            kind, option, default = declare(name, next(iter(flags.values())), help)
+            fields[name] = Annotated[kind | None, option]
+            setattr(group, name, default)
+        group.__annotations__ = fields
+        return dataclasses.dataclass(frozen=True)(group)  # type: ignore[return-value]
+
+    return extend
+
+
+def as_flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def require_only(passed: Iterable[str], allowed: Collection[str], source: str) -> None:
+    if extra := [name for name in passed if name not in allowed]:
+        takes = f", which takes {', '.join(map(as_flag, allowed))}" if allowed else ""
+        raise ValueError(f"{as_flag(extra[0])} does not apply to {source}{takes}; leave it out")
+
+
+def parse_flag(name: str, flag: Flag, text: str, listed: bool = False) -> Any:
+    """One value, or if `listed`, a list of those that `text` has between commas."""
+    try:
+        return [flag.parse(part) for part in text.split(",")] if listed else flag.parse(text)
+    except ValueError:
+        wanted = {int: "a whole number", span: "a number or LOW:HIGH"}.get(flag.parse, "a number")
+        more = ", or several with commas between" if listed else ""
+        raise ValueError(f"{as_flag(name)} is {text!r}; use {wanted}{more}") from None
+
+
+def show_setting(setting: Any) -> str:
+    if isinstance(setting, tuple):
+        return ":".join(map(show_setting, setting))
+    return str(setting).removesuffix(".0")

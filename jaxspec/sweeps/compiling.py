@@ -1,0 +1,22 @@
+"""What drawing and solving a chunk have in common."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxspec.batching.eager import WHOLE_KERNELS
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], statics: int) -> Callable[..., Any]:
+    """`function` under `jit`, on one core a call. Its first `statics` arguments are static."""
+    options = WHOLE_KERNELS if jax.default_backend() == "cpu" else None
+    return jax.jit(function, static_argnums=range(statics), compiler_options=options)
+
+
+def seed_key(seed: np.uint32 | Int[Array, ""]) -> PRNGKeyArray:
+    return jax.random.key(seed, impl="threefry2x32")

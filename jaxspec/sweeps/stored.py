@@ -1,0 +1,187 @@
+"""A file of channels, read a chunk at a time where its format allows: .npy and HDF5."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspec.io import sources
+from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming, undamaged
+from jaxspec.io.binary import open_archive
+from jaxspec.io.gains import Request, Source, parse_kind, raw_gains, require_axes
+from jaxspec.io.loading import apply_settings, load
+from jaxspec.io.plausibility import doubt_about
+from jaxspec.model.axes import STANDARD, Shape, standard_shape, with_tone_and_user
+from jaxspec.model.problem import Problem
+from jaxspec.scenarios.drawing import require_room
+
+Box = tuple[slice, ...]
+# If most of this many channels at the start are bad, the fault is in how the file is read.
+_SAMPLE = 32
+
+
+class ChannelFile:
+    """`count` channels, numbered as in a flattened batch. `first` is a usable one.
+
+    Args:
+        options: keywords of `load`.
+    """
+
+    def __init__(self, path: Path, options: dict[str, Any]) -> None:
+        self.path, self.whole, self.warned = path, None, False
+        self.given = {name: value for name, value in options.items() if value is not None}
+        self.limit = Limit(self.given.pop("max_size", MAX_SIZE))
+        self.spacing = self.given.pop("tone_spacing", None)
+        variable, axes, kind = (self.given.pop(n, None) for n in ("variable", "axes", "kind"))
+        self.request = Request(variable, axes, parse_kind(kind), frozenset(self.given))
+        with naming(path), open_archive(path, self.limit) as archive:
+            if archive is not None and self._plan(archive):
+                self.count = math.prod(self.batch)
+                self.first = self._sample(archive)
+                return
+        self.whole = jax.tree.map(np.asarray, load(path, **options))
+        self.count, self.first = math.prod(self.whole.batch_shape), rows_of(self.whole, range(1), 1)
+
+    def read(self, trials: range, size: int) -> Problem:
+        """`trials`, padded to `size`. A channel with a bad value becomes an invalid one."""
+        if self.whole is not None:
+            return rows_of(self.whole, trials, size)
+        with naming(self.path), open_archive(self.path, Limit(self.limit.most)) as archive:
+            assert archive is not None
+            parts = list(self._parts(archive, trials))
+        return rows_of(jax.tree.map(lambda *x: np.concatenate(x), *parts), range(len(trials)), size)
+
+    def _plan(self, archive: Archive) -> bool:
+        """Find the arrays and their batch axes. False means that `load` must read it whole."""
+        own, request = archive.own_format(), self.request
+        self.normalised = own == "problem" and request.variable in (None, "crosstalk")
+        if self.normalised:
+            if archive.is_matlab or request.axes or request.kind or "noise" in self.given:
+                return False
+        elif own is not None and request.variable is None:
+            return False
+        self.name = "crosstalk" if self.normalised else sources.choose_gains(archive, request)
+        gains = archive.variables.get(self.name)
+        if gains is None or gains.holds != NUMBERS or gains.window is None:
+            return False
+        axes = STANDARD if self.normalised else request.axes
+        self.axes, full = require_axes(self.name, gains.shape, axes, archive.is_matlab)
+        links = standard_shape(self.name, full, self.axes)
+        self.batch, self.unit = links[:-3], sources.stated_unit(archive, self.name)
+        require_room(1, *links[-3:-1])
+
+        self.companions: dict[str, tuple[str, Shape]] = {}
+        for name, own_axes in sources.COMPANIONS.items():
+            path = sources.beside(archive, self.name, name)
+            if path not in archive.variables or path == self.name or name in self.given:
+                continue
+            if archive.variables[path].holds != NUMBERS or archive.variables[path].window is None:
+                return False
+            shaped = np.broadcast_to(0.0, archive.variables[path].shape)  # It takes no memory.
+            if archive.is_matlab:
+                shaped = sources.from_matlab(name, shaped, self.batch, links[-3:-1][-own_axes:])
+            if own_axes == 2:
+                shaped = with_tone_and_user(shaped, len(self.batch), *links[-3:-1])
+            lead = shaped.shape[:-own_axes]
+            pairs = zip(lead[::-1], self.batch[::-1], strict=False)
+            if len(lead) > len(self.batch) or any(n not in (1, full) for n, full in pairs):
+                return False
+            self.companions[name] = path, shaped.shape
+        return bool(self.batch) and all(np.ndim(value) < 2 for value in self.given.values())
+
+    def _sample(self, archive: Archive) -> Problem:
+        good, errors = [], []
+        for index in range(min(self.count, _SAMPLE)):
+            arrays = self._arrays(archive, range(index, index + 1))
+            try:
+                good.append(self._convert(*arrays, self.limit))
+            except ValueError as error:
+                errors.append(f"channel {index}: {error}")
+        if len(errors) >= len(good):
+            raise ValueError(errors[0])
+        doubts = [doubt for pair in good if (doubt := doubt_about(*pair))]
+        if 2 * len(doubts) > len(good):
+            warnings.warn(f"{self.path}: {doubts[0]}", stacklevel=2)
+        return good[0][0]
+
+    def _parts(self, archive: Archive, trials: range) -> Iterator[Problem]:
+        """Halve a run that holds a bad value, until the channel with it stands alone."""
+        for run in _runs(self.batch, trials):
+            arrays = self._arrays(archive, run)
+            try:
+                yield self._convert(*arrays)[0]
+            except ValueError as error:
+                if half := len(run) // 2:
+                    yield from self._parts(archive, run[:half])
+                    yield from self._parts(archive, run[half:])
+                    continue
+                if not self.warned:
+                    self.warned = True
+                    message = f"{self.path}: channel {run.start} counts as invalid: {error}"
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+                yield jax.tree.map(lambda x: np.full_like(x, np.nan), self.first)
+
+    def _arrays(self, archive: Archive, run: range) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The gains and companions of one of `_runs`."""
+        ends = (np.unravel_index(index, self.batch) for index in (run[0], run[-1]))
+        box = tuple(slice(int(low), int(high) + 1) for low, high in zip(*ends, strict=True))
+        along = iter(box)
+        index = tuple(next(along) if axis == "batch" else slice(None) for axis in self.axes)
+        gains = _window(archive, self.name, index)
+        stored = {}
+        for name, (path, shape) in self.companions.items():
+            rank = max(0, len(shape) - sources.COMPANIONS[name])
+            cuts = zip(shape[:rank], box[len(box) - rank :], strict=True)
+            index = tuple(slice(0, 1) if length == 1 else cut for length, cut in cuts)
+            lengths = tuple(cut.stop - cut.start for cut in index)
+            stored[name] = _window(archive, path, index).reshape(lengths + shape[rank:])
+        return gains.reshape((gains.shape + (1,) * len(self.axes))[: len(self.axes)]), stored
+
+    def _convert(
+        self, gains: np.ndarray, stored: dict[str, np.ndarray], limit: Limit | None = None
+    ) -> tuple[Problem, Source]:
+        source = Source(gains, "", {}, normalised=True)
+        if not self.normalised:
+            source = raw_gains(self.name, gains, self.request, is_matlab=False)
+        source = source._replace(stored=stored, unit=self.unit)
+        problem = apply_settings(source, self.given, self.spacing, limit).problem
+        return _flat(jax.tree.map(np.asarray, problem)), source
+
+
+def rows_of(problem: Problem, trials: range, size: int) -> Problem:
+    """`trials` of a flattened batch of NumPy arrays, with the last repeated up to `size`."""
+    problem = problem if problem.batch_shape else _flat(problem)
+    flat = np.minimum(trials.start + np.arange(size), trials.stop - 1)
+    index = np.unravel_index(flat, problem.batch_shape)
+    return jax.tree.map(lambda x: x[index], problem)
+
+
+def _flat(problem: Problem) -> Problem:
+    rank = len(problem.batch_shape)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[rank:]), problem)
+
+
+def _runs(batch: Shape, trials: range) -> Iterator[range]:
+    """Cut `trials` into a few runs, each of which is a slice along every batch axis."""
+    first = trials.start
+    while first < trials.stop:
+        for axis, length in enumerate(batch):
+            step = math.prod(batch[axis + 1 :])
+            if first % step == 0 and first + step <= trials.stop:
+                steps = min(length - first // step % length, (trials.stop - first) // step)
+                yield range(first, first := first + steps * step)
+                break
+
+
+def _window(archive: Archive, name: str, index: Box) -> np.ndarray:
+    variable = archive.variables[name]
+    assert variable.window is not None
+    # MATLAB drops the last axes of length 1, or adds one.
+    index = (index + (slice(None),) * len(variable.shape))[: len(variable.shape)]
+    with undamaged():
+        values = np.asarray(variable.window(index))
+    return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
