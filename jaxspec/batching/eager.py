@@ -23,6 +23,7 @@ from jaxspec.runtime import usable_cores
 
 # With a chunk on each core, splitting a kernel between threads only adds waiting.
 WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # Compiled code cannot be stopped, so a call gets no more channels than take about this long.
 LONGEST_CALL = 0.25
 # Less work than this, in seconds, is not worth starting a thread for.
@@ -51,7 +52,7 @@ def run_now(job: Job, shared: Any, rows: Any, rank: int) -> Any:
     kinds = tuple((x.shape[rank:], x.dtype) for x in leaves)
     values = tuple(x.tobytes() for x in jax.tree.leaves(shared))
     pace = _pace(job, layout, structure, kinds, values)
-    compiled = _compiled(jax.default_backend() == "cpu")
+    compiled = _compiled(jax.default_backend() == "cpu", job.brief)
 
     def run_chunk(worker: int, first: int, count: int) -> None:
         chunk = jax.tree.unflatten(structure, store.cut(worker, first, count, layout.chunk_size))
@@ -62,11 +63,11 @@ def run_now(job: Job, shared: Any, rows: Any, rank: int) -> Any:
 
 
 @functools.cache
-def _compiled(on_cpu: bool) -> Callable[..., Any]:
+def _compiled(on_cpu: bool, brief: bool) -> Callable[..., Any]:
     def run_chunk(job: Job, width: int, shared: Any, rows: Any, live: jax.Array) -> Any:
         return job.kernel(job.static, width, shared, rows, live)
 
-    options = WHOLE_KERNELS if on_cpu else None
+    options = WHOLE_KERNELS | (UNOPTIMISED if brief else {}) if on_cpu else None
     return jax.jit(run_chunk, static_argnums=(0, 1), compiler_options=options)
 
 

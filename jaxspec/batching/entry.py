@@ -19,13 +19,18 @@ def map_batch(job: Job, shared: Any, rows: Any, rank: int) -> Any:
         shared: NumPy arrays that every chunk gets. New values compile nothing.
         rows: a pytree of arrays, whose first `rank` axes are one and the same batch shape.
     """
-    # Under `jit` even constant inputs give traced results, which a new array reveals.
-    staged = job.linear or is_traced(rows) or is_traced(jax.lax.iota(jnp.int32, 1))
-    if not staged and not any(map(_is_split, jax.tree.leaves(rows))):
+    if not job.linear and is_at_hand(rows):
         return run_now(job, shared, rows, rank)
     if (shares := find_shares(rows, rank)) is not None:
         return run_on_shares(job, rank, shares, shared, rows)
     return run_traced(job, rank, shared, rows)
+
+
+def is_at_hand(rows: Any) -> bool:
+    """Whether a job on `rows` runs at once, and gives results that the host can read."""
+    # Under `jit` even constant inputs give traced results, which a new array reveals.
+    staged = is_traced(rows) or is_traced(jax.lax.iota(jnp.int32, 1))
+    return not staged and not any(map(_is_split, jax.tree.leaves(rows)))
 
 
 def broadcast_rows(x: Any, shape: tuple[int, ...]) -> Any:

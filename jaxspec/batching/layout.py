@@ -18,6 +18,7 @@ class Job(NamedTuple):
         working_size: roughly how many numbers one channel needs at once.
         linear: whether JAX must be able to transpose the job. Its chunks are single blocks.
         cpu_lanes: whether a CPU gains from taking several channels side by side.
+        brief: whether optimising its code would take a CPU longer than it saves.
     """
 
     kernel: Callable[..., Any]
@@ -26,6 +27,7 @@ class Job(NamedTuple):
     working_size: int
     linear: bool = False
     cpu_lanes: bool = True
+    brief: bool = False
 
 
 class Limits(NamedTuple):

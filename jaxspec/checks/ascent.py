@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxspec.checks.first_order import Channel, Entries, PerUser, Point, Scalar
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import link_rate
 from jaxspec.kernels.elementary import log1p
 
 # A line is sampled at this many halvings of its longest feasible step.
@@ -45,24 +45,23 @@ def best_transfer(channel: Channel, point: Point, tol: Scalar) -> Entries:
     # Each user's worst-placed power, then its best partner, then the best of the users.
     surplus = gradient - point.multipliers[:, None]
     alone = promise(abs(surplus), stiffness, jnp.where(surplus > 0, room, stock))
-    anchor = jnp.where(point.violation > tol, alone[:, :-1], -1).argmax(1, keepdims=True)
+    worst = lanes.first_largest(jnp.where(point.violation > tol, alone[:, :-1], -1).T)
+    anchor = lanes.one_hot(worst, block.tones + 1).T
+    # Each array that is picked from costs a kernel to compile, so they go together.
+    excess, own_gradient, own_stiffness, own_room, own_stock = jnp.where(
+        anchor, jnp.stack([surplus, gradient, stiffness, room, stock]), 0
+    ).sum(2, keepdims=True)
 
-    def at_anchor(x: Array) -> Array:
-        return jnp.take_along_axis(x, anchor, 1)
-
-    rises = at_anchor(surplus) > 0
-    sign = jnp.where(rises, 1, -1)
-    slope = sign * (at_anchor(gradient) - gradient)
-    stiffness = jnp.maximum(at_anchor(stiffness), stiffness)
-    limit = jnp.where(
-        rises, jnp.minimum(at_anchor(room), stock), jnp.minimum(at_anchor(stock), room)
-    )
-    paired = jnp.where(at_anchor(point.violation) > tol, promise(slope, stiffness, limit), 0)
-    user, partner = jnp.unravel_index(paired.argmax(), paired.shape)
+    sign = jnp.where(excess > 0, 1, -1)
+    slope = sign * (own_gradient - gradient)
+    stiffness = jnp.maximum(own_stiffness, stiffness)
+    limit = jnp.where(excess > 0, jnp.minimum(own_room, stock), jnp.minimum(own_stock, room))
+    violates = (point.violation > tol).any(1, keepdims=True)
+    paired = jnp.where(violates, promise(slope, stiffness, limit), 0)
+    partner = lanes.one_hot(lanes.first_largest(paired.ravel()), paired.size).reshape(paired.shape)
     amount = sign * jnp.minimum(limit, _OVERSHOOT * newton(slope, stiffness))
-    amount = jnp.where(paired[user, partner] > 0, amount[user, partner], 0)
-    move = jnp.zeros_like(gradient).at[user, anchor[user, 0]].add(amount)
-    return move.at[user, partner].add(-amount)[:, :-1]
+    taken = jnp.where(partner & (paired > 0), amount, 0)
+    return (anchor * taken.sum(1, keepdims=True) - taken)[:, :-1]
 
 
 def longest_step(channel: Channel, point: Point, direction: Entries) -> Entries:
@@ -86,8 +85,8 @@ def proven_step(
     Returns the step from `given`, which may differ from `start` by residue, and the rise. Both are
     zero unless the rise exceeds its own rounding error.
     """
-    halving = jnp.arange(_HALVINGS)
-    fractions = 0.5 ** halving.astype(start.dtype)
+    halving = np.arange(_HALVINGS)
+    fractions = jnp.asarray(0.5**halving, start.dtype)
     rise, error = _rises(channel, start, move, fractions)
     climbs = rise + error >= jnp.append(rise - error, 0)[1:]
     below = halving - halving[:, None]
@@ -117,7 +116,7 @@ def _rises(
     noiseless = block._replace(noise=jnp.zeros_like(floor))
     drift = noiseless.interference(move) / floor
     gross_drift = noiseless.interference(abs(move)) / floor
-    before = jnp.where(heard, link_rate(power, floor), 0)
+    before = jnp.where(heard, log1p(power / floor), 0)
 
     def at(fraction: Scalar) -> tuple[Scalar, Scalar]:
         new_floor = (1 - fraction) * floor + fraction * last_floor
@@ -125,10 +124,12 @@ def _rises(
         common = fraction * (floor / new_floor)
         growth = (move - power * drift) / (floor + power) * common
         gross = (abs(move) + power * gross_drift) / (floor + power) * common
-        after = link_rate(jnp.maximum(power + fraction * move, 0), new_floor)
         small = gross < 0.5
-        change = jnp.where(small, log1p(growth), after - before)
-        doubt = rounding * jnp.where(small, 2 * gross, after + before)
+        logarithm = log1p(
+            jnp.where(small, growth, jnp.maximum(power + fraction * move, 0) / new_floor)
+        )
+        change = jnp.where(small, logarithm, logarithm - before)
+        doubt = rounding * jnp.where(small, 2 * gross, logarithm + before)
         change, doubt = (lanes.total(jnp.where(heard, x, 0), 1) for x in (change, doubt))
         if channel.utility is None:
             return channel.objective(change), channel.objective(doubt)

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxspec.kernels.block import Block, as_block, from_lanes, link_rate, to_lanes
+from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem, with_power
 
 Entries = Float[Array, "K N ..."]
+Chosen = Int[Array, " M"] | slice
 
 
 def sum_rate_gradient(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
@@ -68,32 +69,36 @@ def benefit_and_harm(block: Block, terms: Reciprocals) -> tuple[Entries, Entries
     return block.weighted(terms.of_total), harm
 
 
-def tone_hessians(block: Block, power: Entries, unit: Entries) -> Float[Array, "N K K"]:
-    """The Hessian blocks of one channel, with each power measured in its own `unit`."""
+def tone_hessians(
+    block: Block, power: Entries, unit: Float[Array, "M N"], chosen: Chosen = slice(None)
+) -> Float[Array, "N M M"]:
+    """One channel's Hessian blocks for the `chosen` users, with each power in its own `unit`."""
 
-    def of_tone(tone: Block, power: Float[Array, " K"], unit: Float[Array, " K"]) -> Array:
-        def value(move: Float[Array, " K"]) -> Float[Array, ""]:
-            return _differentiable_rate(tone, power + unit * move)
+    def of_tone(power: Array, floor: Array, reach: Array, unit: Array) -> Array:
+        def value(move: Float[Array, " M"]) -> Float[Array, ""]:
+            # As a matrix product, whose derivatives are products too, and need no K ** 3 memory.
+            added = jnp.matmul(unit * move, reach, precision="highest")
+            own = unit * move
+            if not isinstance(chosen, slice):
+                own = jnp.zeros_like(power).at[chosen].set(own)
+            return _differentiable_rate(block, power + own, floor + added)
 
-        return jax.hessian(value)(jnp.zeros_like(power))
+        return jax.hessian(value)(jnp.zeros_like(unit))
 
-    tones = block._replace(mask=None)
-    axes = Block(1, 2, None, None, None)  # type: ignore[arg-type]
-    return jax.vmap(of_tone, (axes, 1, 1))(tones, power, unit)
+    return jax.vmap(of_tone, -1)(power, block.interference(power), block.crosstalk[chosen], unit)
 
 
-def _differentiable_rate(block: Block, power: Float[Array, "K ..."]) -> Float[Array, ""]:
+def _differentiable_rate(
+    block: Block, power: Float[Array, "K ..."], floor: Float[Array, "K ..."]
+) -> Float[Array, ""]:
     """The weighted sum-rate, written so that its derivatives keep their digits."""
-    floor = block.interference(power)
-    deaf = floor == jnp.inf
-    signal, floor = jnp.where(deaf, 0, power), jnp.where(deaf, 1, floor)
     # Derivatives square the floor, which float32 could not hold in physical units.
-    scale = jax.lax.stop_gradient(floor)
-    signal, floor = signal / scale, floor / scale
+    scale = 1 / jax.lax.stop_gradient(floor)
+    signal, floor = power * scale, jnp.where(scale == 0, 1, floor * scale)
     # The mixed derivative of log1p(S / X) loses a factor of S / X, and the difference of
     # logarithms loses X / S. Each is used where it loses nothing.
     strong = signal > floor
-    weak_rate = link_rate(jnp.where(strong, 0, signal), floor)
+    weak_rate = jnp.log1p(jnp.where(strong, 0, signal) / floor)
     rate = jnp.where(strong, jnp.log(floor + signal) - jnp.log(floor), weak_rate)
     return block.weighted(rate).sum()
 
@@ -118,7 +123,8 @@ def _on_problems(function: Callable[[Block, Entries], Array]) -> Callable[[Probl
 
 @_on_problems
 def _gradient(block: Block, power: Entries) -> Float[Array, "N K"]:
-    return from_lanes(jax.grad(_differentiable_rate, 1)(block, power), 2)
+    slope = jax.grad(lambda x: _differentiable_rate(block, x, block.interference(x)))
+    return from_lanes(slope(power), 2)
 
 
 @_on_problems

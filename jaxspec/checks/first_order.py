@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.checks.derivatives import Reciprocals, benefit_and_harm, reciprocals
 from jaxspec.kernels import lanes
@@ -16,8 +16,8 @@ Flags = Bool[Array, "K N"]
 PerUser = Float[Array, " K"]
 Scalar = Float[Array, ""]
 
-# Residue is cleared a decade at a time, over this many decades up to `zero_tol`.
-_RESIDUE_DECADES = 7
+# Residue is cleared a decade at a time, up to these shares of `zero_tol`. The last takes it all.
+_RESIDUE_CUTS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 2.0)
 
 
 class Channel(NamedTuple):
@@ -67,14 +67,24 @@ class Point(NamedTuple):
         return self.violation.max()
 
 
-def infeasibility(channel: Channel, power: Entries, zero_tol: Scalar) -> tuple[Scalar, Array]:
+class _Clearing(NamedTuple):
+    tried: Int[Array, ""]
+    done: Bool[Array, ""]
+    best_cut: Scalar
+    least: Scalar
+    point: Point
+
+
+def infeasibility(
+    channel: Channel, power: Entries, residue: Flags, zero_tol: Scalar
+) -> tuple[Scalar, Array]:
     """The largest breach of a constraint relative to the budget, and whether it is too large."""
     rounding = 1e-6 if power.dtype == jnp.float64 else 1e-4
     budget, scale = channel.block.budget, channel.spendable
-    residue = (zero_tol * scale)[:, None]
-    overspent = jnp.maximum(power, 0).sum(1) - budget
-    breached = (power < -residue) | (power > channel.mask * (1 + rounding) + residue)
-    breached |= (overspent > rounding * budget + power.shape[1] * residue[:, 0])[:, None]
+    overspent = jnp.where(residue, 0, power).sum(1) - budget
+    breached = power < -zero_tol * scale[:, None]
+    breached |= (power > channel.mask * (1 + rounding)) & ~residue
+    breached |= (overspent > rounding * budget)[:, None]
     breach = jnp.maximum(jnp.maximum(-power, power - channel.mask).max(1), overspent)
     return (breach / scale).max(), breached.any()
 
@@ -116,29 +126,35 @@ def sensitivity(block: Block, terms: Reciprocals, scale: PerUser, listening: Fla
     return jnp.maximum(scale[:, None] * terms.of_total, at_others.max(1))
 
 
-def without_residue(channel: Channel, power: Entries, tol: Scalar, zero_tol: Scalar) -> Entries:
-    """`power` with as few of its tiniest entries set to zero as make it stationary.
+def examine_without_residue(
+    channel: Channel, power: Entries, residue: Flags, tol: Scalar, zero_tol: Scalar
+) -> Point:
+    """`examine`, with as little of the `residue` set to zero as makes `power` stationary.
 
-    No single threshold will do: at a high SNR a true maximum can hold powers that are smaller than
-    what another solver leaves in place of zero. Failing that, the nearest to stationary is chosen.
+    No single threshold will do: a true maximum can hold powers that are smaller than what another
+    solver leaves in place of zero. Failing that, the nearest to stationary is chosen.
     """
-    share = power / channel.spendable[:, None]
-    has_residue = ((share > 0) & (share <= zero_tol)).any()
-    decades = 10.0 ** jnp.arange(1 - _RESIDUE_DECADES, 1, dtype=power.dtype)
-    cuts = jnp.append(jnp.zeros(1, power.dtype), zero_tol * decades)
+    has_residue = (residue & (power > 0)).any()
+    cuts = jnp.array(_RESIDUE_CUTS, power.dtype)
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        index, _, least = state
-        return has_residue & (index < len(cuts)) & (least > tol)
+    @jax.jit  # It is traced once, for its shapes and for the loop.
+    def cut_off(cut: Scalar) -> Point:
+        cleared = residue & (power <= cut * zero_tol * channel.spendable[:, None])
+        return examine(channel, jnp.where(cleared, 0, power), tol)
 
-    def try_cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        index, best, least = state
-        residual = examine(channel, jnp.where(share > cuts[index], power, 0), tol).residual
-        better = residual < least
-        return index + 1, jnp.where(better, cuts[index], best), jnp.where(better, residual, least)
+    # After the last cut comes the best one again, so that `examine` is compiled only once.
+    def try_cut(state: _Clearing) -> _Clearing:
+        again = state.tried == len(cuts)
+        cut = jnp.where(again, state.best_cut, cuts.at[state.tried].get(mode="clip"))
+        point = cut_off(cut)
+        residual = point.residual
+        done = again | ~has_residue | (residual <= tol)
+        best_cut = jnp.where(residual < state.least, cut, state.best_cut)
+        return _Clearing(state.tried + 1, done, best_cut, jnp.fmin(residual, state.least), point)
 
-    start = jnp.int32(0), cuts[0], jnp.array(jnp.inf, power.dtype)
-    return jnp.where(share > jax.lax.while_loop(unfinished, try_cut, start)[1], power, 0)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(cut_off, tol))
+    start = _Clearing(jnp.int32(0), jnp.array(False), cuts[0], cuts[0] + jnp.inf, blank)
+    return jax.lax.while_loop(lambda state: ~state.done, try_cut, start).point
 
 
 def _fit_multipliers(gradient: Entries, size: Entries, can_rise: Flags, can_fall: Flags) -> PerUser:

@@ -8,13 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxspec.batching.entry import broadcast_rows, map_batch
+from jaxspec.batching.entry import broadcast_rows, is_at_hand, map_batch
 from jaxspec.batching.layout import Job
 from jaxspec.batching.rows import map_rows
 from jaxspec.checks import ascent, first_order
 from jaxspec.checks.first_order import Channel, Entries, Scalar
+from jaxspec.checks.residue import significance
 from jaxspec.checks.second_order import curvature_test
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
@@ -24,6 +26,8 @@ from jaxspec.utilities import Utility
 
 ZERO_TOL = 1e-10
 
+# Up to this many crosstalk entries take less time to check than their code takes to optimise.
+_BRIEF_ENTRIES = 2**18
 _TOLERANCE = v.Rule(lambda x: (x > 0) & (x < 1), "use a relative tolerance above 0 and below 1")
 _SHARE = v.Rule(lambda x: (x >= 0) & (x < 1), "use a share of the budget, from 0 to below 1")
 
@@ -95,8 +99,9 @@ def check(
             It must be twice differentiable.
         tol: the largest `kkt_residual` that counts as stationary. The default is 1e-6 in float64
             and 1e-3 in float32.
-        zero_tol: powers up to this share of their user's budget may be read as zero, if that makes
-            the allocation stationary. Pass 0 to take every power as it is.
+        zero_tol: a power up to this share of its user's budget may be read as zero, but only if
+            that changes no user's rate by more than `sqrt(zero_tol)` of it. Pass 0 to take every
+            power as it is.
 
     >>> problem = Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
     >>> Verdict(int(check(problem, [[4.0], [1.0]]).verdict)).name
@@ -119,9 +124,17 @@ def check(
     rows = problem, power, *(broadcast_rows(x.astype(power.dtype), batch) for x in tolerances)
     if v.is_traced(rows):
         rows = jax.lax.stop_gradient(rows)
-    # A CPU takes one channel at a time, so that each pays only for the tests that it needs.
-    job = Job(_check_chunk, utility, size, size, cpu_lanes=False)
-    return map_batch(job, None, rows, len(batch))
+    brief = problem.crosstalk.size <= _BRIEF_ENTRIES and is_at_hand(rows)
+
+    def run(thorough: bool) -> Report:
+        # A CPU takes one channel at a time, so that each pays only for the tests that it needs.
+        job = Job(_check_chunk, (utility, thorough), size, size, cpu_lanes=False, brief=brief)
+        return map_batch(job, None, rows, len(batch))
+
+    # Saddles are rare, and their search is a third of the code: a small batch first does without.
+    if brief and Verdict.UNDECIDED not in np.asarray((report := run(thorough=False)).verdict):
+        return report
+    return run(thorough=True)
 
 
 def _setting(name: str, value: float, rule: v.Rule) -> v.Values:
@@ -140,27 +153,34 @@ def _is_hashable(value: Hashable) -> bool:
     return True
 
 
-def _check_chunk(utility: Utility | None, width: int, _: None, rows: Any, live: Array) -> Report:
+def _check_chunk(
+    static: tuple[Utility | None, bool], width: int, _: None, rows: Any, live: Array
+) -> Report:
     with jax.default_matmul_precision("highest"):
-        return map_rows(functools.partial(_check_channel, utility), rows, width, live)
+        return map_rows(functools.partial(_check_channel, *static), rows, width, live)
 
 
 def _check_channel(
-    utility: Utility | None, problem: Problem, power: Array, tol: Scalar, zero_tol: Scalar
+    utility: Utility | None,
+    thorough: bool,
+    problem: Problem,
+    power: Array,
+    tol: Scalar,
+    zero_tol: Scalar,
 ) -> Report:
     valid = is_valid(problem) & jnp.isfinite(power).all()
     channel, power = Channel.of(as_block(problem), utility), to_lanes(power, 2)
-    breach, infeasible = first_order.infeasibility(channel, power, zero_tol)
+    residue = significance(channel.block, power, channel.spendable, zero_tol) <= zero_tol
+    breach, infeasible = first_order.infeasibility(channel, power, residue, zero_tol)
     given = jnp.clip(power, 0, channel.mask)
-    cleared = first_order.without_residue(channel, given, tol, zero_tol)
-    point = first_order.examine(channel, cleared, tol)
+    point = first_order.examine_without_residue(channel, given, residue, tol, zero_tol)
     stationary = point.residual <= tol
     testable = valid & ~infeasible & jnp.isfinite(point.residual)
     no, still = jnp.array(False), jnp.zeros_like(given)
 
     def by_curvature() -> tuple[Array, Entries]:
-        maximum, direction = curvature_test(channel, point, tol)
-        return maximum, ascent.longest_step(channel, point, direction)
+        maximum, direction = curvature_test(channel, point, tol, thorough)
+        return maximum, ascent.longest_step(channel, point, direction) if thorough else still
 
     maximum, move = jax.lax.cond(
         testable & stationary,
@@ -168,21 +188,16 @@ def _check_channel(
         lambda: (no, ascent.best_transfer(channel, point, tol)),
     )
     step, rise = jax.lax.cond(
-        testable & ~maximum,
-        lambda: ascent.proven_step(channel, given, cleared, move, curved=stationary),
+        testable & ~(maximum if thorough else stationary),
+        lambda: ascent.proven_step(
+            channel, given, point.power, move, stationary if thorough else no
+        ),
         lambda: (still, still[0, 0]),
     )
-    verdict = jnp.select(
-        [~valid, infeasible, maximum, (rise > 0) & stationary, rise > 0],
-        [
-            Verdict.INVALID_INPUT,
-            Verdict.INFEASIBLE,
-            Verdict.LOCAL_MAXIMUM,
-            Verdict.SADDLE,
-            Verdict.NOT_STATIONARY,
-        ],
-        Verdict.UNDECIDED,
-    )
+    rising = jnp.where(stationary, Verdict.SADDLE, Verdict.NOT_STATIONARY)
+    verdict = jnp.where(maximum, Verdict.LOCAL_MAXIMUM, Verdict.UNDECIDED)
+    verdict = jnp.where(infeasible, Verdict.INFEASIBLE, jnp.where(rise > 0, rising, verdict))
+    verdict = jnp.where(valid, verdict, Verdict.INVALID_INPUT)
     residual = jnp.where(infeasible, jnp.fmax(point.residual, breach), point.residual)
     return Report(
         verdict.astype(jnp.int32),

@@ -46,7 +46,10 @@ def check(
     ] = None,
     zero_tol: Annotated[
         float | None,
-        typer.Option(metavar="SHARE", help="The share of a budget that may be 0. Default: 1e-10."),
+        typer.Option(
+            metavar="SHARE",
+            help="The share of a budget that is 0 if no rate feels it. Default: 1e-10.",
+        ),
     ] = None,
     power_variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="The array of powers, if there are several.")

@@ -27,8 +27,8 @@ class Chain(NamedTuple):
 def sharing_chain(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Chain:
     """Find a cycle or path of shared tones by the walk of Appendix B: Proposition 3.3.
 
-    It takes a batch, but runs on the host and so not under `jit`. A power counts if it is above
-    `zero_tol` times its user's budget.
+    It takes a batch, but runs on the host and so not under `jit`. `zero_tol` is as in
+    `tone_sets`.
     """
     sets = tone_sets(problem, power, zero_tol=zero_tol)
     if v.is_traced(sets):

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxspec.checks.residue import significance
+from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem, is_valid, with_power
 from jaxspec.model.residue import feasible_residue
@@ -34,7 +36,8 @@ class ToneSets(NamedTuple):
 def tone_sets(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> ToneSets:
     """Which users are on which tones: Definitions 2.2 and 2.3.
 
-    A power counts if it is above `zero_tol` times its user's budget.
+    A power counts as zero if it is at most `zero_tol` times its user's budget, and also changes no
+    user's rate by more than `sqrt(zero_tol)` of it.
     """
     return sets_of(without_dust(*with_allocation(problem, power, zero_tol), zero_tol))
 
@@ -42,15 +45,16 @@ def tone_sets(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> T
 def is_fdma(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Condition:
     """Whether no tone has two users: Definition 2.1. It applies to any feasible `power`.
 
-    A power counts if it is above `zero_tol` times its user's budget. The margin is `zero_tol` less
-    the largest share of a budget that a second user puts on a tone, so zero is enough.
+    `zero_tol` is as in `tone_sets`. The margin is `zero_tol` less the largest share of a budget
+    that a second user puts on a tone, so zero is enough. For a share within `zero_tol` that changes
+    the rates, the square of that relative change stands in.
     """
     return _is_fdma(*with_allocation(problem, power, zero_tol), zero_tol)
 
 
 @jax.jit
 def _is_fdma(problem: Problem, power: Allocation, zero_tol: float) -> Condition:
-    share = _shares(problem, power)
+    share = _significance(problem, power, zero_tol)
     leads = jnp.arange(problem.users) == share.argmax(-1, keepdims=True)
     second = jnp.where(leads, 0, share).max((-2, -1))
     return judge(is_feasible(problem, power), {"2.1": zero_tol - second}, second <= zero_tol)
@@ -61,9 +65,8 @@ def spreads_power(
 ) -> Condition:
     """Condition 1: every user (a) uses `tones_each` tones or more and (b) spends its budget.
 
-    It applies to any feasible `power`, and a power counts if it is above `zero_tol` times its
-    user's budget. A margin of zero is enough, and (b) may fall short by the square root of the
-    machine epsilon.
+    It applies to any feasible `power`, and `zero_tol` is as in `tone_sets`. A margin of zero is
+    enough, and (b) may fall short by the square root of the machine epsilon.
     """
     v.require_count("tones_each", tones_each, least=2)
     return _spreads_power(*with_allocation(problem, power, zero_tol), tones_each, zero_tol)
@@ -73,9 +76,8 @@ def spreads_power(
 def _spreads_power(
     problem: Problem, power: Allocation, tones_each: int, zero_tol: float
 ) -> Condition:
-    share = _shares(problem, power)
-    fewest = (share > zero_tol).sum(-2, power.dtype).min(-1)
-    spent = jnp.where(problem.budget > 0, share.sum(-2), 1).min(-1)
+    fewest = (_significance(problem, power, zero_tol) > zero_tol).sum(-2, power.dtype).min(-1)
+    spent = jnp.where(problem.budget > 0, power.sum(-2) / problem.budget, 1).min(-1)
     met = (fewest >= tones_each) & (spent >= 1 - _slack(power))
     parts = {"(a)": (fewest - tones_each) / tones_each, "(b)": spent - 1}
     return judge(is_feasible(problem, power), parts, met)
@@ -92,7 +94,7 @@ def with_allocation(
 @jax.jit
 def without_dust(problem: Problem, power: Allocation, zero_tol: float) -> Allocation:
     """`power`, with zero for the entries that do not count."""
-    return jnp.where(_shares(problem, power) > zero_tol, power, 0)
+    return jnp.where(_significance(problem, power, zero_tol) > zero_tol, power, 0)
 
 
 @jax.jit
@@ -113,9 +115,9 @@ def is_feasible(problem: Problem, power: Allocation) -> Bool[Array, "*batch"]:
     return is_valid(problem) & within.all((-2, -1)) & affordable.all(-1)
 
 
-def _shares(problem: Problem, power: Allocation) -> Allocation:
-    # Any power is an infinite share of a zero budget.
-    return jnp.where(power > 0, power / problem.budget[..., None, :], 0)
+def _significance(problem: Problem, power: Allocation, zero_tol: float) -> Allocation:
+    block = as_block(problem)  # Any power is an infinite share of a zero budget.
+    return from_lanes(significance(block, to_lanes(power, 2), block.budget, zero_tol), 2)
 
 
 def _slack(power: Allocation) -> float:

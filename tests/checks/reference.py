@@ -4,6 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import jax
+import jax.extend
 import mpmath
 import numpy as np
 
@@ -131,7 +132,7 @@ def _plant(rng, tones, users, weak):
     weights = rng.uniform(0.7, 1.4, users)
     budget_kind = rng.choice(["binding", "weak", "slack"], users, p=[0.86, 0.07, 0.07])
     multipliers = np.where(budget_kind == "binding", rng.uniform(0.1, 0.3, users), 0)
-    drawn = [_plant_tone(rng, weights, multipliers, weak) for _ in range(tones)]
+    drawn = [plant_tone(rng, weights, multipliers, weak) for _ in range(tones)]
     noise, crosstalk, power, bound, is_weak = map(np.array, zip(*drawn, strict=True))
     if not (bound == 0).any(0).all():  # The multipliers would not be unique.
         return _plant(rng, tones, users, weak)
@@ -143,7 +144,7 @@ def _plant(rng, tones, users, weak):
     )
 
 
-def _plant_tone(rng, weights, multipliers, weak):
+def plant_tone(rng, weights, multipliers, weak):
     users = len(weights)
     while True:
         bound = rng.choice([1, 0, -1], users, p=[0.3, 0.55, 0.15])  # at zero, free, at the mask
@@ -186,6 +187,11 @@ def polish(problem, power):
     return power, spent
 
 
+def largest_array(jaxpr):
+    sizes = [getattr(x.aval, "size", 0) for step in jaxpr.eqns for x in step.outvars]
+    return max([0, *sizes, *map(largest_array, jax.extend.core.subjaxprs(jaxpr))])
+
+
 def assert_rises(problem, power, report, channels, utility=None):
     """On each of `channels`, the direction is feasible and rises, by as much as reported."""
     problem, report = jax.device_get((problem, report))
@@ -203,3 +209,28 @@ def assert_rises(problem, power, report, channels, utility=None):
         )
         assert min(values) > base, i
         assert abs(report.improvement[i] / (values[-1] - base) - 1) < 1e-2
+
+
+def judge(noise, crosstalk, budget, power, weights=1.0, mask=np.inf, **settings):
+    """Check one small case, padded with dead tones and users. Any way up is verified."""
+    tones, users = np.shape(noise)
+
+    def padded(values, shape, fill):
+        values = np.broadcast_to(np.asarray(values, float), shape)
+        values = np.pad(values, [(0, 3 - size) for size in shape], constant_values=fill)
+        return np.broadcast_to(values, (BATCH, *values.shape))
+
+    problem = js.Problem(
+        padded(noise, (tones, users), np.inf),
+        padded(crosstalk, (tones, users, users), 0),
+        padded(budget, (users,), 0),
+        padded(weights, (users,), 1),
+        padded(mask, (tones, users), np.inf),
+    )
+    power = padded(power, (tones, users), 0)
+    report = jax.device_get(js.check(problem, power, **settings))
+    if report.verdict[0] in (js.Verdict.SADDLE, js.Verdict.NOT_STATIONARY):
+        assert_rises(problem, power, report, [0])
+    else:
+        assert not report.direction.any() and not report.improvement.any()
+    return jax.tree.map(lambda x: x[0], report)

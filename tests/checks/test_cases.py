@@ -3,37 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from checks.reference import BATCH, assert_rises
+from checks.reference import judge
 
 import jaxspec as js
 from jaxspec import Verdict
 
 INF = np.inf
-
-
-def judge(noise, crosstalk, budget, power, weights=1.0, mask=INF, **settings):
-    """Check one small case, padded with dead tones and users. Any way up is verified."""
-    tones, users = np.shape(noise)
-
-    def padded(values, shape, fill):
-        values = np.broadcast_to(np.asarray(values, float), shape)
-        values = np.pad(values, [(0, 3 - size) for size in shape], constant_values=fill)
-        return np.broadcast_to(values, (BATCH, *values.shape))
-
-    problem = js.Problem(
-        padded(noise, (tones, users), INF),
-        padded(crosstalk, (tones, users, users), 0),
-        padded(budget, (users,), 0),
-        padded(weights, (users,), 1),
-        padded(mask, (tones, users), INF),
-    )
-    power = padded(power, (tones, users), 0)
-    report = jax.device_get(js.check(problem, power, **settings))
-    if report.verdict[0] in (Verdict.SADDLE, Verdict.NOT_STATIONARY):
-        assert_rises(problem, power, report, [0])
-    else:
-        assert not report.direction.any() and not report.improvement.any()
-    return jax.tree.map(lambda x: x[0], report)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Verdicts against dense tests in 60 digits, on planted points and at the paper's SNR."""
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -134,8 +133,13 @@ def test_maxima_at_the_papers_snr(polished):
 def test_residue_in_place_of_zero(polished, residue):
     problem, power, _ = polished
     dusty = np.where(power == 0, residue, power)
-    expected = js.check(problem, power).verdict
-    np.testing.assert_array_equal(js.check(problem, dusty).verdict, expected)
+    expected, verdict = (np.asarray(js.check(problem, x).verdict) for x in (power, dusty))
+    # At this SNR even 1e-12 can take a thousandth of a user's rate, and is then not zero.
+    loss = abs(js.rates(problem, dusty) / js.rates(problem, power) - 1).max(1)
+    unfelt, felt = loss < 0.9e-5, loss > 1.1e-5
+    assert unfelt.sum() > 170 and felt.any() == (residue == 1e-12)
+    np.testing.assert_array_equal(verdict[unfelt], expected[unfelt])
+    assert (verdict[felt] == Verdict.NOT_STATIONARY).all()
 
 
 def test_residue_counts_when_asked_or_large(polished):
@@ -161,10 +165,6 @@ def test_solver_outputs_are_decided(wireless, method):
 
 
 def test_no_array_is_quadratic_in_the_tones():
-    def largest_array(jaxpr):
-        sizes = [getattr(x.aval, "size", 0) for step in jaxpr.eqns for x in step.outvars]
-        return max([0, *sizes, *map(largest_array, jax.extend.core.subjaxprs(jaxpr))])
-
     problem = js.Problem(np.ones((4096, 16)), np.ones((4096, 16, 16)), 1.0)
     traced = jax.make_jaxpr(js.check)(problem, problem.noise)
-    assert problem.crosstalk.size <= largest_array(traced.jaxpr) <= 16 * problem.crosstalk.size
+    assert 1 <= reference.largest_array(traced.jaxpr) / problem.crosstalk.size <= 16
