@@ -1,7 +1,10 @@
 """Run calls side by side, with the caller's JAX settings, and stay open to Ctrl-C."""
 
+import atexit
 import contextlib
+import os
 import queue
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -26,6 +29,8 @@ _SETTINGS: tuple[Any, ...] = (
 GRACE_SECONDS = 0.5
 # Not every system wakes a waiting thread for Ctrl-C.
 POLL_SECONDS = 0.1
+
+_left_behind: list[threading.Thread] = []
 
 
 @contextlib.contextmanager
@@ -66,7 +71,30 @@ def side_by_side(
         deadline = time.monotonic() + GRACE_SECONDS
         for thread in filter(threading.Thread.is_alive, threads):
             thread.join(max(0.0, deadline - time.monotonic()))
+        _left_behind[:] = filter(threading.Thread.is_alive, _left_behind + threads)
         raise
+
+
+@atexit.register
+def _join_those_left_behind() -> None:
+    """A thread that is still in compiled code would crash the interpreter as it shuts down."""
+    for thread in _left_behind:
+        thread.join()
+
+
+def has_left_any_behind() -> bool:
+    return any(map(threading.Thread.is_alive, _left_behind))
+
+
+def exit_without_waiting(status: int) -> None:
+    """When Python exits, end with `status` before the handlers that wait: ours and JAX's."""
+
+    @atexit.register
+    def leave() -> None:
+        with contextlib.suppress(OSError, ValueError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(status)
 
 
 def wait_for(items: queue.SimpleQueue) -> Any:

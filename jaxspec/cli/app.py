@@ -57,7 +57,14 @@ def _jaxspec(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. `JAXSPEC_TRACEBACK=1` lets errors through."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    status = _run(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
+    threads = sys.modules.get("jaxspec.batching.threads")  # Importing it would load JAX.
+    if arguments is None and threads and threads.has_left_any_behind():
+        threads.exit_without_waiting(status)
+    return status
+
+
+def _run(arguments: list[str]) -> int:
     try:
         return typer.main.get_command(app).main(arguments, "jaxspec", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):

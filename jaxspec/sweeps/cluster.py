@@ -1,16 +1,15 @@
 """Join the processes of one sweep through `jax.distributed`."""
 
-import atexit
 import contextlib
 import importlib.util
 import ipaddress
 import os
-import sys
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 
+from jaxspec.batching.threads import exit_without_waiting
 from jaxspec.model import validation as v
 from jaxspec.sweeps.launchers import LAUNCHERS, LOOPBACK, Launch
 
@@ -41,17 +40,10 @@ def joined(cluster: str, processes: int | None, process_id: int | None) -> Itera
     try:
         yield
     except BaseException as error:
-        # At exit JAX would wait for the others, and they for us. This runs before that does.
-        atexit.register(_leave, 130 if isinstance(error, KeyboardInterrupt) else 1)
+        # At exit JAX would wait for the others, and they for us.
+        exit_without_waiting(130 if isinstance(error, KeyboardInterrupt) else 1)
         raise
     jax.distributed.shutdown()
-
-
-def _leave(status: int) -> None:
-    with contextlib.suppress(OSError, ValueError):
-        sys.stdout.flush()
-        sys.stderr.flush()
-    os._exit(status)
 
 
 def _options(cluster: str, processes: int | None, process_id: int | None) -> dict[str, Any]:

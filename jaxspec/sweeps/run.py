@@ -70,6 +70,8 @@ def sweep(
             v.require_count(name, count, least=0 if name == "seed" else 1)
         if count is not None and count > MAX_TRIALS:
             raise ValueError(f"{name} is {count}; use at most {MAX_TRIALS}")
+    if progress and not callable(progress):
+        raise TypeError(f"progress is {progress!r}; pass a function of the trials done and to do")
     axes, describe = grid_axes({} if grid is None else grid), Describer()
     words = (x for values in axes.values() for x in values if isinstance(x, str))
     files = [x for x in map(describe, words) if not isinstance(x, str)]  # that the grid names

@@ -84,6 +84,7 @@ def listeners(pid):
     return found
 
 
+@pytest.mark.slow
 def test_resumes_after_a_kill_and_a_write_that_found_no_room(launch, tmp_path):
     process = launch(tmp_path)
     wait_for_chunks(tmp_path, 3, process)
@@ -100,6 +101,21 @@ def test_resumes_after_a_kill_and_a_write_that_found_no_room(launch, tmp_path):
     finish(launch(tmp_path))
     assert kept == {path: path.stat().st_ino for path in kept}
     assert_right(tmp_path)
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_the_command_cleanly_while_a_chunk_is_in_compiled_code(launch, tmp_path):
+    # Each thread saves a chunk, and then stays in JAX for ever.
+    busy = "import jax, signal; from jaxspec.sweeps.chunks import Chunk; w = Chunk.write; "
+    busy += "signal.signal(signal.SIGINT, signal.default_int_handler); "
+    busy += (
+        "spin = jax.jit(lambda x: jax.lax.fori_loop(0, 10**6, lambda _, x: jax.lax.cos(x), x)); "
+    )
+    busy += "Chunk.write = lambda *x: (w(*x), [float(spin(1.0)) for _ in range(10**9)])"
+    process = launch(tmp_path, before=busy)
+    wait_for_chunks(tmp_path, 2, process)
+    process.send_signal(signal.SIGINT)
+    finish(process, 130)
 
 
 def free_port():
