@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.elementary import log1p
+from jaxspec.kernels.folding import received
 from jaxspec.model.problem import Problem
 
 Power = Float[Array, "K N lanes"]
@@ -39,7 +40,7 @@ class Block(NamedTuple):
     def interference(self, power: Power) -> Power:
         """Noise plus crosstalk at each receiver: the paper's X, equation (3)."""
         # The own signal is never added and taken out again: at 90 dB that would erase the noise.
-        return self.noise + lanes.total(self.crosstalk * power[:, None])
+        return self.noise + received(self.crosstalk, power)
 
     def interference_at(self, user: Int[Array, ""], power: Power) -> Float[Array, "N lanes"]:
         """One row of `interference`."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerUser, Power
+from jaxspec.kernels.folding import charged, received
 
 PerTone = Float[Array, "K K N lanes"]
 
@@ -25,7 +26,7 @@ class Marginals(NamedTuple):
 
 def marginals(block: Block, power: Power, weights: PerUser) -> Marginals:
     floor = block.interference(power)
-    harm = lanes.total(block.crosstalk * sensitivity(power, floor, weights)[None], 1)
+    harm = charged(block.crosstalk, sensitivity(power, floor, weights))
     return Marginals(floor, _over(weights[:, None], floor + power), harm)
 
 
@@ -40,14 +41,39 @@ def rate_slopes(block: Block, power: Power, floor: Power) -> PerTone:
     return (lanes.identity(block.crosstalk) - _exposure(block, power, floor)) * share[None]
 
 
-def relative_hessian(block: Block, power: Power, floor: Power, weights: PerUser) -> PerTone:
-    """`[k, l]`: the second derivative by the two powers, times both of them."""
+class RelativeHessian(NamedTuple):
+    """The second derivative by two powers, times both of them, in factors.
+
+    With E the exposure and the other three as diagonal matrices, each tone's block is
+
+        E third_party E' - E mutual - mutual E' - own.
+    """
+
+    exposure: PerTone
+    third_party: Power
+    mutual: Power
+    own: Power
+
+    def blocks(self) -> PerTone:
+        """The matrices, at K cubed operations a tone."""
+        exposure, third_party, mutual, own = self
+        through = lanes.matmul(exposure * third_party[None], exposure.swapaxes(0, 1))
+        direct = exposure * mutual[None]
+        return through - direct - direct.swapaxes(0, 1) - lanes.identity(exposure) * own[None]
+
+    def times(self, change: Power) -> Power:
+        """The product with relative changes of the powers, at K squared operations a tone."""
+        exposure, third_party, mutual, own = self
+        raised = received(exposure, change)
+        toll = third_party * raised - mutual * change
+        return charged(exposure, toll) - mutual * raised - own * change
+
+
+def relative_hessian(block: Block, power: Power, floor: Power, weights: PerUser) -> RelativeHessian:
     share, rest = _over(power, floor + power), _over(_finite(floor), floor + power)
-    exposure, weighted = _exposure(block, power, floor), weights[:, None] * share
-    third_party = lanes.matmul(exposure * (weighted * (1 + rest))[None], exposure.swapaxes(0, 1))
-    mutual = exposure * (weighted * rest)[None]
-    own = lanes.identity(exposure) * (weighted * share)[None]
-    return third_party - mutual - mutual.swapaxes(0, 1) - own
+    weighted = weights[:, None] * share
+    factors = weighted * (1 + rest), weighted * rest, weighted * share
+    return RelativeHessian(_exposure(block, power, floor), *factors)
 
 
 def _exposure(block: Block, power: Power, floor: Power) -> PerTone:

@@ -16,21 +16,22 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerUser, Power
-
-MOST_REVISIONS = 8
-Revision = tuple[Array, Array, Array, Array]
+from jaxspec.kernels.folding import FEW_USERS, charged, received
 
 
 class Coupling(NamedTuple):
     slopes: Float[Array, "K K N lanes"]
     curvature: Float[Array, "K K lanes"]
 
+    def times(self, change: Power) -> Power:
+        """slopes @ curvature @ slopes.T @ change."""
+        rates = lanes.total(received(self.slopes, change), 1)
+        tilt = charged(self.curvature, rates)
+        return charged(self.slopes, jnp.broadcast_to(tilt[:, None], change.shape))
+
 
 class BorderedSystem:
-    """The system with its blocks eliminated, which leaves one small matrix.
-
-    With `make_concave`, the blocks' diagonals are lowered as far as makes them negative definite.
-    """
+    """The system with its blocks eliminated, which leaves one small matrix."""
 
     def __init__(
         self,
@@ -38,11 +39,10 @@ class BorderedSystem:
         border: Power,
         free: Bool[Array, "K N lanes"],
         coupling: Coupling | None = None,
-        make_concave: Bool[Array, ""] | None = None,
     ) -> None:
         self.border, self.free, self.coupling, self.users = border, free, coupling, len(border)
         both_free = free[:, None] & free[None]
-        inverse = _invert(jnp.where(both_free, blocks, -lanes.identity(blocks)), make_concave)
+        inverse = _invert(jnp.where(both_free, blocks, -lanes.identity(blocks)))
         self.inverse = jnp.where(both_free, inverse, 0)
         # How d answers to each y, and for a utility to the change in each of its slopes.
         self.columns = self.inverse * border[None]
@@ -55,24 +55,13 @@ class BorderedSystem:
 
     def solve(self, rhs: Power, budget_rhs: PerUser, tight: Bool[Array, "K lanes"]) -> Power:
         """d, which is linear in the right-hand sides, so that JAX can transpose it."""
-        particular, missing = self._reduce(rhs, budget_rhs)
-        return self._expand(particular, self._solve_small(missing, tight))
-
-    def solve_within(self, rhs: Power, room: PerUser, tight: Bool[Array, "K lanes"]) -> Power:
-        """d when the budgets are inequalities, with y >= 0. `tight` is a first guess."""
-        particular, missing = self._reduce(rhs, room)
-        movable = lanes.largest(self.free, 1)
-
-        def revise(carry: Revision) -> Revision:
-            revision, tight, _, _ = carry
-            unknowns = self._solve_small(missing, tight)
-            overspends = (lanes.total(self.schur * unknowns[None], 1) > missing)[: self.users]
-            revised = movable & jnp.where(tight, unknowns[: self.users] >= 0, overspends)
-            return revision + 1, revised, unknowns, lanes.some(revised != tight)
-
-        start = (jnp.int32(0), tight & movable, jnp.zeros_like(missing), jnp.asarray(True))
-        end = jax.lax.while_loop(lambda c: c[3] & (c[0] < MOST_REVISIONS), revise, start)
-        return self._expand(particular, end[2])
+        particular = lanes.total(self.inverse * jnp.where(self.free, rhs, 0)[None], 1)
+        missing = self._pad(budget_rhs, 0) - self._measure(particular[:, None])[:, 0]
+        active = self._pad(tight, True)
+        both = active[:, None] & active[None]
+        inverse = _invert(jnp.where(both, self.schur, lanes.identity(self.schur)))
+        unknowns = lanes.total(jnp.where(both, inverse, 0) * missing[None], 1)
+        return particular + lanes.total(self.columns * unknowns[None, :, None], 1)
 
     def _measure(self, d: Float[Array, "K M N lanes"]) -> Float[Array, "rows M lanes"]:
         """The border's rows times each of M columns."""
@@ -82,42 +71,29 @@ class BorderedSystem:
         rates = lanes.total(lanes.matmul(self.coupling.slopes.swapaxes(0, 1), d), 2)
         return jnp.concatenate([spent, lanes.matmul(self.coupling.curvature, rates)])
 
-    def _reduce(self, rhs: Power, budget_rhs: PerUser) -> tuple[Power, Array]:
-        particular = lanes.total(self.inverse * jnp.where(self.free, rhs, 0)[None], 1)
-        return particular, self._pad(budget_rhs, 0) - self._measure(particular[:, None])[:, 0]
-
-    def _solve_small(self, missing: Array, tight: Bool[Array, "K lanes"]) -> Array:
-        active = self._pad(tight, True)
-        both = active[:, None] & active[None]
-        inverse = _invert(jnp.where(both, self.schur, lanes.identity(self.schur)))
-        return lanes.total(jnp.where(both, inverse, 0) * missing[None], 1)
-
-    def _expand(self, particular: Power, unknowns: Array) -> Power:
-        return particular + lanes.total(self.columns * unknowns[None, :, None], 1)
-
     def _pad(self, per_user: Array, value: int) -> Array:
         if self.coupling is None:
             return per_user
         return jnp.pad(per_user, ((0, self.users), (0, 0)), constant_values=value)
 
 
-def _invert(
-    matrix: Float[Array, "M M ..."], make_concave: Bool[Array, ""] | None = None
-) -> Float[Array, "M M ..."]:
+def _invert(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
     """Gauss-Jordan elimination over the first two axes, for all the others at once.
 
-    LAPACK would be called once for each tiny matrix. A pivot that cancels to nothing is replaced
-    by a small one, so that a singular block gives large numbers and no NaN.
+    LAPACK is called once for each matrix, so it gets only large ones. A pivot that cancels to
+    nothing is replaced by a small one, so that a singular block gives large numbers and no NaN.
     """
     eps = float(jnp.finfo(matrix.dtype).eps)
+    if len(matrix) > FEW_USERS:
+        # The nudge keeps a pivot from being exactly zero.
+        nudged = matrix - 4 * eps * lanes.identity(matrix) * lanes.largest(abs(matrix))
+        return jnp.linalg.inv(nudged.T).T
     position = jnp.arange(len(matrix), dtype=jnp.uint32).reshape(-1, *[1] * (matrix.ndim - 2))
 
     def eliminate(i: Array, work: Array) -> Array:
         pivot, size = work[i, i], abs(matrix[i, i])
         small = -(eps**0.5) * jnp.where(size > 0, size, 1)
         pivot = jnp.where(abs(pivot) > 4 * eps * size, pivot, small)
-        if make_concave is not None:
-            pivot = jnp.where(make_concave, -abs(pivot), pivot)
         here = position == i
         row = jnp.where(here, 1, work[i]) / pivot
         others = jnp.where(here[None], 0, work) - work[:, i][:, None] * row[None]

@@ -59,7 +59,7 @@ def _water_filling_change(block: Block, change: Block, power: Power, is_fdma: bo
     if change.mask is not None:
         forced = jnp.where((power > 0) & ~wet, change.mask, 0)
     spare = change.budget - lanes.total(forced, 1)
-    if is_fdma:
+    if is_fdma or block.tones == 1:  # The others then do not move a user's level.
         raised = jnp.where(wet, change.noise, 0)
         count = lanes.total(wet.astype(power.dtype), 1)
         level = lanes.divide(spare + lanes.total(raised, 1), count)
@@ -88,7 +88,7 @@ def _stationary_change(method: Method, block: Block, change: Block, power: Power
     if not method.is_linear():
         coupling = utility_coupling(method.objective, block, power, floor)
     # The unknowns are relative changes, in which the Hessian's entries are all of order one.
-    hessian = relative_hessian(block, power, floor, weights)
+    hessian = relative_hessian(block, power, floor, weights).blocks()
     system = BorderedSystem(hessian, power, kkt.free, coupling)
     spare = change.budget - lanes.total(forced, 1)
     return forced + power * system.solve(-power * tilt, spare, kkt.tight)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.folding import fold
 from jaxspec.kernels.limits import tone_caps, usable_noise
 from jaxspec.kernels.marginals import sensitivity
 from jaxspec.moves.budget_price import Spending, budget_price
@@ -31,6 +32,8 @@ def priced_sweeps(
     With `keep_budgets`, `price` is only a first guess. Without, it is held, so that each tone
     climbs its own Lagrangian and the budgets may be overspent.
     """
+    if block.tones == 1:  # The cap on the tone is the budget, so no price is needed.
+        keep_budgets, price = False, jnp.zeros_like(price)
     return jax.lax.fori_loop(
         0,
         count,
@@ -51,7 +54,7 @@ def _sweep(
         power, earlier = carry
         k, crosstalk, later, cap, weight, budget, price = user
         floor = earlier + later + crosstalk * power[k]
-        harm = lanes.total(crosstalk * sensitivity(power, floor, weights))
+        harm = fold(jnp.add, crosstalk * sensitivity(power, floor, weights))
         if keep_budgets:
             response, price = _spend_budget(floor[k], harm, cap, weight, budget, price)
         else:
