@@ -3,33 +3,59 @@
 import difflib
 from collections.abc import Mapping
 from types import MappingProxyType
+from typing import Any
 
 from jaxspec.kernels.method import Method
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.fdma_exact import ExactFDMA
+from jaxspec.methods.fp import FP
+from jaxspec.methods.fplinq import FPLinQ
 from jaxspec.methods.gradient import Gradient
+from jaxspec.methods.greedy import Greedy
 from jaxspec.methods.hybrid import Hybrid
 from jaxspec.methods.iwfa import IWFA
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
+from jaxspec.methods.on_off import OnOff
 from jaxspec.methods.priced import Priced
 from jaxspec.methods.wmmse import WMMSE
 
-#: Each name that `solve` takes, with its default settings.
+#: The methods that refuse more than one tone, with their default settings.
+ONE_TONE_METHODS: Mapping[str, Method] = MappingProxyType(
+    {"fplinq": FPLinQ(), "greedy": Greedy(), "on-off": OnOff()}
+)
+
+
+class _Methods(dict[str, Method]):
+    def __missing__(self, name: str) -> Method:
+        return ONE_TONE_METHODS[name]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in ONE_TONE_METHODS
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+
+#: Each name that `solve` takes, with its default settings. A loop over it leaves out
+#: `ONE_TONE_METHODS`, so that it works on any number of tones.
 METHODS: Mapping[str, Method] = MappingProxyType(
-    {
-        "iwfa": IWFA(),
-        "dual-a": DualDecomposition(stepsize="a"),
-        "dual-b": DualDecomposition(stepsize="b"),
-        "local-a": LocalSearchA(),
-        "local-b": LocalSearchB(),
-        "fdma-exact": ExactFDMA(),
-        "hybrid": Hybrid(),
-        "wmmse": WMMSE(),
-        "priced": Priced(),
-        "gradient": Gradient(),
-        "auto": Auto(),
-    }
+    _Methods(
+        {
+            "iwfa": IWFA(),
+            "dual-a": DualDecomposition(stepsize="a"),
+            "dual-b": DualDecomposition(stepsize="b"),
+            "local-a": LocalSearchA(),
+            "local-b": LocalSearchB(),
+            "fdma-exact": ExactFDMA(),
+            "hybrid": Hybrid(),
+            "wmmse": WMMSE(),
+            "fp": FP(),
+            "priced": Priced(),
+            "gradient": Gradient(),
+            "auto": Auto(),
+        }
+    )
 )
 
 #: The paper's five methods with its literal settings, which suit budgets near 20 only.
@@ -48,11 +74,10 @@ PAPER_METHODS: Mapping[str, Method] = MappingProxyType(
 def as_method(method: str | Method) -> Method:
     if isinstance(method, str):
         if method not in METHODS:
-            near = difflib.get_close_matches(method.lower(), METHODS, n=1)
+            names = [*METHODS, *ONE_TONE_METHODS]
+            near = difflib.get_close_matches(method.lower(), names, n=1)
             hint = f" (did you mean {near[0]!r}?)" if near else ""
-            raise ValueError(
-                f"method {method!r} is unknown{hint}; choose from {', '.join(METHODS)}"
-            )
+            raise ValueError(f"method {method!r} is unknown{hint}; choose from {', '.join(names)}")
         return METHODS[method]
     if not isinstance(method, Method):
         raise TypeError(f"method is {method!r}; pass a name, or an instance such as jaxspec.IWFA()")

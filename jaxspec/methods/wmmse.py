@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
-from jaxspec.kernels.marginals import marginals, sensitivity
+from jaxspec.kernels.limits import tone_caps
+from jaxspec.kernels.marginals import Marginals, marginals, sensitivity
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.stationarity import own_weights, residual
 from jaxspec.moves.budget_price import Spending, budget_price
@@ -54,36 +55,42 @@ class WMMSE(Method):
         return Iterate(power, jnp.zeros_like(block.budget), jnp.zeros_like(block.budget[0]))
 
     def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
-        power, weights = state.power, own_weights(block)
-        slopes = marginals(block, power, weights)
-        # Everything is in units of the user's budget, which float32 can always square.
-        unit = block.budget[:, None]
-        pull = jnp.sqrt(lanes.divide(power, unit)) * (weights[:, None] * unit / slopes.floor)
-        drag = unit * (slopes.harm + sensitivity(power, slopes.floor, weights))
-        cap = jnp.inf if block.mask is None else jnp.sqrt(lanes.divide(block.mask, unit))
-
-        def amplitude(price: PerUser) -> Power:
-            return jnp.minimum(lanes.divide(pull, price[:, None] + drag), cap)
-
-        def spend(price: PerUser) -> Spending:
-            v = amplitude(price)
-            spent = lanes.total(v**2, 1)
-            slope = lanes.total(jnp.where(v < cap, lanes.divide(v**3, pull), 0), 1)
-            # Newton's method on 1 / sqrt(spent), which is nearly linear in the price.
-            guess = price + spent * (jnp.sqrt(spent) - 1) / slope
-            return Spending(spent, jnp.full_like(spent, 8 * jnp.finfo(spent.dtype).eps), guess)
-
-        least = jnp.maximum(lanes.largest(jnp.where(cap < 1, 0, pull - drag), 1), 0)
-        most = block.tones**0.5 * lanes.largest(pull, 1)
-        price = budget_price(spend, jnp.ones_like(most), state.price, least, most)
-        error = residual(block, power, weights, slopes, lanes.divide(price, block.budget))
-        new = jnp.minimum(
-            unit * amplitude(price) ** 2, jnp.inf if block.mask is None else block.mask
-        )
-        return Iterate(new, price, error), error <= reachable(self.tol, power, 64)
+        power, price, slopes = wmmse_step(block, state.power, state.price)
+        per_power = lanes.divide(price, block.budget)
+        error = residual(block, state.power, own_weights(block), slopes, per_power)
+        return Iterate(power, price, error), error <= reachable(self.tol, power, 64)
 
     def finish(self, block: Block, state: Iterate) -> Power:
         return state.power
 
     def observe(self, block: Block, state: Iterate) -> dict[str, Array]:
         return {"kkt_residual": state.residual}
+
+
+def wmmse_step(block: Block, power: Power, guess: PerUser) -> tuple[Power, PerUser, Marginals]:
+    """The next power, each budget's price times that budget, and the marginals at `power`."""
+    weights = own_weights(block)
+    slopes = marginals(block, power, weights)
+    # Everything is in units of the user's budget, which float32 can always square.
+    unit, most_power = block.budget[:, None], tone_caps(block)
+    lift = weights[:, None] * unit / slopes.floor
+    drag = unit * (slopes.harm + sensitivity(power, slopes.floor, weights))
+    pull = jnp.sqrt(lanes.divide(power, unit)) * lift
+    cap = jnp.inf if block.mask is None else jnp.sqrt(lanes.divide(block.mask, unit))
+    least = jnp.maximum(lanes.largest(jnp.where(cap < 1, 0, pull - drag), 1), 0)
+
+    def spend(price: PerUser) -> Spending:
+        v = jnp.minimum(lanes.divide(pull, price[:, None] + drag), cap)
+        spent = lanes.total(v**2, 1)
+        slope = lanes.total(jnp.where(v < cap, lanes.divide(v**3, pull), 0), 1)
+        # Newton's method on 1 / sqrt(spent), which is nearly linear in the price.
+        guess = price + spent * (jnp.sqrt(spent) - 1) / slope
+        return Spending(spent, jnp.full_like(spent, 8 * jnp.finfo(spent.dtype).eps), guess)
+
+    price = least  # On one tone, cutting the power to its cap keeps the budget.
+    if block.tones > 1:
+        most = block.tones**0.5 * lanes.largest(pull, 1)
+        price = budget_price(spend, jnp.ones_like(most), guess, least, most)
+        drag += price[:, None]
+    growth = jnp.where(power > 0, lanes.divide(lift, drag), 0)
+    return jnp.minimum(power * growth * growth, most_power), price, slopes

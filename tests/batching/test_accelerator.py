@@ -29,7 +29,7 @@ def assert_same_as_on_a_cpu(call, tree, count, monkeypatch):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("name", js.METHODS)
+@pytest.mark.parametrize("name", [*js.METHODS, *js.ONE_TONE_METHODS])
 def test_every_method_and_its_gradient(name, monkeypatch):
     def answer_and_gradient(problem):
         def total(problem):
@@ -39,10 +39,7 @@ def test_every_method_and_its_gradient(name, monkeypatch):
         gradient, answer = jax.grad(total, has_aux=True)(problem)
         return answer, jax.tree.map(lambda x, slope: x * slope, problem, gradient)
 
-    try:
-        js.METHODS[name].require_suitable(problem := channels(tones=2), False)
-    except ValueError:
-        problem = channels(tones=1)
+    problem = channels(tones=1 if name in js.ONE_TONE_METHODS else 2)
     # The slow methods get several blocks of the middle width.
     count = COUNT if name in js.PAPER_METHODS else 2100
     assert_same_as_on_a_cpu(answer_and_gradient, problem, count, monkeypatch)

@@ -1,7 +1,6 @@
 """The default method."""
 
 import dataclasses
-import math
 
 from jaxtyping import Array
 
@@ -9,12 +8,16 @@ from jaxspec.kernels.block import Block, Power
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.methods.auto.tone_search import ToneSearch
 from jaxspec.methods.dual import DualDecomposition
+from jaxspec.methods.fp import FP
 from jaxspec.methods.iwfa import IWFA
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
 from jaxspec.methods.priced import Ascent, Priced
 from jaxspec.methods.wmmse import WMMSE
+from jaxspec.moves.rounds import require_effort
 
-_SEEDS = (DualDecomposition(), IWFA(), LocalSearchA(), LocalSearchB(), WMMSE())
+# FP takes WMMSE's steps, and spares the test after each.
+_WMMSE = FP(max_steps=WMMSE.max_steps)
+_SEEDS = (DualDecomposition(), IWFA(), LocalSearchA(), LocalSearchB(), _WMMSE)
 _FINISH = Priced()
 
 
@@ -22,9 +25,9 @@ _FINISH = Priced()
 class Auto(Method):
     """The best allocation that we know how to find. It is deterministic.
 
-    It takes the best of IWFA, dual B, both local searches and WMMSE, searches each tone for a
-    better set of users, and climbs to a local maximum with `Priced`. It never ends below any of
-    the five. Status and steps are those of the last climb.
+    It takes the best of IWFA, dual B, both local searches and WMMSE, anneals each tone from there,
+    and climbs to a local maximum with `Priced`. It never ends below any of the five. Status and
+    steps are those of the last climb.
 
     Attributes:
         effort: the length of the search, as a multiple of the default.
@@ -35,10 +38,10 @@ class Auto(Method):
     max_steps = _FINISH.max_steps
     solves = "kkt"
     typical_steps = 8
+    traced_settings = ("effort",)
 
     def __post_init__(self) -> None:
-        if not 0 <= self.effort < math.inf:
-            raise ValueError(f"effort is {self.effort!r}; use a finite number that is zero or more")
+        require_effort(self.effort)
 
     def prerequisites(self) -> tuple[Method, ...]:
         return (ToneSearch(seeds=_SEEDS, effort=self.effort),)

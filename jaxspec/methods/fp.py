@@ -1,0 +1,57 @@
+"""Closed-form fractional programming."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec.kernels.block import Block, PerUser, Power
+from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.kkt.stationarity import own_weights, stationarity
+from jaxspec.methods.wmmse import wmmse_step
+from jaxspec.moves.starts import first_power
+from jaxspec.moves.stopping import reachable, require_stopping_rule
+
+Iterate = tuple[Power, PerUser]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FP(Method):
+    """Closed-form fractional programming (Shen and Yu, 2018), as papers run it for a baseline.
+
+    Step for step it is `WMMSE`, but it always takes `max_steps` steps, and tests the KKT
+    conditions only after the last. Unless given a `start` or a `key`, it begins from full power,
+    spread evenly if there are several tones.
+
+    Attributes:
+        tol: the relative KKT residual that counts as `CONVERGED`.
+    """
+
+    tol: float = 1e-8
+    max_steps: int = 100
+
+    solves = "kkt"
+    lockstep = True
+    traced_settings = ("tol", "max_steps")
+
+    def __post_init__(self) -> None:
+        require_stopping_rule(self.tol, self.max_steps)
+
+    def start(self, block: Block, given: Start) -> Iterate:
+        power = block.clip(first_power(block, given))
+        return power, jnp.zeros_like(block.budget)
+
+    def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
+        power, price, _ = wmmse_step(block, *state)
+
+        def is_stationary() -> Done:
+            residual = stationarity(block, power, own_weights(block)).residual
+            return residual <= reachable(self.tol, power, 64)
+
+        not_yet = jnp.zeros(price.shape[1:], bool)
+        done = jax.lax.cond(count + 1 == self.max_steps, is_stationary, lambda: not_yet)
+        # One tone needs no guess at the next price, which spares computing this one.
+        return (power, price if block.tones > 1 else state[1]), done
+
+    def finish(self, block: Block, state: Iterate) -> Power:
+        return state[0]

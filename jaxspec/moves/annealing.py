@@ -1,0 +1,166 @@
+"""Simulated annealing of every tone's powers, one link at a time.
+
+A move switches a link off, scales its power, or wakes it. Most links that wake take the place of
+the active link that they conflict with most: without such swaps, the search needs over ten times
+the moves. The interference is kept as state, so a move costs K operations a tone, not K squared.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.elementary import log
+from jaxspec.kernels.folding import fold, received
+from jaxspec.kernels.limits import tone_caps, usable_noise
+from jaxspec.kernels.method import Count
+from jaxspec.moves import draws
+
+Links = Float[Array, " K"]
+Scalar = Float[Array, ""]
+
+SWITCHES = 0.45  # the share of the moves on an active link that switch it off
+SWAPS = 0.8  # the share of the moves on a silent link that displace a rival
+SCALING_DECADES = 0.7  # either way
+WAKING_DECADES = 2.5  # below full power, at which a third of the links wake
+# A CPU anneals this many tones side by side: enough to hide the start of a kernel, and few enough
+# to stay in the cache.
+CPU_TONES = 64
+
+
+class Schedule(NamedTuple):
+    """Geometric cooling. Temperatures are in weighted nats."""
+
+    sweeps: Count
+    hot: PerLane
+    cold: PerLane
+    first_draw: Count
+
+
+class _Tone(NamedTuple):
+    """One tone of one channel. Each user's power is measured in its own noise."""
+
+    outgoing: Float[Array, "K K"]  # [tx, rx]
+    incoming: Float[Array, "K K"]  # [rx, tx]
+    full: Links
+    price: Links
+    weights: Links | None
+
+
+class _Walk(NamedTuple):
+    power: Links
+    floor: Links
+
+
+def anneal(
+    block: Block, power: Power, price: PerUser, schedule: Schedule, *, on_off: bool = False
+) -> Power:
+    """The end of a walk from `power` that climbs each tone's weighted rate less its priced power.
+
+    It keeps the cap on each tone, and so keeps the budgets only where there is one tone. With
+    `on_off`, a link that is not silent is at that cap.
+    """
+    usable = usable_noise(block) < jnp.inf
+    unit = jnp.where(usable, block.noise, 1)
+    crosstalk = jnp.where(usable & usable[:, None], block.crosstalk * (unit[:, None] / unit), 0)
+    level = block.weighted(1 / price)[:, None]  # No maximum has a power above its water level.
+    full = jnp.where(usable, jnp.minimum(tone_caps(block), level) / unit, 0)
+    weights = None if block.weights is None else block.weights[:, None]
+    tones = _Tone(crosstalk, crosstalk.swapaxes(0, 1), full, price[:, None] * unit, weights)
+
+    def walk(tone: _Tone, power: Links, hot: Scalar, cold: Scalar) -> Links:
+        return _walk(tone, power, schedule._replace(hot=hot, cold=cold), on_off)
+
+    count = block.noise[0].size
+    groups = -(-count // CPU_TONES) if jax.default_backend() == "cpu" else 1
+    size = -(-count // groups)
+
+    def by_tone(x: Array) -> Array:
+        x = jnp.broadcast_to(x, x.shape[:-2] + block.noise.shape[1:])
+        x = jnp.moveaxis(x.reshape(*x.shape[:-2], count), -1, 0)
+        x = jnp.pad(x, [(0, groups * size - count)] + [(0, 0)] * (x.ndim - 1))
+        return x.reshape(groups, size, *x.shape[1:]) if count > 1 else x
+
+    start = jnp.minimum(power / unit, full)
+    walks = jax.vmap(walk) if count > 1 else walk
+    grouped = jax.tree.map(by_tone, (tones, start, schedule.hot[None], schedule.cold[None]))
+    ends = lax.map(lambda group: walks(*group), grouped)
+    return ends.reshape(-1, block.users)[:count].T.reshape(power.shape) * unit
+
+
+def _walk(tone: _Tone, power: Links, schedule: Schedule, on_off: bool) -> Links:
+    users, falls = jnp.int32(len(power)), jnp.maximum(schedule.sweeps - 1, 1).astype(power.dtype)
+    cooling = jnp.exp(log(schedule.cold / schedule.hot) / falls)
+
+    def sweep(number: Count, now: tuple[Links, Scalar]) -> tuple[Links, Scalar]:
+        power, temperature = now
+
+        def move(link: Count, walk: _Walk) -> _Walk:
+            position = schedule.first_draw + number * users + link
+            dice = draws.row(_move_table(on_off), position, power.dtype)
+            return _move(tone, walk, link.astype(jnp.uint32), dice, temperature)
+
+        # A fresh floor each sweep, since adding and subtracting crosstalk loses digits.
+        walk = _Walk(power, 1 + received(tone.outgoing, power))
+        return lax.fori_loop(jnp.int32(0), users, move, walk).power, temperature * cooling
+
+    return lax.fori_loop(jnp.int32(0), schedule.sweeps, sweep, (power, schedule.hot))[0]
+
+
+def _move(
+    tone: _Tone, walk: _Walk, link: Count, dice: Float[Array, " 4"], temperature: Scalar
+) -> _Walk:
+    """One Metropolis move. The barriers keep XLA from recomputing a value for each of its uses."""
+    (power, floor), (kind, scaling, waking, luck) = walk, dice
+    old, full, outgoing = power[link], tone.full[link], tone.outgoing[link]
+    scaled = jnp.where(kind < SWITCHES, 0, jnp.minimum(old * scaling, full))
+    new = jnp.where(old > 0, scaled, full * waking)
+
+    # The factor by which the link would raise a user's floor, times that user's on the link's.
+    without = jnp.maximum(floor[link] - tone.incoming[link] * power, 1)
+    conflict = (floor + outgoing * (full / 2)) / (floor * without)
+    rival = _roughly_largest(jnp.where(power > 0, conflict, 0))
+    freed = jnp.where((old == 0) & (kind < SWAPS), _pick(power, rival), 0)
+    old, new, rival, freed = lax.optimization_barrier((old, new, rival, freed))
+
+    index = jnp.arange(len(power), dtype=rival.dtype)
+    moved = jnp.where(index == link, new, jnp.where(index == rival, power - freed, power))
+    shifted = jnp.maximum(floor + outgoing * (new - old) - _pick(tone.outgoing, rival) * freed, 1)
+    moved, shifted = lax.optimization_barrier((moved, shifted))
+    growth = (shifted + moved) * floor / (shifted * (floor + power))
+    if tone.weights is None:
+        gain = log(fold(jnp.multiply, growth))
+    else:
+        gain = fold(jnp.add, tone.weights * log(growth))
+    gain -= tone.price[link] * (new - old) - _pick(tone.price, rival) * freed
+    accepted = lax.optimization_barrier(gain > temperature * luck)
+    return lanes.choose(accepted, _Walk(moved, shifted), walk)
+
+
+def _roughly_largest(score: Links) -> Int[Array, ""]:
+    """An argmax that vectorises: the index rides in the lowest bits of a non-negative score."""
+    low_bits = (1 << (len(score) - 1).bit_length()) - 1
+    bits = lax.bitcast_convert_type(score.astype(jnp.float32), jnp.int32)
+    marked = bits & ~low_bits | jnp.arange(len(score), dtype=jnp.int32)
+    return (fold(jnp.maximum, marked) & low_bits).astype(jnp.uint32)
+
+
+def _pick(x: Float[Array, "K ..."], index: Int[Array, ""]) -> Array:
+    return x.at[index].get(mode="promise_in_bounds")
+
+
+@functools.cache
+def _move_table(on_off: bool) -> Float[np.ndarray, "draws 4"]:
+    """For each move: its kind, a factor to scale by, a share to wake at, and the log of luck."""
+    kind, size, _, luck = draws.uniform_table().T
+    scaling = 10 ** (SCALING_DECADES * (2 * size - 1))
+    waking = np.minimum(1, 10 ** (WAKING_DECADES * (0.5 - 1.5 * size)))
+    if on_off:
+        scaling, waking = np.zeros_like(size), np.ones_like(size)
+    return np.stack([kind, scaling, waking, np.log(luck)], 1)
