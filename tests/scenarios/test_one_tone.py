@@ -102,3 +102,21 @@ def test_a_size_beyond_the_memory_is_refused_with_the_size(monkeypatch, draw, me
     monkeypatch.setattr(runtime, "usable_memory", lambda: 8e9)
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("links", "bits"), [(10, 2.82), (20, 3.66), (30, 4.16)])
+def test_fp_reaches_the_fields_sum_rates_on_gaussian_channels(links, bits):
+    found = js.solve(gaussian(KEY, 4096, links), "fp").sum_rate / np.log(2)
+    assert found.mean() == pytest.approx(bits, abs=0.04)
+
+
+@pytest.mark.slow
+def test_the_baselines_on_d2d_stand_as_cui_shen_and_yu_report():
+    problem = d2d(KEY, 2048)
+    greedy = js.solve(problem, "greedy").sum_rate.mean()
+    all_on = js.sum_rate(problem, problem.budget[:, None]).mean()
+    for gap_db, shares in {6.0: (0.95, 0.53), 0.0: (0.97, 0.54)}.items():  # as FPLinQ is told
+        power = js.solve(d2d(KEY, 2048, gap_db=gap_db), "fplinq").power
+        fplinq = js.sum_rate(problem, power).mean()
+        assert (greedy / fplinq, all_on / fplinq) == pytest.approx(shares, abs=0.01)
