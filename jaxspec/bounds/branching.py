@@ -12,12 +12,13 @@ from jaxspec.bounds.tones import PerColumn, Points, Tones
 
 _ROUND = 512  # Fewer boxes a round than this, and NumPy's overhead is most of the time.
 _SLICE_NUMBERS = 2**14  # Powers in one vectorised call, few enough to stay in the cache.
+_COPIED_NUMBERS = 2**21
 _OPEN_NUMBERS = 2**22  # Powers in the open boxes: about 100 MB with both corners and the point.
 
 
 @dataclasses.dataclass
 class Work:
-    """What is left of a work limit. Bounding one box costs a unit for each user."""
+    """What is left of a work limit. Bounding one box costs `Tones.box_work`."""
 
     left: float
 
@@ -49,6 +50,8 @@ def bound_tones(tones: Tones, start: Points, goal: float, tolerance: float, work
     def examine(boxes: Boxes, *, halve: bool) -> list[Boxes]:
         parts = []
         size = max(64, _SLICE_NUMBERS // tones.users)
+        if tones.columns > 1:  # Each box then gets a copy of its tone's crosstalk.
+            size = min(size, max(1, _COPIED_NUMBERS // tones.users**2))
         for first in range(0, len(boxes.tone), size):
             part = Boxes(*(x[..., first : first + size] for x in boxes))
             part = split(tones.take(part.tone), part) if halve else part
@@ -59,7 +62,7 @@ def bound_tones(tones: Tones, start: Points, goal: float, tolerance: float, work
             np.maximum.at(profit, part.tone[better], found[better])
             winners = better[found[better] == profit[part.tone[better]]]
             point[:, part.tone[winners]] = part.point[:, winners]
-            work.left -= part.low.size
+            work.left -= len(part.tone) * tones.box_work
             parts.append(part.take(np.flatnonzero(part.bound > profit[part.tone])))
         return parts
 
@@ -75,7 +78,7 @@ def bound_tones(tones: Tones, start: Points, goal: float, tolerance: float, work
             return Maxima(point, bound)
 
         # A fixed share of the open boxes each round keeps the cost of copying them in proportion.
-        count = min(max(_ROUND, len(excess) // 4), int(work.left) // (2 * tones.users) + 1)
+        count = min(max(_ROUND, len(excess) // 4), int(work.left / (2 * tones.box_work)) + 1)
         chosen = urgent[_largest(excess[urgent], count)]
         waiting = excess > tolerance / tones.columns
         waiting[chosen] = False

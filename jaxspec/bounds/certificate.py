@@ -49,7 +49,8 @@ def certify(
     Args:
         power: `[..., N, K]`, a feasible allocation. Its batch broadcasts with the problem's.
         rel_gap: stop once `power` is proven to be this close to the optimum.
-        max_work: the limit for each channel. Bounding a box costs one unit for each user.
+        max_work: the limit for each channel. Bounding a box costs one unit for each user, and
+            more on a large network, so the default takes about ten seconds at any size.
     """
     # Under `jit` even constant inputs give traced results, which a new array reveals.
     if v.is_traced(problem, power, rel_gap, max_work, jax.lax.iota(np.int32, 1)):

@@ -4,7 +4,7 @@ import enum
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxspec.bounds.branching import Work, bound_tones
 from jaxspec.bounds.prices import Prices, PriceSearch
@@ -12,7 +12,10 @@ from jaxspec.bounds.tones import Points, Tones
 
 _MAX_ROUNDS = 30
 _FEW_USERS = 8  # Up to here the full search is quick, and needs nothing to fall back on.
-_GROUP_SIZES = (4, 8, 13)
+_MANY_USERS = 26  # Beyond, the full search succeeds only under weak crosstalk, and then soon.
+_LEAST_BOXES = 4
+_GROUP_SIZES = (4, 8, 10, 13)
+_PAIR_NUMBERS = 2**21  # In one NumPy call, which Ctrl-C has to wait for.
 _GROUP_GAP = 0.02  # Dropping crosstalk costs more than this anyway.
 
 
@@ -47,9 +50,10 @@ def bound_channel(tones: Tones, power: Points, goal: float, rel_gap: float, work
     """Try to prove that the optimum is at most `goal`, starting from the feasible `power`."""
     best = Bound(np.inf, np.zeros(tones.users), Outcome.WORK_LIMIT)
     if tones.users > _FEW_USERS:
-        with work.share(1 / 3) as spare:
+        with work.share(1 / 3 if tones.users <= _MANY_USERS else 5 / 6) as spare:
             for size in _GROUP_SIZES:
-                if size < tones.users and spare.left > 0:
+                # Each group takes a few boxes a tone, however little work it is given.
+                if size < tones.users and spare.left > _LEAST_BOXES * tones.cap.size:
                     grouped = _bound_groups(tones, power, size, spare)
                     best = grouped if grouped.value < best.value else best
     return _tighten(tones, power, goal, rel_gap, work, best)
@@ -103,15 +107,27 @@ def _bound_groups(tones: Tones, power: Points, size: int, work: Work) -> Bound:
 def _strongly_coupled(tones: Tones, size: int) -> list[Int[np.ndarray, " users"]]:
     """Groups of at most `size`, grown greedily from the users who cost each other the most."""
     even = tones.cap / np.maximum(tones.cap.sum(1, keepdims=True), 1)
-    alone = tones.weights * np.log1p(even / tones.noise)
-    disturbed = tones.weights * np.log1p(even / (tones.noise + tones.crosstalk * even[:, None]))
-    together = disturbed + disturbed.swapaxes(0, 1)
-    # A pair loses what its crosstalk costs, or the weaker one's rate if silence is cheaper.
-    loss = np.minimum(alone + alone[:, None] - together, np.minimum(alone, alone[:, None])).sum(-1)
-    free, groups = list(range(tones.users)), []
+    loss = np.zeros((tones.users, tones.users))
+    step = max(1, _PAIR_NUMBERS // loss.size)
+    for first in range(0, tones.columns, step):
+        part = np.arange(first, min(first + step, tones.columns))
+        loss += _pair_losses(tones.take(part), even[:, part])
+    # Each group starts from the user who is most tied to those still free.
+    free, ties, groups = np.ones(tones.users, bool), loss.sum(1), []
     for places in np.array_split(free, -(-tones.users // size)):
         group: list[int] = []
         for _ in places:
-            group.append(free.pop(int(np.argmax(loss[np.ix_(free, group or free)].sum(1)))))
+            user = int(np.argmax(np.where(free, loss[group].sum(0) if group else ties, -np.inf)))
+            group.append(user)
+            free[user] = False
+            ties -= loss[user]
         groups.append(np.array(group))
     return groups
+
+
+def _pair_losses(tones: Tones, power: Points) -> Float[np.ndarray, "K K"]:
+    """A pair loses what its crosstalk costs, or the weaker one's rate if silence is cheaper."""
+    alone = tones.weights * np.log1p(power / tones.noise)
+    disturbed = tones.weights * np.log1p(power / (tones.noise + tones.crosstalk * power[:, None]))
+    together = disturbed + disturbed.swapaxes(0, 1)
+    return np.minimum(alone + alone[:, None] - together, np.minimum(alone, alone[:, None])).sum(-1)

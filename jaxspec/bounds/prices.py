@@ -59,6 +59,8 @@ class PriceSearch:
 
     def improve(self, goal: float, rel_tolerance: float, work: Work) -> None:
         """Move the prices until the estimate is at most `goal`, or near the model's minimum."""
+        if work.left < self._tones.columns * self._tones.box_work:
+            return
         self.add(self.prices, self._search(self.prices, work))
         for _ in range(_MAX_STEPS):
             if self._is_settled(goal, rel_tolerance) or work.left <= 0:
@@ -120,7 +122,7 @@ class PriceSearch:
             starts[1 + index, user] = np.where(self.point[user] > 0, 0.0, alone[user])
             starts[1 + count + index, user] = alone[user]
         self._turn += count
-        work.left -= _SWEEP_WORK * _SWEEPS * starts.size
+        work.left -= _SWEEP_WORK * _SWEEPS * len(starts) * tones.columns * tones.box_work
         found = np.concatenate([self.point[None], _climb(tones, starts)])
         best = np.nan_to_num([tones.profit(x) for x in found], nan=-np.inf).argmax(0)
         return np.take_along_axis(found, best[None, None], axis=0)[0]

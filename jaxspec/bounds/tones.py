@@ -17,6 +17,10 @@ from jaxtyping import Float, Int
 Points = Float[np.ndarray, "K columns"]
 PerColumn = Float[np.ndarray, " columns"]
 
+# Beyond this many users, products with the crosstalk are most of a box's time. On one tone the
+# boxes share a matrix, whose products are quicker.
+_USERS_A_UNIT, _USERS_A_UNIT_SHARED = 32, 400
+
 
 class Tones(NamedTuple):
     """Tone problems side by side, one a column. Each user's unit of power is its budget.
@@ -38,6 +42,12 @@ class Tones(NamedTuple):
     @property
     def columns(self) -> int:
         return self.noise.shape[1]
+
+    @property
+    def box_work(self) -> float:
+        """What bounding one box costs: a unit for each user, and more with very many."""
+        even = _USERS_A_UNIT_SHARED if self.columns == 1 else _USERS_A_UNIT
+        return self.users * max(1, self.users / even)
 
     def take(self, columns: Int[np.ndarray, " chosen"]) -> "Tones":
         if self.columns == 1:  # A view spares copying K * K numbers for each column.
