@@ -97,7 +97,8 @@ class _Schedule:
         calls = [functools.partial(self._work, run_chunk, worker) for worker in range(self.workers)]
         # The caller joins in a short job. Through a long one it must stay free for Ctrl-C.
         helps = self.expected < LONGEST_CALL and jax.sharding.get_abstract_mesh().empty
-        if jax.config.jax_disable_jit or (helps and len(calls) == 1):
+        uncompiled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        if uncompiled or (helps and len(calls) == 1):
             return calls[0]()
         with side_by_side(calls[helps:], self._stop) as ended:
             if helps:
