@@ -116,6 +116,7 @@ def polished(best_known):
     return problem, *map(np.array, zip(*pairs, strict=True))
 
 
+@pytest.mark.slow
 def test_maxima_at_the_papers_snr(polished):
     problem, power, spent = polished
     report = jax.device_get(js.check(problem, power))
