@@ -58,7 +58,7 @@ def map_blocks(function: Callable[[Any, Array], Any], rows: Any, width: int, liv
 
     def arguments(first: Array) -> tuple[Any, Array]:
         block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, width, **_FORWARD), rows)
-        return block, first + lane < live
+        return block, as_outer_loop(first + lane) < live
 
     def run(number: Array, results: Any) -> Any:
         first = number * width
@@ -81,6 +81,15 @@ def map_rows(function: Callable[..., Any], rows: tuple[Any, ...], width: int, li
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], block)))
 
     return map_blocks(run_block, rows, width, live)
+
+
+def as_outer_loop(index: Int[Array, " lanes"]) -> Int[Array, " lanes"]:
+    """`index`, which is in order already. Sorting it keeps XLA from merging the loop around it.
+
+    JAX 0.12 compiles any loop without a library call as one function, with an older code generator.
+    That suits a method's steps, but makes the gathers and scatters around them many times slower.
+    """
+    return lax.sort(index, is_stable=False)
 
 
 def count_blocks(rows: Int[Array, ""], width: int) -> Int[Array, ""]:

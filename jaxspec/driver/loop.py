@@ -83,18 +83,21 @@ class _Run:
             valid = is_valid(problem)
             if start is not None:
                 valid &= NON_NEGATIVE.accepts(start).all((1, 2))
-        valid &= is_live
+        valid = lanes.stored(valid & is_live)
+        # Transposing in the order of memory first is twice as quick as any other order.
+        problem = jax.tree.map(lambda x: jnp.moveaxis(_lanes_last(x), -1, 0), problem)
         # Invalid lanes get harmless numbers, so that no method has to expect NaN.
-        return jax.tree.map(lambda x: jnp.where(valid, x, 1), as_block(problem)), valid
+        block = jax.tree.map(lambda x: lanes.stored(jnp.where(valid, x, 1)), as_block(problem))
+        return block, valid
 
     def begin(self, channels: Channels, block: Block, valid: Done) -> Progress:
         (_, start, key_data), earlier, _ = channels
         power = key = None
         if start is not None and self.method.takes_start:
-            power = jnp.where(valid, to_lanes(start, 2), 1)
+            power = lanes.stored(jnp.where(valid, to_lanes(start, 2), 1))
         if key_data is not None:
             key = jax.random.wrap_key_data(key_data, impl=self.key_impl)
-        earlier = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), earlier)
+        earlier = jax.tree.map(_lanes_last, earlier)
         state = self.method.start(block, Start(power, key, earlier))
         stepping.require_lanes_last(self.method, state, len(valid))
         return Progress(state, ~valid | (self.cap == 0), jnp.zeros(len(valid), jnp.int32))
@@ -103,7 +106,7 @@ class _Run:
         if self.last:
             return stepping.solution(self.method, ending)
         outcome = stepping.outcome(self.method, ending)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), outcome), ending.valid
+        return jax.tree.map(lambda x: jnp.moveaxis(lanes.stored(x), -1, 0), outcome), ending.valid
 
     def whole(self, channels: Channels, is_live: Done) -> Any:
         block, valid = self.load(channels, is_live)
@@ -113,6 +116,10 @@ class _Run:
         elif not isinstance(self.cap, int):
             progress = stepping.advance(self.method, block, progress, jnp.int32(0), self.cap)
         return self.end(Ending(block, valid, progress, history))
+
+
+def _lanes_last(x: Array) -> Array:
+    return lanes.stored(jnp.moveaxis(x, 0, -1))
 
 
 class _Round(NamedTuple):
@@ -160,7 +167,8 @@ def _in_rounds(run: _Run, channels: Channels, width: int, live: Count) -> Any:
         until = jnp.where((blocks == 1) | (more >= cap - now.steps), cap, now.steps + more)
 
         def visit_block(number: Count, now: _Round) -> _Round:
-            return visit(lax.dynamic_slice_in_dim(queue, number * width, width), until, now)
+            index = lax.dynamic_slice_in_dim(queue, number * width, width)
+            return visit(rows.as_outer_loop(index), until, now)
 
         now = lax.fori_loop(jnp.int32(0), blocks, visit_block, now)
         return now._replace(steps=until, waiting=now.waiting & (until < cap))

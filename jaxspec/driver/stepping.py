@@ -91,8 +91,8 @@ def solution(method: Method, ending: Ending) -> Solution:
             f"{block.noise.shape}"
         )
     finite = jnp.isfinite(lanes.total(lanes.total(power)))
-    power = block.clip(jnp.where(valid & finite, power, 0))
-    rates = jnp.where(valid, rates_of(method, block, power), jnp.nan)
+    power = lanes.stored(block.clip(jnp.where(valid & finite, power, 0)))
+    rates = lanes.stored(jnp.where(valid, rates_of(method, block, power), jnp.nan))
     objective = method.objective(block, rates)
     done, steps = method.ending(state, done, steps)
     status = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS)

@@ -9,16 +9,34 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Bool, Int
 
 Tree = TypeVar("Tree")
 
 # Longer axes use a real gather or product, so that compile time does not grow with the problem.
 UNROLL_LIMIT = 16
+# From this size on XLA gives a sum to a library, which is ten times slower on a short axis.
+LIBRARY_ELEMENTS = 4096
+
+
+def stored(x: Array) -> Array:
+    """`x`, computed once and kept, with its lanes next to each other in memory.
+
+    Left alone, XLA repeats a chain of cheap operations, transpositions included, inside everything
+    that uses it. The loops that result do not vectorise.
+    """
+    return with_layout_constraint(x, Layout(tuple(range(x.ndim)))) if x.ndim else x
 
 
 def total(x: Array, axis: int = 0) -> Array:
+    if x.shape[axis] <= UNROLL_LIMIT and x.size >= LIBRARY_ELEMENTS:
+        return stored(functools.reduce(jnp.add, _parts(x, axis)))
     return jnp.sum(x, axis, x.dtype)
+
+
+def _parts(x: Array, axis: int) -> list[Array]:
+    return [jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
 
 
 def largest(x: Array, axis: int = 0) -> Array:
@@ -38,6 +56,12 @@ def some(x: Bool[Array, "..."]) -> Bool[Array, ""]:
 
 def best(x: Array) -> tuple[Array, Int[Array, "..."]]:
     """The maximum along the first axis, and its index. Ties go to the lowest index."""
+    if len(x) <= UNROLL_LIMIT:  # XLA does not vectorise a reduction with two results.
+        top, place = x[0], jnp.zeros(x.shape[1:], jnp.int32)
+        for i, part in enumerate(_parts(x, 0)[1:], 1):
+            above = part > top
+            top, place = jax.lax.select(above, part, top), jnp.where(above, i, place)
+        return stored(top), stored(place)
 
     def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))

@@ -122,4 +122,5 @@ def require_runnable(method: Method, problem: Problem, has_key: bool) -> None:
 
 def rates_of(method: Method, block: Block, power: Power) -> PerUser:
     """The rates of a method's answer. With one user a tone there is no crosstalk to load."""
-    return lanes.total(link_rate(power, block.noise), 1) if method.is_fdma else block.rates(power)
+    floor = block.noise if method.is_fdma else block.interference(power)
+    return lanes.total(lanes.stored(link_rate(power, floor)), 1)

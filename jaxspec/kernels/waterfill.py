@@ -11,9 +11,6 @@ from jaxspec.model.problem import Problem, with_power
 Tones = Float[Array, "N ..."]
 Level = Float[Array, "..."]
 
-# On a short axis, testing whether the level has settled costs more than a pass does.
-PASSES_PER_TEST = 2
-
 
 def water_fill(
     noise: ArrayLike, budget: ArrayLike, mask: ArrayLike | None = None
@@ -89,14 +86,11 @@ def fill(floor: Tones, budget: Level, cap: Tones | None = None) -> tuple[Tones, 
 
     The level is infinite where the budget cannot be spent.
     """
-    # Heights above the lowest floor keep their digits when the budget is far below the noise.
-    usable = floor if cap is None else jnp.where(cap > 0, floor, jnp.inf)
-    lowest = jax.lax.stop_gradient(lanes.smallest(usable))
-    base = jnp.where(lowest < jnp.inf, lowest, 0)
-    height = usable - base
+    height, base = _heights(floor if cap is None else jnp.where(cap > 0, floor, jnp.inf))
     frozen = jax.lax.stop_gradient((height, budget))
     if cap is None:
-        wet = frozen[0] <= _level_without_caps(*frozen)
+        # The lowest tone is at height zero, so the level cannot be above the budget.
+        wet = frozen[0] <= _level_without_caps(*frozen, frozen[1])
         level = _mean_level(height, budget, wet)
         power = jnp.where(wet & (level >= height), level - height, 0)
     else:
@@ -107,6 +101,17 @@ def fill(floor: Tones, budget: Level, cap: Tones | None = None) -> tuple[Tones, 
     return power, jnp.where(lanes.largest(wet), level + base, jnp.inf)
 
 
+def refill(floor: Tones, budget: Level, cap: Tones | None, was_wet: Bool[Array, "N ..."]) -> Tones:
+    """The powers of `fill`, found sooner if about the same tones are wet. It has no derivative."""
+    if cap is not None:
+        return fill(floor, budget, cap)[0]
+    height = _heights(floor)[0]
+    # Spending the budget on any set of tones gives a level that is too high, or right.
+    guess = jnp.minimum(_mean_level(height, budget, was_wet), budget)
+    depth = _level_without_caps(height, budget, guess) - height
+    return jnp.where(depth > 0, depth, 0)
+
+
 def fill_users(
     floor: Float[Array, "K N ..."],
     budget: Float[Array, "K ..."],
@@ -114,7 +119,14 @@ def fill_users(
 ) -> tuple[Float[Array, "K N ..."], Float[Array, "K ..."]]:
     """`fill` for every user at once, in the solvers' layout."""
     power, level = fill(floor.swapaxes(0, 1), budget, None if cap is None else cap.swapaxes(0, 1))
-    return power.swapaxes(0, 1), level
+    return lanes.stored(power.swapaxes(0, 1)), level
+
+
+def _heights(floor: Tones) -> tuple[Tones, Level]:
+    """Heights above the lowest floor keep their digits when the budget is far below the noise."""
+    lowest = jax.lax.stop_gradient(lanes.smallest(floor))
+    base = jnp.where(lowest < jnp.inf, lowest, 0)
+    return lanes.stored(floor - base), base
 
 
 def _mean_level(height: Tones, budget: Level, wet: Bool[Array, "N ..."]) -> Level:
@@ -123,17 +135,15 @@ def _mean_level(height: Tones, budget: Level, wet: Bool[Array, "N ..."]) -> Leve
     return (budget + lanes.total(jnp.where(wet, height, 0))) / jnp.maximum(count, 1)
 
 
-def _level_without_caps(height: Tones, budget: Level) -> Level:
+def _level_without_caps(height: Tones, budget: Level, above: Level) -> Level:
     """Drop the tones above the level until none is left. The level only falls, so this ends."""
 
     def lower(carry: tuple[Level, Array]) -> tuple[Level, Array]:
-        new = carry[0]
-        for _ in range(PASSES_PER_TEST):
-            level, new = new, jnp.minimum(_mean_level(height, budget, height <= new), new)
-        return new, lanes.some(new < level)
+        level = carry[0]
+        new = _mean_level(height, budget, height <= level)
+        return jnp.where(new < level, new, level), lanes.some(new < level)
 
-    # The lowest tone is at height zero, so the level cannot be above the budget.
-    return jax.lax.while_loop(lambda carry: carry[1], lower, (budget, jnp.asarray(True)))[0]
+    return jax.lax.while_loop(lambda carry: carry[1], lower, (above, jnp.asarray(True)))[0]
 
 
 def _peg_to_bounds(

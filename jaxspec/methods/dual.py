@@ -4,6 +4,7 @@ import dataclasses
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels import lanes
@@ -51,7 +52,8 @@ class Fixed(NamedTuple):
 class Descent(NamedTuple):
     fixed: Fixed
     next_price: PerUser
-    recent_values: Float[Array, "patience lanes"]  # the newest first
+    recent_values: Float[Array, "patience lanes"]  # a ring, indexed by the step
+    value: PerLane
     theta: PerLane
     bound: PerLane
     bound_price: PerUser
@@ -85,12 +87,15 @@ class DualDecomposition(Method):
     solves = "water-filling"
     takes_start = False
     is_fdma = True
-    typical_steps = 50
     traced_settings = ("tol", "max_steps")
 
     def __post_init__(self) -> None:
         require_choice("stepsize", self.stepsize, ("a", "b"))
         require_stopping_rule(self.tol, self.max_steps)
+
+    @property
+    def typical_steps(self) -> int:  # type: ignore[override]
+        return 200 if self.stepsize == "a" else 72
 
     def prerequisites(self) -> tuple[Method, ...]:
         return (LocalSearchB(),) if self.stepsize == "b" else ()
@@ -104,6 +109,7 @@ class DualDecomposition(Method):
             fixed=Fixed(fdma.tone_logs(block), scales, known),
             next_price=scales.first_price,
             recent_values=jnp.full((PATIENCE, *zero.shape), jnp.inf, zero.dtype),
+            value=zero + jnp.inf,
             theta=zero + 2,
             bound=zero + jnp.inf,
             bound_price=scales.first_price,
@@ -140,11 +146,14 @@ class DualDecomposition(Method):
 
         tighter, smaller = value < state.bound, norm < state.least_norm
         feasible = lanes.smallest(subgradient) >= 0
+        slot = lax.rem(count, jnp.int32(PATIENCE))
+        earlier_value = lax.dynamic_index_in_dim(state.recent_values, slot, keepdims=False)
         state = Descent(
             fixed=state.fixed,
             next_price=next_price,
-            recent_values=jnp.concatenate([value[None], state.recent_values[:-1]]),
-            theta=jnp.where(value >= state.recent_values[-1], state.theta / 2, state.theta),
+            recent_values=lax.dynamic_update_index_in_dim(state.recent_values, value, slot, 0),
+            value=value,
+            theta=jnp.where(value >= earlier_value, state.theta / 2, state.theta),
             bound=jnp.where(tighter, value, state.bound),
             bound_price=jnp.where(tighter, price, state.bound_price),
             least_norm=jnp.where(smaller, norm, state.least_norm),
@@ -171,4 +180,4 @@ class DualDecomposition(Method):
         )
 
     def observe(self, block: Block, state: Descent) -> dict[str, Array]:
-        return {"dual_value": state.recent_values[0], "multipliers": state.next_price}
+        return {"dual_value": state.value, "multipliers": state.next_price}

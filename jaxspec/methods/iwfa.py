@@ -11,7 +11,7 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, Power
 from jaxspec.kernels.limits import usable_noise
 from jaxspec.kernels.method import Count, Done, Method, Start
-from jaxspec.kernels.waterfill import fill, fill_users
+from jaxspec.kernels.waterfill import fill_users, refill
 from jaxspec.model.problem import Problem
 from jaxspec.model.validation import require_choice
 from jaxspec.moves.starts import first_power, lane_uniform
@@ -48,6 +48,7 @@ class IWFA(Method):
     rescale: bool = True
 
     solves = "water-filling"
+    typical_steps = 7
     traced_settings = ("damping", "probability", "tol", "max_steps")
 
     def __post_init__(self) -> None:
@@ -80,7 +81,7 @@ class IWFA(Method):
         if self.rescale:
             moved = moved * lanes.divide(jnp.ones_like(block.budget), block.budget)[:, None]
             tol = reachable(tol, old)
-        change = jnp.sqrt(lanes.total(lanes.total(moved**2)))
+        change = jnp.sqrt(lanes.total(lanes.stored(lanes.total(moved**2, 1))))
         done = change <= tol
 
         power = response
@@ -104,7 +105,8 @@ class IWFA(Method):
 def _respond_in_turn(block: Block, power: Power) -> Power:
     def respond(user: Count, power: Power) -> Power:
         cap = None if block.mask is None else block.mask[user]
-        response = fill(block.interference_at(user, power), block.budget[user], cap)[0]
+        floor = block.interference_at(user, power)
+        response = refill(floor, block.budget[user], cap, power[user] > 0)
         return jax.lax.dynamic_update_index_in_dim(power, response, user, 0)
 
     return jax.lax.fori_loop(0, block.users, respond, power)

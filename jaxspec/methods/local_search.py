@@ -16,6 +16,7 @@ from jaxspec.kernels.limits import usable_noise
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.model.problem import Problem
 from jaxspec.moves import fdma
+from jaxspec.moves.basin import Basin, add_tone, empty_basin
 from jaxspec.moves.holdings import Holdings, no_holdings, with_tone
 
 ToneOfUser = Int[Array, "K lanes"]
@@ -28,6 +29,7 @@ class Search(NamedTuple):
     noise: Power
     owner: fdma.Assignment  # -1 while a tone is free
     holdings: Holdings
+    basin: Basin | None
     queue: Any
 
 
@@ -51,21 +53,25 @@ class _LocalSearch(Method):
 
     def working_size(self, users: int, tones: int) -> int:
         # A step touches little memory, so wide blocks pay even when there are many tones.
-        return max(tones, users * users * tones // 16)
+        return max(users * tones // 4, users * users * tones // 16, 1)
 
     def start(self, block: Block, given: Start) -> Search:
         noise = usable_noise(block)
         owner = jnp.full(noise.shape[1:], -1, jnp.int32)
-        return Search(noise, owner, no_holdings(block), self._queue(noise))
+        basin = empty_basin(block) if block.tones > SCAN_LIMIT else None
+        return Search(noise, owner, no_holdings(block), basin, self._queue(noise))
 
     def step(self, block: Block, state: Search, count: Count) -> tuple[Search, Done]:
         tone, noise, queue = self._offer(state, count)
-        gain, grown = with_tone(block, state.holdings, state.owner, tone, noise)
+        gain, grown = with_tone(block, state.holdings, state.owner, state.basin, tone, noise)
         winner = lanes.first_largest(block.weighted(gain))
         holdings = lanes.choose(lanes.one_hot(winner, block.users), grown, state.holdings)
-        owner = lanes.put(state.owner, lanes.pick(tone, winner), winner)
+        won, basin = lanes.pick(tone, winner), state.basin
+        owner = lanes.put(state.owner, won, winner)
+        if basin is not None:
+            basin = add_tone(block, basin, winner, won, lanes.pick(noise, winner))
         done = jnp.broadcast_to(count + 1 == block.tones, winner.shape)
-        return Search(state.noise, owner, holdings, queue), done
+        return Search(state.noise, owner, holdings, basin, queue), done
 
     def finish(self, block: Block, state: Search) -> Power:
         return fdma.fill_assignment(block, state.owner)[0]

@@ -184,8 +184,9 @@ class Problem:
 
 def is_valid(problem: Problem) -> Bool[Array, "*batch"]:
     """Which channels the constructor would accept: its check, for use under `jit`."""
-    # |x| - x is zero just where x is finite and not negative, and a sum is quicker than `all`.
-    valid = (abs(problem.crosstalk) - problem.crosstalk).sum((-3, -2, -1)) == 0
+    # |x| - x is zero just where x is finite and not negative, and a product is quicker than `all`.
+    excess = (abs(problem.crosstalk) - problem.crosstalk).reshape(*problem.batch_shape, -1)
+    valid = excess @ jnp.ones(excess.shape[-1], excess.dtype) == 0
     for name, rule in _RULES.items():
         if (values := getattr(problem, name)) is not None:
             valid &= rule.accepts(values).all(range(-_TRAILING_AXES[name], 0))

@@ -22,7 +22,7 @@ def fill_assignment(block: Block, owner: Assignment) -> tuple[Power, PerUser]:
 
 def fdma_value(block: Block, power: Power) -> PerLane:
     """The objective of (21), for an FDMA `power`."""
-    return lanes.total(block.weighted(lanes.total(link_rate(power, block.noise), 1)))
+    return lanes.total(block.weighted(lanes.total(lanes.stored(link_rate(power, block.noise)), 1)))
 
 
 class ToneLogs(NamedTuple):
@@ -42,12 +42,13 @@ def tone_logs(block: Block) -> ToneLogs:
 def shadow_rates(block: Block, logs: ToneLogs, price: PerUser) -> tuple[Power, Power]:
     """Each user's best shadow rate on each tone, (23), and the power that reaches it, (24)."""
     worth = block.weighted(jnp.ones_like(price))
-    level = jnp.where(price > 0, worth / price, jnp.inf)
-    log_level = log(level / _unit(block))[:, None]
+    level = lanes.stored(jnp.where(price > 0, worth / price, jnp.inf))
+    log_level = lanes.stored(log(level / _unit(block)))[:, None]
     noise, cap = logs.noise, tone_caps(block)
     wet = level[:, None] > noise
-    power = jnp.where(wet, jnp.minimum(level[:, None] - noise, cap), 0)
-    rate = jnp.where(wet, jnp.where(power < cap, log_level - logs.log_noise, logs.rate_at_cap), 0)
+    depth = level[:, None] - noise
+    power = jnp.where(wet, jnp.where(depth < cap, depth, cap), 0)
+    rate = jnp.where(wet, jnp.where(depth < cap, log_level - logs.log_noise, logs.rate_at_cap), 0)
     return block.weighted(rate) - price[:, None] * power, power
 
 
@@ -60,10 +61,10 @@ class DualPoint(NamedTuple):
 def dual_function(block: Block, logs: ToneLogs, price: PerUser) -> DualPoint:
     """The dual function (25), with its subgradient and the assignment that attains it."""
     shadow, power = shadow_rates(block, logs, price)
-    highest, owner = lanes.best(shadow)
+    highest, owner = lanes.best(lanes.stored(shadow))
     spent = lanes.total(jnp.where(lanes.one_hot(owner, block.users), power, 0), 1)
     value = lanes.total(price * block.budget) + lanes.total(highest)
-    return DualPoint(value, block.budget - spent, owner)
+    return DualPoint(lanes.stored(value), lanes.stored(block.budget - spent), owner)
 
 
 def _unit(block: Block) -> PerUser:

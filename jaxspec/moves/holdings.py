@@ -11,6 +11,7 @@ from jaxspec.kernels.block import Block, PerUser, link_rate
 from jaxspec.kernels.elementary import log1p
 from jaxspec.kernels.limits import usable_noise
 from jaxspec.kernels.waterfill import fill_users
+from jaxspec.moves.basin import Basin, fill_with
 from jaxspec.moves.fdma import Assignment
 
 
@@ -19,7 +20,7 @@ class Holdings(NamedTuple):
 
     level: PerUser
     wet_tones: PerUser
-    highest_wet: PerUser  # the most noise on any tone under water
+    highest_wet: PerUser  # no tone under water has more noise
     rate: PerUser
 
 
@@ -29,17 +30,22 @@ def no_holdings(block: Block) -> Holdings:
 
 
 def with_tone(
-    block: Block, held: Holdings, owner: Assignment, tone: Int[Array, "K lanes"], noise: PerUser
+    block: Block,
+    held: Holdings,
+    owner: Assignment,
+    basin: Basin | None,
+    tone: Int[Array, "K lanes"],
+    noise: PerUser,
 ) -> tuple[PerUser, Holdings]:
     """Each user's gain in rate, and its holdings, if it also had `tone`, which has `noise`."""
 
     def refill() -> tuple[PerUser, Holdings]:
-        offered = lanes.one_hot(tone, block.tones).swapaxes(0, 1)
-        floor = jnp.where(lanes.one_hot(owner, block.users) | offered, usable_noise(block), jnp.inf)
-        power, level = fill_users(floor, block.budget, block.mask)
-        rate, wet = link_rate(power, floor).sum(1), power > 0
-        grown = Holdings(level, wet.sum(1, level.dtype), jnp.where(wet, floor, 0).max(1), rate)
-        return jnp.where(noise < held.level, rate - held.rate, 0), grown
+        if basin is None:
+            grown = _fill_afresh(block, owner, tone)
+        else:
+            water, level = fill_with(block, basin, tone, noise)
+            grown = Holdings(level, water.filling, water.height, water.rate)
+        return jnp.where(noise < held.level, grown.rate - held.rate, 0), grown
 
     if block.mask is not None:
         return refill()
@@ -48,6 +54,14 @@ def with_tone(
     return jax.lax.cond(
         lanes.some(dries_a_tone), lambda: lanes.choose(dries_a_tone, refill(), quick), lambda: quick
     )
+
+
+def _fill_afresh(block: Block, owner: Assignment, tone: Int[Array, "K lanes"]) -> Holdings:
+    offered = lanes.one_hot(tone, block.tones).swapaxes(0, 1)
+    floor = jnp.where(lanes.one_hot(owner, block.users) | offered, usable_noise(block), jnp.inf)
+    power, level = fill_users(floor, block.budget, block.mask)
+    rate, wet = lanes.total(lanes.stored(link_rate(power, floor)), 1), power > 0
+    return Holdings(level, wet.sum(1, level.dtype), jnp.where(wet, floor, 0).max(1), rate)
 
 
 def _lower_level(budget: PerUser, held: Holdings, noise: PerUser) -> tuple[PerUser, Holdings]:
