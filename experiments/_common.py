@@ -5,20 +5,18 @@ Import this before anything runs on JAX: it calls `jaxspec.configure`.
 
 import argparse
 import csv
-import timeit
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
-import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
+from scipy import stats
 
 import jaxspec as js
-from jaxspec.cli.report import mean_and_margin
 
 js.configure()
 matplotlib.use("Agg")
@@ -88,12 +86,10 @@ def save(stem: Path, figure: Figure, rows: Iterable[Mapping[str, object]]) -> No
 
 def timed(call: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
     """The result of `call`, and its least time in seconds once it is compiled."""
-    result = jax.block_until_ready(call())
-    return result, min(
-        timeit.repeat(lambda: jax.block_until_ready(call()), number=1, repeat=repeats)
-    )
+    result, _, seconds = js.time_calls({"call": call}, repeats)["call"]
+    return result, seconds
 
 
 def margin(values: Float[ArrayLike, " trials"]) -> float:
     """Half the width of the 95% confidence interval of the mean."""
-    return mean_and_margin(np.asarray(values))[1]
+    return float(stats.t.ppf(0.975, np.size(values) - 1) * stats.sem(np.asarray(values)))

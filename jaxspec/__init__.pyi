@@ -41,5 +41,8 @@ from .model.problem import Problem as Problem
 from .model.solution import Solution as Solution
 from .model.solution import Status as Status
 from .runtime import configure as configure
+from .studies.comparison import compare as compare
 from .studies.region import rate_region as rate_region
+from .studies.table import Comparison as Comparison
+from .studies.timing import time_calls as time_calls
 from .sweeps.run import sweep as sweep

@@ -35,7 +35,10 @@ _listener = contextvars.ContextVar("listener", default=None)
 
 @contextlib.contextmanager
 def reporting_to(advance: Callable[[int], None]) -> Iterator[None]:
-    """Within this, `advance` is called with the number of channels in each finished chunk."""
+    """Within this, `advance` is called with the number of channels in each finished chunk.
+
+    Any thread may call it, and several at once.
+    """
     token = _listener.set(advance)
     try:
         yield
@@ -43,7 +46,7 @@ def reporting_to(advance: Callable[[int], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def run_now(job: Job, shared: Any, rows: Any, rank: int) -> Any:
+def run_now(job: Job, shared: Any, rows: Any, rank: int, compile_only: bool = False) -> Any:
     leaves, structure = jax.tree.flatten(rows)
     batch = leaves[0].shape[:rank]
     store = HostStore(leaves, rank) if limits().threaded else DeviceStore(leaves, rank)
@@ -58,6 +61,8 @@ def run_now(job: Job, shared: Any, rows: Any, rank: int) -> Any:
         chunk = jax.tree.unflatten(structure, store.cut(worker, first, count, layout.chunk_size))
         store.keep(first, count, compiled(job, layout.width, shared, chunk, np.int32(count)))
 
+    if compile_only:
+        return run_chunk(0, 0, 0)
     _Schedule(math.prod(batch), layout, workers, pace).run(run_chunk)
     return store.joined(batch)
 

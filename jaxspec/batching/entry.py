@@ -33,6 +33,14 @@ def is_at_hand(rows: Any) -> bool:
     return not staged and not any(map(_is_split, jax.tree.leaves(rows)))
 
 
+def compile_ahead(job: Job, shared: Any, rows: Any, rank: int) -> None:
+    """Compile what `map_batch` will run on these known rows."""
+    if any(map(_is_split, jax.tree.leaves(rows))):
+        jax.block_until_ready(map_batch(job, shared, rows, rank))
+    else:
+        run_now(job, shared, rows, rank, compile_only=True)
+
+
 def broadcast_rows(x: Any, shape: tuple[int, ...]) -> Any:
     """`x` with a row for each channel. Known values stay on the host, and so compile nothing."""
     return x if x.shape == shape else namespace(x).broadcast_to(x, shape)

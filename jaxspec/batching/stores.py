@@ -61,7 +61,7 @@ class DeviceStore:
 
     def cut(self, worker: int, first: int, count: int, size: int) -> list[Any]:
         def window(x: Any) -> jax.Array:
-            index = np.minimum(first + np.arange(size), first + count - 1)
+            index = np.minimum(first + np.arange(size), first + max(count, 1) - 1)
             return x[np.unravel_index(index, x.shape[: self.rank])] if self.rank else x[None][index]
 
         return jax.device_put([window(x) for x in self.rows], self.devices[worker])

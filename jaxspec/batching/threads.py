@@ -78,6 +78,9 @@ def side_by_side(
 @atexit.register
 def _join_those_left_behind() -> None:
     """A thread that is still in compiled code would crash the interpreter as it shuts down."""
+    # But a script that Ctrl-C has ended dies of that signal, with no shutdown of XLA.
+    if isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) and not hasattr(sys, "ps1"):
+        return
     for thread in _left_behind:
         thread.join()
 

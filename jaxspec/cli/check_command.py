@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from jaxspec.cli.display import complain, counted, progress, say, show_table
+from jaxspec.cli.display import complain, counted, say, show_table
 from jaxspec.cli.options import FileOptions
 
 if TYPE_CHECKING:
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from jaxspec.io.loading import Reading
     from jaxspec.io.results import Result
 
-# Crosstalk entries in a slice of the batch: about a second of work.
-SLICE = 2**21
 # A saved sum-rate further than this from the recomputed one belongs to another problem.
 SAME_RATE = 1e-4
 
@@ -70,9 +68,13 @@ def check(
     from jaxspec.runtime import configure
 
     configure()
+    import jax
+
+    import jaxspec as js
     from jaxspec import theory
     from jaxspec.checks.report import ZERO_TOL
     from jaxspec.cli.method_settings import named_utility
+    from jaxspec.cli.running import watched
 
     goal = None if utility is None else named_utility(utility, "--utility")
     reading = source.read(problem)
@@ -80,7 +82,8 @@ def check(
     channels, power = _paired(reading, saved, result)
     zero_tol = ZERO_TOL if zero_tol is None else zero_tol
     bits = _sum_rate_bits(channels, power, saved, result)
-    report = _check_in_slices(channels, power, utility=goal, tol=tol, zero_tol=zero_tol)
+    with watched("check", len(power)):
+        report = jax.device_get(js.check(channels, power, utility=goal, tol=tol, zero_tol=zero_tol))
     is_fdma = theory.is_fdma(channels, power, zero_tol=zero_tol).holds.tolist()
     findings = _findings(channels, power, is_fdma, zero_tol)
 
@@ -148,25 +151,6 @@ def _sum_rate_bits(problem: "js.Problem", power: Any, saved: "Result", path: Pat
             f"{counted(differing, 'channel')}; pass the file and the flags that it was solved with",
         )
     return bits
-
-
-def _check_in_slices(problem: "js.Problem", power: Any, **settings: Any) -> "js.Report":
-    import jax
-    import numpy as np
-
-    import jaxspec as js
-
-    size = len(power)
-    width = math.ceil(size / math.ceil(problem.crosstalk.size / SLICE))
-    parts = []
-    with progress("check", size) as advance:
-        for first in range(0, size, width):
-            # The last slice repeats a channel, to keep the shape that is compiled.
-            rows = np.minimum(np.arange(first, first + width), size - 1)
-            part = js.check(problem[rows], power[rows], **settings)
-            parts.append(jax.device_get(part))
-            advance(min(width, size - first))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:size], *parts)
 
 
 def _findings(

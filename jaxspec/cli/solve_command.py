@@ -52,6 +52,9 @@ def solve(
     from jaxspec.runtime import configure
 
     configure()
+    import jax
+
+    import jaxspec as js
     from jaxspec.cli import report, running
     from jaxspec.cli.method_settings import configured
     from jaxspec.io.atomic import atomic_write
@@ -65,7 +68,8 @@ def solve(
     if not 0 <= channel < (size := problem.batch_shape[0]):
         raise ValueError(f"--channel is {channel}; use an index from 0 to {size - 1}")
 
-    solution: Any = running.solve_in_slices(problem, method, chosen).solution
+    with running.watched(method, size):
+        solution = jax.device_get(js.solve(problem, chosen))
     _show_rates(method, solution, channels, chosen.is_linear())
     report.warn_of_status({method: solution})
     certificate = running.certify_each(problem, solution.power, **limits) if certify else None
@@ -115,7 +119,8 @@ def _require_outputs(file: Path | None, out: Path | None, plot: Path | None) -> 
 
 def _show_rates(method: str, solution: Any, channels: Channels, linear: bool) -> None:
     from jaxspec import Status
-    from jaxspec.cli.report import BITS, rate_unit
+    from jaxspec.cli.report import rate_unit
+    from jaxspec.studies.figures import BITS
 
     unit, size = rate_unit(channels.symbol_rate), len(solution.power)
     mean, total = "mean " * (size > 1), solution.sum_rate.mean()

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxspec.batching.entry import map_batch
+from jaxspec.batching.entry import compile_ahead, map_batch
 from jaxspec.batching.layout import Job
 from jaxspec.driver.loop import Inputs, Program, solve_chunk
 from jaxspec.driver.plan import Numbers, make_plan
@@ -30,3 +30,9 @@ def make_job(request: Request, problem: Problem) -> tuple[Job, Numbers]:
 def dispatch(request: Request, inputs: Inputs) -> Solution:
     job, numbers = make_job(request, inputs.problem)
     return map_batch(job, numbers, inputs, len(inputs.problem.batch_shape))
+
+
+def compile_for(problem: Problem, method: Method) -> None:
+    """Compile what `solve(problem, method)` will run."""
+    job, numbers = make_job(Request(method), problem)
+    compile_ahead(job, numbers, Inputs(problem, None, None), len(problem.batch_shape))

@@ -63,7 +63,7 @@ class _LocalSearch(Method):
 
     def step(self, block: Block, state: Search, count: Count) -> tuple[Search, Done]:
         tone, noise, queue = self._offer(state, count)
-        gain, grown = with_tone(block, state.holdings, state.owner, state.basin, tone, noise)
+        gain, grown = with_tone(block, state.holdings, state.owner, tone, noise, state.basin)
         winner = lanes.first_largest(block.weighted(gain))
         holdings = lanes.choose(lanes.one_hot(winner, block.users), grown, state.holdings)
         won, basin = lanes.pick(tone, winner), state.basin

@@ -33,11 +33,14 @@ def with_tone(
     block: Block,
     held: Holdings,
     owner: Assignment,
-    basin: Basin | None,
     tone: Int[Array, "K lanes"],
     noise: PerUser,
+    basin: Basin | None = None,
 ) -> tuple[PerUser, Holdings]:
-    """Each user's gain in rate, and its holdings, if it also had `tone`, which has `noise`."""
+    """Each user's gain in rate, and its holdings, if it also had `tone`, which has `noise`.
+
+    With a `basin` of the tones held, that takes time logarithmic in the tones, and else linear.
+    """
 
     def refill() -> tuple[PerUser, Holdings]:
         if basin is None:

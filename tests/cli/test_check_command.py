@@ -5,7 +5,7 @@ import pytest
 from checks.reference import BATCH
 
 import jaxspec as js
-from jaxspec.cli import check_command, main
+from jaxspec.cli import main
 
 
 @pytest.fixture
@@ -22,8 +22,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_each_channel_gets_its_verdict_and_theorems(run, monkeypatch):
-    monkeypatch.setattr(check_command, "SLICE", BATCH * 27)
+def test_each_channel_gets_its_verdict_and_theorems(run):
     power = np.tile(3 * np.eye(3), (2 * BATCH - 1, 1, 1))
     power[1], power[2, 0, 0], power[-1] = 1, -1, 0
     status, out, err = run(power=power)

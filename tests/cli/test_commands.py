@@ -13,6 +13,7 @@ import scipy.stats
 
 import jaxspec as js
 from jaxspec import runtime
+from jaxspec.batching import layout
 from jaxspec.cli import display, main, running
 
 # One link on two tones, where water-filling a budget of 5 gives (4, 1).
@@ -71,8 +72,8 @@ def test_a_name_stays_text_in_the_summary_and_the_plot(run, tmp_path):
     assert name in (tmp_path / "p.svg").read_text()
 
 
-def test_slices_give_the_answer_of_one_batch(run, monkeypatch):
-    monkeypatch.setattr(running, "QUICK_SLICE", 8)  # Four channels, so the last slice overlaps.
+def test_chunks_show_progress_and_give_the_answer_of_one_batch(run, monkeypatch):
+    monkeypatch.setattr(layout, "FEW_BLOCKS", 10)  # One channel a chunk.
     monkeypatch.setattr(display, "SECONDS_BETWEEN_LINES", 0)
     gains = np.arange(1.0, 11.0).reshape(2, 5, 1, 1, 1) * np.ones((2, 1, 1))
     np.save("many.npy", gains)
@@ -90,13 +91,14 @@ def test_a_run_at_its_step_cap_says_so(run):
 
 def test_the_table_of_compare(run):
     flags = "--trials 30 --users 2 --tones 3 --distance 0.05 --budget-db 5 --seed 3"
-    out = run(f"compare {flags} --methods iwfa,local-a").out
+    out, err = run(f"compare {flags} --methods iwfa,local-a")
     problem = js.scenarios.wireless(jax.random.key(3), 30, 2, 3, 0.05, 5)
     bits = {m: np.asarray(js.solve(problem, m).sum_rate) / np.log(2) for m in ("iwfa", "local-a")}
     for name, own in bits.items():
         mean, margin, best = re.search(rf"{name} +(\S+) +\+/-(\S+) +(\S+)%", out).groups()
         high = scipy.stats.ttest_1samp(own, 0).confidence_interval().high
         assert (mean, margin) == (f"{own.mean():.2f}", f"{high - own.mean():.2f}")
+        assert f"ready: {name} {mean} bits" in err
         wins = own >= np.maximum(*bits.values()) - 1e-6
         assert float(best) == pytest.approx(100 * wins.mean(), abs=0.05)
 
@@ -144,7 +146,7 @@ def test_dsl_needs_no_file(run):
     ],
 )
 def test_an_error_is_one_line_and_costs_nothing(run, tmp_path, monkeypatch, arguments, message):
-    monkeypatch.setattr(running, "solve_in_slices", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr(running, "watched", lambda *_: pytest.fail("the work began"))
     (tmp_path / "old.npz").write_text("old")
     status = 2 if arguments.startswith(("--trials", "--colour")) else 1
     error = run(f"solve --method iwfa --out old.npz {arguments}", status).err

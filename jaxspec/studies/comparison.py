@@ -1,0 +1,183 @@
+"""`compare`: several methods on the same channels."""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxspec.batching.threads import side_by_side
+from jaxspec.driver.dispatch import compile_for
+from jaxspec.driver.entry import solve
+from jaxspec.kernels.evaluate import rates
+from jaxspec.kernels.method import Method, require_runnable
+from jaxspec.methods.registry import METHODS, as_method
+from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem, require_problem, with_power
+from jaxspec.model.solution import Solution
+from jaxspec.runtime import usable_cores
+from jaxspec.studies.table import Comparison, Run
+from jaxspec.studies.timing import timed
+
+ONE_TONE = ("iwfa", "fp", "fplinq", "greedy", "on-off", "auto")
+MANY_TONES = ("iwfa", "dual-a", "dual-b", "local-a", "local-b", "hybrid", "wmmse", "priced", "auto")
+# A run shorter than this is repeated, since one timing of it would be mostly noise.
+SHORTEST_TIMING = 0.05
+# Given powers may pass a limit by this share, which covers the rounding of float32.
+SLACK = 1e-5
+
+Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
+
+
+def compare(
+    problem: Problem,
+    methods: Methods | None = None,
+    *,
+    powers: ArrayLike | Mapping[str, ArrayLike] | None = None,
+) -> Comparison:
+    """Solve `problem` with each method, and return the table of `jaxspec compare`, in bits.
+
+    Every row is scored by the problem's weighted sum-rate. It does not work under `jit`.
+
+    Args:
+        methods: names or `Method`s, in a list or in a dict by their labels. By default `auto`
+            and the baselines that suit the number of tones.
+        powers: `[..., N, K]`, a feasible allocation from your own solver or network, as one more
+            row; or a dict of them by their labels.
+
+    >>> problem = Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
+    >>> table = compare(problem, ["iwfa"], powers={"equal": [[2.5], [2.5]]})
+    >>> round(table["iwfa"].bits, 2), round(table["equal"].bits, 2)
+    (2.64, 2.51)
+    """
+    require_problem(problem)
+    if v.is_traced(problem, powers):
+        raise TypeError("compare times its methods, so it cannot run under jit, vmap or grad")
+    chosen = label_methods(problem, methods)
+    if not isinstance(powers, Mapping):
+        powers = {} if powers is None else {"given": powers}
+    if not (labels := [*chosen, *powers]):
+        raise ValueError("methods is empty, and there are no powers; there is nothing to compare")
+    _require_labels(labels)
+    given = {label: _given_run(problem, label, power) for label, power in powers.items()}
+    return Comparison(run_methods(problem, chosen) | given, problem.weights is not None)
+
+
+def label_methods(problem: Problem, methods: Methods | None) -> dict[str, Method]:
+    """Each method by its label. Raises what any of them has against `problem`."""
+    if methods is None:
+        methods = ONE_TONE if problem.tones == 1 else MANY_TONES
+    listed: Any = [methods] if isinstance(methods, str | Method) else methods
+    pairs = listed.items() if isinstance(listed, Mapping) else [(None, m) for m in listed]
+    labels, chosen = [], []
+    for label, method in pairs:
+        if hasattr(method, "shape"):
+            raise TypeError("methods holds an array; pass allocations as powers={'label': power}")
+        chosen.append(as_method(method))
+        require_runnable(chosen[-1], problem, False)
+        labels.append(_label(method) if label is None else label)
+    _require_labels(labels)
+    return dict(zip(labels, chosen, strict=True))
+
+
+def run_methods(
+    problem: Problem,
+    methods: Mapping[str, Method],
+    watch: Callable[[str], AbstractContextManager[Any]] = contextlib.nullcontext,
+    ready: Callable[[str, Run], None] = lambda label, run: None,
+) -> dict[str, Run]:
+    """Solve with each method once it is compiled, within `watch(label)`, and tell `ready`."""
+    problem = jax.device_put(problem)
+    calls = {label: functools.partial(solve, problem, method) for label, method in methods.items()}
+    runs, disturbed = {}, set()
+    with _compiling(problem, methods) as (compiled, unfinished):
+        for label, compile_seconds in compiled:
+            if unfinished:
+                disturbed.add(label)
+            with watch(label):
+                solution, seconds = timed(calls[label])
+            runs[label] = Run(solution, _value(problem, solution.rates), seconds, compile_seconds)
+            ready(label, runs[label])
+    for label, run in runs.items():
+        repeats = 2 if run.seconds < SHORTEST_TIMING else label in disturbed
+        again = [timed(calls[label])[1] for _ in range(repeats)]
+        runs[label] = run._replace(seconds=min([run.seconds, *again]))
+    return {label: runs[label] for label in methods}
+
+
+@contextlib.contextmanager
+def _compiling(
+    problem: Problem, methods: Mapping[str, Method]
+) -> Iterator[tuple[Iterator[tuple[str, float]], set[str]]]:
+    """Yield each label with its seconds as it is compiled, and the set of those that are not."""
+    labels, unfinished = list(methods), set(methods)
+    cores, stopped = threading.Semaphore(usable_cores()), threading.Event()
+
+    def compile_one(label: str) -> tuple[str, float]:
+        with cores:
+            seconds = (
+                0.0 if stopped.is_set() else timed(lambda: compile_for(problem, methods[label]))[1]
+            )
+        unfinished.remove(label)
+        return label, seconds
+
+    # The last is usually the slowest, and should not be left to compile alone.
+    order = labels[:1] + labels[1:][-1:] + labels[1:-1]
+    with side_by_side([functools.partial(compile_one, x) for x in order], stopped.set) as compiled:
+        yield compiled, unfinished
+
+
+def _label(method: str | Method) -> str:
+    """A method's name, or its class with the settings that were changed."""
+    names = (name for name, known in METHODS.items() if known == method)
+    if name := method if isinstance(method, str) else next(names, ""):
+        return name
+    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    changed = {f.name: x for f in fields if (x := getattr(method, f.name)) != f.default}
+    shown = (f"{name}={getattr(x, '__name__', None) or _brief(x)}" for name, x in changed.items())
+    return f"{type(method).__name__}({', '.join(shown)})"
+
+
+def _brief(value: object) -> str:
+    return text if len(text := repr(value)) <= 30 else "..."
+
+
+def _require_labels(labels: list[Any]) -> None:
+    for label in labels:
+        if not isinstance(label, str):
+            raise TypeError(f"the label {label!r} is not text; use a string")
+        if labels.count(label) > 1:
+            raise ValueError(f"two rows have the label {label!r}; pass a dict with a label each")
+
+
+def _given_run(problem: Problem, label: str, power: ArrayLike) -> Run:
+    name = f"powers[{label!r}]"
+    widened, power = with_power(problem, power, name)
+    if widened.batch_shape != problem.batch_shape:
+        raise ValueError(
+            f"{name} has the batch shape {widened.batch_shape}; it must fit the problem's, "
+            f"{problem.batch_shape}"
+        )
+    values = np.asarray(power)
+    limits = {"budget": (values.sum(-2), problem.budget), "mask": (values, problem.mask)}
+    for limit, (used, most) in limits.items():
+        if most is not None and (over := used > np.asarray(most) * (1 + SLACK)).any():
+            raise ValueError(
+                f"{name} exceeds {limit}{np.argwhere(over)[0].tolist()}, which would not be a fair "
+                "row; make it feasible with jaxspec.project(problem, power)"
+            )
+    own = rates(problem, power)
+    value, zero = _value(problem, own), np.zeros(problem.batch_shape, np.int32)
+    fields = power, own, np.asarray(own).sum(-1), value.reshape(zero.shape), zero, zero
+    return Run(Solution(*jax.device_put(fields)), value)
+
+
+def _value(problem: Problem, user_rates: ArrayLike) -> np.ndarray:
+    weights = 1.0 if problem.weights is None else np.asarray(problem.weights)
+    return np.ravel((np.asarray(user_rates) * weights).sum(-1))

@@ -1,0 +1,96 @@
+"""`compare` in Python."""
+
+import html
+import re
+
+import cases
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxspec as js
+from jaxspec.studies import comparison
+
+# One link on two tones, where water-filling a budget of 5 gives (4, 1).
+LINK = js.Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
+
+
+def test_the_numbers_with_weights_a_batch_shape_and_own_powers(capsys):
+    problem = js.Problem(
+        **{n: x.reshape(4, 8, *x.shape[1:]) for n, x in cases.small_arrays().items()}
+    )
+    own = np.full((4, 3), 0.25)
+    table = js.compare(problem, ["iwfa", js.IWFA(max_steps=1)], powers={"mine": own})
+    assert list(table) == ["iwfa", "IWFA(max_steps=1)", "mine"]
+    powers = [js.solve(problem, m).power for m in ("iwfa", js.IWFA(max_steps=1))] + [own]
+    weights = np.asarray(problem.weights)
+    bits = np.array([(cases.rates(problem, p) * weights).sum(-1).ravel() for p in powers]) / np.log(
+        2
+    )
+    for row, values, power in zip(table.values(), bits, powers, strict=True):
+        high = scipy.stats.ttest_1samp(values, 0).confidence_interval().high
+        assert (row.bits, row.bits + row.margin) == pytest.approx((values.mean(), high))
+        assert row.best == np.mean(values >= bits.max(0) * (1 - 1e-6))
+        np.testing.assert_array_equal(row.solution.power, np.broadcast_to(power, (4, 8, 4, 3)))
+    assert table["IWFA(max_steps=1)"].converged == 0 and np.isnan(table["mine"].converged)
+    assert table["iwfa"].seconds_per_channel > 0 and "Weighted (bits)" in str(table)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_text_and_html_keep_a_label_as_text():
+    label = "<script>$a & b$\x1b</script>"
+    table = js.compare(LINK, {label: "iwfa"}, powers=[[2.5], [2.5]])
+    _, solved, given = str(table).splitlines()
+    assert solved.startswith(r"<script>$a & b$\x1b</script>") and f"{np.log2(6.25):.3f}" in solved
+    assert given.split()[:2] == ["given", f"{np.log2(3.5 * 1.625):.3f}"]
+    page = table._repr_html_()
+    assert "<script>" not in page and label in html.unescape(re.sub("<[^>]*>", "", page))
+
+
+def test_a_data_frame():
+    pytest.importorskip("pandas")
+    frame = js.compare(LINK, "iwfa", powers={"off": [[0], [0]]}).to_pandas()
+    assert frame["bits"].to_dict() == pytest.approx({"iwfa": np.log2(6.25), "off": 0})
+    assert frame["best"].tolist() == [1, 0]
+
+
+def test_the_default_methods_suit_the_tones():
+    one_tone = js.Problem([[1.0]], [[[1.0]]], 1.0)
+    assert {"fp", "fplinq", "greedy", "on-off", "auto"} < set(
+        comparison.label_methods(one_tone, None)
+    )
+    assert {*js.PAPER_METHODS, "auto"} < set(comparison.label_methods(LINK, None))
+
+
+@pytest.mark.parametrize(
+    ("methods", "powers", "message"),
+    [
+        ([], None, "nothing to compare"),
+        (["iwfa", "iwfa"], None, "two rows have the label 'iwfa'"),
+        (["iwfa"], {"iwfa": [[1], [1]]}, "two rows"),
+        (["iwfa", "greedy"], None, "tone"),
+        ({1: "iwfa"}, None, "not text"),
+        ([np.ones((2, 1))], None, "powers="),
+        ([], [[3], [3]], r"exceeds budget\[0\].*project"),
+        ([], [[-1], [3]], "negative"),
+        ([], np.ones((3, 2, 1)), "batch shape"),
+    ],
+)
+def test_refusals_come_before_any_work(methods, powers, message, monkeypatch):
+    monkeypatch.setattr(comparison, "run_methods", lambda *_: pytest.fail("the work began"))
+    with pytest.raises((TypeError, ValueError), match=message):
+        js.compare(LINK, methods, powers=powers)
+
+
+def test_it_refuses_to_run_under_jit():
+    with pytest.raises(TypeError, match="under jit"):
+        jax.jit(lambda problem: js.compare(problem, "iwfa"))(LINK)
+
+
+def test_timed_calls_take_turns():
+    order = []
+    timings = js.time_calls(
+        {name: lambda name=name: order.append(name) or name for name in "ab"}, 2
+    )
+    assert "".join(order) == "ababab" and timings["b"].result == "b"
