@@ -49,7 +49,7 @@ def reporting_to(advance: Callable[[int], None]) -> Iterator[None]:
 def run_now(job: Job, shared: Any, rows: Any, rank: int, compile_only: bool = False) -> Any:
     leaves, structure = jax.tree.flatten(rows)
     batch = leaves[0].shape[:rank]
-    store = HostStore(leaves, rank) if limits().threaded else DeviceStore(leaves, rank)
+    store = HostStore(leaves, rank) if limits().is_cpu else DeviceStore(leaves, rank)
     workers = len(store.devices) if isinstance(store, DeviceStore) else usable_cores()
     layout = fixed_layout(job, math.prod(batch), workers)
     kinds = tuple((x.shape[rank:], x.dtype) for x in leaves)

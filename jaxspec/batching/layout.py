@@ -37,13 +37,13 @@ class Limits(NamedTuple):
     chunk_blocks: tuple[int, int, int]
     chunk_elements: tuple[int, int, int]
     block_elements: int
-    #: Whether a device takes a chunk for each core at once, or one chunk alone.
-    threaded: bool
+    #: A CPU takes a chunk on each core at once, and its compiler needs some guidance.
+    is_cpu: bool
 
 
 # A CPU block stays in the core's cache. An accelerator wants all the lanes that it can hold.
-CPU = Limits((1, 32, 64), (1, 16, 128), (1, 2**19, 2**21), 2**18, threaded=True)
-ACCELERATOR = Limits((32, 2**10, 2**15), (1, 2, 8), (2**22, 2**24, 2**26), 2**24, threaded=False)
+CPU = Limits((1, 32, 64), (1, 16, 128), (1, 2**19, 2**21), 2**18, is_cpu=True)
+ACCELERATOR = Limits((32, 2**10, 2**15), (1, 2, 8), (2**22, 2**24, 2**26), 2**24, is_cpu=False)
 # With so few elements a channel, starting a kernel costs as much as running it: take more lanes.
 TINY_CHANNEL = 16
 # Up to this many of the narrowest blocks are quicker than one wider block.
@@ -93,5 +93,5 @@ def _tier(job: Job, tier: int) -> Layout:
     )
     # Each tier is at most half as wide as the next, so that a small batch reaches every core.
     fits = min(lanes, rows, most.block_elements // job.working_size >> (2 - tier))
-    width = 1 << (max(1, fits).bit_length() - 1) if job.cpu_lanes or not most.threaded else 1
+    width = 1 << (max(1, fits).bit_length() - 1) if job.cpu_lanes or not most.is_cpu else 1
     return Layout(width, max(1, rows // width))

@@ -41,10 +41,8 @@ def compare(
     if methods is not None:
         named = {name: as_method(name) for name in map(str.strip, methods.split(","))}
     channels = get_channels(file, source, scenario, symbol_rate)
-    problem, unit = (
-        running.flatten(channels.reading.problem),
-        report.rate_unit(channels.symbol_rate),
-    )
+    problem = running.flatten(channels.reading.problem)
+    unit = report.rate_unit(channels.symbol_rate)
     chosen, numbers = label_methods(problem, named), itertools.count(1)
 
     def show_row(name: str, run: Run) -> None:

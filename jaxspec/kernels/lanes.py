@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Bool, Int
 
+from jaxspec.batching.layout import limits
+
 Tree = TypeVar("Tree")
 
 # Longer axes use a real gather or product, so that compile time does not grow with the problem.
@@ -23,14 +25,16 @@ LIBRARY_ELEMENTS = 4096
 def stored(x: Array) -> Array:
     """`x`, computed once and kept, with its lanes next to each other in memory.
 
-    Left alone, XLA repeats a chain of cheap operations, transpositions included, inside everything
-    that uses it. The loops that result do not vectorise.
+    Left alone, XLA's CPU back end repeats a chain of cheap operations, transpositions included,
+    inside everything that uses it. The loops that result do not vectorise.
     """
-    return with_layout_constraint(x, Layout(tuple(range(x.ndim)))) if x.ndim else x
+    if x.ndim == 0 or not limits().is_cpu:
+        return x
+    return with_layout_constraint(x, Layout(tuple(range(x.ndim))))
 
 
 def total(x: Array, axis: int = 0) -> Array:
-    if x.shape[axis] <= UNROLL_LIMIT and x.size >= LIBRARY_ELEMENTS:
+    if x.shape[axis] <= UNROLL_LIMIT and x.size >= LIBRARY_ELEMENTS and limits().is_cpu:
         return stored(functools.reduce(jnp.add, _parts(x, axis)))
     return jnp.sum(x, axis, x.dtype)
 

@@ -117,13 +117,12 @@ def _compiling(
 ) -> Iterator[tuple[Iterator[tuple[str, float]], set[str]]]:
     """Yield each label with its seconds as it is compiled, and the set of those that are not."""
     labels, unfinished = list(methods), set(methods)
+    calls = {label: functools.partial(compile_for, problem, m) for label, m in methods.items()}
     cores, stopped = threading.Semaphore(usable_cores()), threading.Event()
 
     def compile_one(label: str) -> tuple[str, float]:
         with cores:
-            seconds = (
-                0.0 if stopped.is_set() else timed(lambda: compile_for(problem, methods[label]))[1]
-            )
+            seconds = 0.0 if stopped.is_set() else timed(calls[label])[1]
         unfinished.remove(label)
         return label, seconds
 
@@ -138,7 +137,7 @@ def _label(method: str | Method) -> str:
     names = (name for name, known in METHODS.items() if known == method)
     if name := method if isinstance(method, str) else next(names, ""):
         return name
-    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    fields: Any = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
     changed = {f.name: x for f in fields if (x := getattr(method, f.name)) != f.default}
     shown = (f"{name}={getattr(x, '__name__', None) or _brief(x)}" for name, x in changed.items())
     return f"{type(method).__name__}({', '.join(shown)})"
