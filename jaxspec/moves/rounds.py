@@ -12,9 +12,9 @@ from jaxspec.moves import draws
 from jaxspec.moves.annealing import Schedule
 
 # Small problems get many rounds, because they are cheap, and because few links with much crosstalk
-# can hide their optimum in one pair. This is in rounds times crosstalk entries on one tone.
-SMALL_PROBLEM_WORK = 80_000
-MOST_ROUNDS = 200
+# can hide their optimum in one pair. Their number falls with the crosstalk entries, to the 1.5.
+ROUNDS_A_USER = 50
+SMALL_PROBLEM_WORK = 5e6
 LEAST_SWEEPS = 300  # over all rounds
 # Temperatures, in units of an active link's typical rate.
 COLD, LEAST_HOT = 0.01, 0.06
@@ -52,6 +52,6 @@ def _default_plan(users: int, tones: int) -> tuple[int, int]:
 
     A round is kept or dropped whole on each tone, so a larger network needs slower cooling.
     """
-    length = min(max(users // 5, 5), 100)
-    affordable = min(int(SMALL_PROBLEM_WORK / (users**2 * tones**0.5)), MOST_ROUNDS)
+    length = min(max(users // 6, 5), 100)
+    affordable = min(ROUNDS_A_USER * users, int(SMALL_PROBLEM_WORK / (users**2 * tones) ** 1.5))
     return length, max(affordable, LEAST_SWEEPS // length)
