@@ -48,6 +48,8 @@ ACCELERATOR = Limits((32, 2**10, 2**15), (1, 2, 8), (2**22, 2**24, 2**26), 2**24
 TINY_CHANNEL = 16
 # Up to this many of the narrowest blocks are quicker than one wider block.
 FEW_BLOCKS = 4
+# Fewer lanes fill no vector, and keep a CPU from vectorising across the users or tones.
+LEAST_CPU_LANES = 8
 
 
 class Layout(NamedTuple):
@@ -76,7 +78,7 @@ def fixed_layout(job: Job, size: int, workers: int) -> Layout:
 def fitted_layout(job: Job, size: int) -> Layout:
     """The layout for one size, where the caller's program is compiled for that size anyway."""
     most = _tier(job, 2)
-    width = min(most.width, 1 << (size - 1).bit_length())
+    width = _worthwhile(min(most.width, 1 << (size - 1).bit_length()))
     blocks = divide_up(size, width)
     return Layout(width, 1 if job.linear else divide_up(blocks, divide_up(blocks, most.blocks)))
 
@@ -94,4 +96,9 @@ def _tier(job: Job, tier: int) -> Layout:
     # Each tier is at most half as wide as the next, so that a small batch reaches every core.
     fits = min(lanes, rows, most.block_elements // job.working_size >> (2 - tier))
     width = 1 << (max(1, fits).bit_length() - 1) if job.cpu_lanes or not most.is_cpu else 1
+    width = _worthwhile(width)
     return Layout(width, max(1, rows // width))
+
+
+def _worthwhile(width: int) -> int:
+    return 1 if limits().is_cpu and width < LEAST_CPU_LANES else width

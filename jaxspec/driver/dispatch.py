@@ -23,8 +23,13 @@ def make_job(request: Request, problem: Problem) -> tuple[Job, Numbers]:
     method, history, key_impl = request
     users, tones = problem.users, problem.tones
     stages, numbers = make_plan(method, users, tones, problem.noise.dtype, history)
-    sizes = users * users * tones, method.working_size(users, tones)
+    sizes = users * users * tones, _working_size(method, users, tones)
     return Job(solve_chunk, Program(stages, history, key_impl), *sizes), numbers
+
+
+def _working_size(method: Method, users: int, tones: int) -> int:
+    earlier = (_working_size(other, users, tones) for other in method.prerequisites())
+    return max([method.working_size(users, tones), *earlier])
 
 
 def dispatch(request: Request, inputs: Inputs) -> Solution:

@@ -25,7 +25,7 @@ def fold(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> A
     size = x.shape[axis]
     if size <= FEW_USERS:
         return functools.reduce(combine, lax.split(x, [1] * size, axis)).squeeze(axis)
-    *parts, rest = lax.split(x, [size // _PARTS] * _PARTS + [size % _PARTS], axis)
+    *parts, rest = lax.split(stored(x), [size // _PARTS] * _PARTS + [size % _PARTS], axis)
     # Unless each is stored, XLA would join all the levels into one chain again.
     folded = fold(combine, stored(functools.reduce(combine, parts)), axis)
     return combine(folded, fold(combine, rest, axis)) if rest.size else folded
@@ -49,19 +49,19 @@ def charged(
 def _contract(matrix: Array, vector: Array, axis: int) -> Array:
     users, shape = len(vector), jnp.broadcast_shapes(matrix.shape[1:], vector.shape)
     if users > FEW_USERS and math.prod(shape) == users:
-        axes = ((axis,), (0,)), ((), ())
-        product = lax.dot_general(matrix.reshape(users, users), vector.ravel(), axes, "highest")
-        return product.reshape(shape)
+        # JAX 0.10 would fuse the reshapes into the product, and then not vectorise it.
+        operands = stored(matrix.reshape(users, users)), stored(vector.ravel())
+        return lax.dot_general(*operands, (((axis,), (0,)), ((), ())), "highest").reshape(shape)
 
-    def terms(first: int | Array, count: int) -> Array:
-        rows = jnp.unstack(lax.dynamic_slice_in_dim(matrix, first, count, axis), axis=axis)
-        factors = jnp.unstack(lax.dynamic_slice_in_dim(vector, first, count))
-        return functools.reduce(jnp.add, map(jnp.multiply, rows, factors))
+    def add_terms(sum_: Array, first: int | Array, count: int = _PARTS) -> Array:
+        for user in (first + i for i in range(count)):
+            row = lax.dynamic_index_in_dim(matrix, user, axis, keepdims=False)
+            sum_ += row * vector[user]
+        return sum_
 
-    if users <= FEW_USERS:
-        return stored(terms(0, users))
-    head = users % _PARTS or _PARTS
-    firsts = jnp.arange(head, users, _PARTS, dtype=jnp.uint32)
-    return lax.scan(
-        lambda sum_, first: (sum_ + terms(first, _PARTS), None), terms(0, head), firsts
-    )[0]
+    looped = 0 if users <= FEW_USERS else users // _PARTS
+    sum_ = add_terms(jnp.zeros(shape, matrix.dtype), looped * _PARTS, users - looped * _PARTS)
+    if not looped:
+        return stored(sum_)
+    firsts = _PARTS * jnp.arange(looped, dtype=jnp.uint32)
+    return lax.scan(lambda sum_, first: (add_terms(sum_, first), None), sum_, firsts)[0]

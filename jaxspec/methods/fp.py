@@ -37,6 +37,10 @@ class FP(Method):
     def __post_init__(self) -> None:
         require_stopping_rule(self.tol, self.max_steps)
 
+    def working_size(self, users: int, tones: int) -> int:
+        # A step is two passes over the crosstalk, so it pays to keep a block well inside the cache.
+        return (2 * users + 30) * users * tones
+
     def start(self, block: Block, given: Start) -> Iterate:
         power = block.clip(first_power(block, given))
         return power, jnp.zeros_like(block.budget)
