@@ -8,6 +8,7 @@ import contextvars
 import dataclasses
 import functools
 import math
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -23,6 +24,8 @@ from jaxspec.runtime import usable_cores
 
 # With a chunk on each core, splitting a kernel between threads only adds waiting.
 WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# LLVM's first level gives code as quick as its third, and a long loop compiles a third sooner.
+LIGHTLY_OPTIMISED = {"xla_backend_optimization_level": 1}
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # Compiled code cannot be stopped, so a call gets no more channels than take about this long.
 LONGEST_CALL = 0.25
@@ -72,7 +75,10 @@ def _compiled(on_cpu: bool, brief: bool) -> Callable[..., Any]:
     def run_chunk(job: Job, width: int, shared: Any, rows: Any, live: jax.Array) -> Any:
         return job.kernel(job.static, width, shared, rows, live)
 
-    options = WHOLE_KERNELS | (UNOPTIMISED if brief else {}) if on_cpu else None
+    level = UNOPTIMISED if brief else LIGHTLY_OPTIMISED
+    if any(name in os.environ.get("XLA_FLAGS", "") for name in level):
+        level = {}  # The user has chosen.
+    options = WHOLE_KERNELS | level if on_cpu else None
     return jax.jit(run_chunk, static_argnums=(0, 1), compiler_options=options)
 
 

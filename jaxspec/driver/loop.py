@@ -5,6 +5,7 @@ the steps come in rounds of growing length, and between rounds the unfinished ch
 into fresh blocks.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,10 +19,14 @@ from jaxspec.driver.plan import Numbers, Slot, Stage
 from jaxspec.driver.stepping import Ending, Progress
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, as_block, to_lanes
-from jaxspec.kernels.method import Count, Done, Method, Outcome, Start
+from jaxspec.kernels.method import Count, Done, Outcome, Start
 from jaxspec.model.problem import Problem, is_valid
 from jaxspec.model.solution import Solution
 from jaxspec.model.validation import NON_NEGATIVE
+
+# Regrouping is compiled for each method of a plan. In a long plan that costs seconds, and the steps
+# that it would save are a small part of the whole.
+MOST_REGROUPED_STAGES = 4
 
 
 class Inputs(NamedTuple):
@@ -52,43 +57,63 @@ def solve_chunk(
     program: Program, width: int, numbers: Numbers, inputs: Inputs, live: Count
 ) -> Solution:
     """The kernel of `solve`: see `Job`."""
+    runs = [_Run(program, stage, numbers) for stage in program.stages]
+
+    def regroups(run: _Run) -> bool:
+        worthwhile = 1 < width < len(inputs.problem.noise) and len(runs) <= MOST_REGROUPED_STAGES
+        return worthwhile and not run.method.lockstep and not isinstance(run.cap, int)
+
+    def all_stages(inputs: Inputs, is_live: Done) -> Solution:
+        block, valid = load(Channels(inputs, (), None), is_live)
+        return _in_turn(runs, inputs, lambda run, channels: run.whole(channels, block, valid))
+
+    def one_stage(run: _Run, channels: Channels) -> Any:
+        if regroups(run):
+            return _in_rounds(run, channels, width, live)
+        return rows.map_blocks(
+            lambda c, is_live: run.whole(c, *load(c, is_live)), channels, width, live
+        )
+
+    if any(map(regroups, runs)):
+        return _in_turn(runs, inputs, one_stage)
+    return rows.map_blocks(all_stages, inputs, width, live)
+
+
+def _in_turn(
+    runs: list["_Run"], inputs: Inputs, apply: Callable[["_Run", Channels], Any]
+) -> Solution:
     outcomes: list[Outcome] = []
     valid = None
-    for stage in program.stages:
-        last = len(outcomes) + 1 == len(program.stages)
-        cap = stage.cap.read(numbers) if isinstance(stage.cap, Slot) else stage.cap
-        run = _Run(stage.method(numbers), cap, program.key_impl, last, last and program.history)
-        channels = Channels(inputs, tuple(outcomes[place] for place in stage.earlier), valid)
-        regroups = 1 < width < len(inputs.problem.noise) and not run.method.lockstep
-        if regroups and isinstance(stage.cap, Slot):
-            results = _in_rounds(run, channels, width, live)
-        else:
-            results = rows.map_blocks(run.whole, channels, width, live)
-        if not last:
+    for run in runs:
+        results = apply(run, Channels(inputs, tuple(outcomes[i] for i in run.earlier), valid))
+        if not run.last:
             outcomes.append(results[0])
             valid = results[1]
     return results
 
 
+def load(channels: Channels, is_live: Done) -> tuple[Block, Done]:
+    (problem, start, _), _, valid = channels
+    if valid is None:
+        valid = is_valid(problem)
+        if start is not None:
+            valid &= NON_NEGATIVE.accepts(start).all((1, 2))
+    valid = lanes.stored(valid & is_live)
+    # Transposing in the order of memory first is twice as quick as any other order.
+    problem = jax.tree.map(lambda x: jnp.moveaxis(_lanes_last(x), -1, 0), problem)
+    # Invalid lanes get harmless numbers, so that no method has to expect NaN.
+    block = jax.tree.map(lambda x: lanes.stored(jnp.where(valid, x, 1)), as_block(problem))
+    return block, valid
+
+
 class _Run:
     """What one method does with a block of rows."""
 
-    def __init__(self, method: Method, cap: Any, key_impl: Any, last: bool, history: bool) -> None:
-        self.method, self.cap, self.key_impl = method, cap, key_impl
-        self.last, self.history = last, history
-
-    def load(self, channels: Channels, is_live: Done) -> tuple[Block, Done]:
-        (problem, start, _), _, valid = channels
-        if valid is None:
-            valid = is_valid(problem)
-            if start is not None:
-                valid &= NON_NEGATIVE.accepts(start).all((1, 2))
-        valid = lanes.stored(valid & is_live)
-        # Transposing in the order of memory first is twice as quick as any other order.
-        problem = jax.tree.map(lambda x: jnp.moveaxis(_lanes_last(x), -1, 0), problem)
-        # Invalid lanes get harmless numbers, so that no method has to expect NaN.
-        block = jax.tree.map(lambda x: lanes.stored(jnp.where(valid, x, 1)), as_block(problem))
-        return block, valid
+    def __init__(self, program: Program, stage: Stage, numbers: Numbers) -> None:
+        self.method, self.earlier = stage.method(numbers), stage.earlier
+        self.cap: Any = stage.cap.read(numbers) if isinstance(stage.cap, Slot) else stage.cap
+        self.key_impl, self.last = program.key_impl, stage is program.stages[-1]
+        self.history = self.last and program.history
 
     def begin(self, channels: Channels, block: Block, valid: Done) -> Progress:
         (_, start, key_data), earlier, _ = channels
@@ -108,8 +133,7 @@ class _Run:
         outcome = stepping.outcome(self.method, ending)
         return jax.tree.map(lambda x: jnp.moveaxis(lanes.stored(x), -1, 0), outcome), ending.valid
 
-    def whole(self, channels: Channels, is_live: Done) -> Any:
-        block, valid = self.load(channels, is_live)
+    def whole(self, channels: Channels, block: Block, valid: Done) -> Any:
         progress, history = self.begin(channels, block, valid), None
         if self.history:
             progress, history = stepping.record(self.method, block, progress, self.cap)
@@ -134,14 +158,14 @@ def _in_rounds(run: _Run, channels: Channels, width: int, live: Count) -> Any:
     size, method, cap = len(channels.inputs.problem.noise), run.method, run.cap
     slots = jnp.arange(size, dtype=jnp.int32)
     # Under `jit` each part is traced once, for its shapes and for the loop.
-    load, begin, end = jax.jit(run.load), jax.jit(run.begin), jax.jit(run.end)
+    load_rows, begin, end = jax.jit(load), jax.jit(run.begin), jax.jit(run.end)
     some = jax.eval_shape(rows.take, channels, slots[:width])
-    loaded = load.eval_shape(some, jax.ShapeDtypeStruct((width,), bool))
+    loaded = load_rows.eval_shape(some, jax.ShapeDtypeStruct((width,), bool))
     like = begin.eval_shape(some, *loaded)
 
     def visit(index: Int[Array, " lanes"], until: Count, now: _Round) -> _Round:
         own, is_live = rows.take(channels, index), index < size
-        block, valid = load(own, is_live)
+        block, valid = load_rows(own, is_live)
         progress = lax.cond(
             now.steps == 0,
             lambda: begin(own, block, valid),

@@ -1,18 +1,23 @@
 """Closed-form fractional programming."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxspec.kernels.block import Block, PerUser, Power
-from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.kernels.method import Count, Done, Method, Start, Steps
 from jaxspec.kkt.stationarity import own_weights, stationarity
 from jaxspec.methods.wmmse import wmmse_step
 from jaxspec.moves.starts import first_power
 from jaxspec.moves.stopping import reachable, require_stopping_rule
 
-Iterate = tuple[Power, PerUser]
+
+class Iterate(NamedTuple):
+    power: Power
+    price: PerUser
+    is_stationary: Done  # false until the last step
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,19 +48,22 @@ class FP(Method):
 
     def start(self, block: Block, given: Start) -> Iterate:
         power = block.clip(first_power(block, given))
-        return power, jnp.zeros_like(block.budget)
+        return Iterate(power, jnp.zeros_like(block.budget), jnp.zeros(power.shape[-1], bool))
 
     def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
-        power, price, _ = wmmse_step(block, *state)
+        power, price, _ = wmmse_step(block, state.power, state.price)
 
-        def is_stationary() -> Done:
+        def test() -> Done:
             residual = stationarity(block, power, own_weights(block)).residual
             return residual <= reachable(self.tol, power, 64)
 
-        not_yet = jnp.zeros(price.shape[1:], bool)
-        done = jax.lax.cond(count + 1 == self.max_steps, is_stationary, lambda: not_yet)
+        never = jnp.zeros_like(state.is_stationary)
+        is_stationary = jax.lax.cond(count + 1 == self.max_steps, test, lambda: never)
         # One tone needs no guess at the next price, which spares computing this one.
-        return (power, price if block.tones > 1 else state[1]), done
+        return Iterate(power, price if block.tones > 1 else state.price, is_stationary), never
 
     def finish(self, block: Block, state: Iterate) -> Power:
-        return state[0]
+        return state.power
+
+    def ending(self, state: Iterate, done: Done, steps: Steps) -> tuple[Done, Steps]:
+        return state.is_stationary, steps

@@ -15,7 +15,8 @@ from jaxspec.moves.annealing import Schedule
 # can hide their optimum in one pair. Their number falls with the crosstalk entries, to the 1.5.
 ROUNDS_A_USER = 50
 SMALL_PROBLEM_WORK = 5e6
-LEAST_SWEEPS = 300  # over all rounds
+# Any problem gets this many rounds, or this many sweeps if that is less.
+LEAST_ROUNDS, LEAST_SWEEPS = 60, 300
 # Temperatures, in units of an active link's typical rate.
 COLD, LEAST_HOT = 0.01, 0.06
 
@@ -52,6 +53,6 @@ def _default_plan(users: int, tones: int) -> tuple[int, int]:
 
     A round is kept or dropped whole on each tone, so a larger network needs slower cooling.
     """
-    length = min(max(users // 6, 5), 100)
+    length = min(max(users // 6, 3 if users < 6 else 5), 100)
     affordable = min(ROUNDS_A_USER * users, int(SMALL_PROBLEM_WORK / (users**2 * tones) ** 1.5))
-    return length, max(affordable, LEAST_SWEEPS // length)
+    return length, max(affordable, min(LEAST_ROUNDS, LEAST_SWEEPS // length))
