@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxspec.batching.layout import limits
 from jaxspec.kernels.lanes import stored
 
 #: Up to this many users, work runs across channels and tones. Beyond it, across the users.
@@ -47,6 +48,8 @@ def charged(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _contract(matrix: Array, vector: Array, axis: int) -> Array:
+    if not limits().is_cpu:
+        return jnp.sum(matrix * jnp.expand_dims(vector, 1 - axis), axis)
     users, shape = len(vector), jnp.broadcast_shapes(matrix.shape[1:], vector.shape)
     if users > FEW_USERS and math.prod(shape) == users:
         # JAX 0.10 would fuse the reshapes into the product, and then not vectorise it.

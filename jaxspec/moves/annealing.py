@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxspec.batching.layout import limits
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.elementary import log
@@ -78,7 +79,7 @@ def anneal(
         return _walk(tone, power, schedule._replace(hot=hot, cold=cold), on_off)
 
     count = block.noise[0].size
-    groups = -(-count // CPU_TONES) if jax.default_backend() == "cpu" else 1
+    groups = -(-count // CPU_TONES) if limits().is_cpu else 1
     size = -(-count // groups)
 
     def by_tone(x: Array) -> Array:
