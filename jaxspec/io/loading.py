@@ -94,6 +94,24 @@ def load(
     return reading.problem
 
 
+def load_tone_numbers(
+    path: PathLike,
+    *,
+    variable: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    kind: str | None = None,
+    max_size: float | str = MAX_SIZE,
+) -> np.ndarray:
+    """The file's number for each tone that `load` gives, or 0, 1, 2 and so on if it has none.
+
+    A `Problem` holds no labels, so pass these to `save` as `tone_numbers`.
+    """
+    path, request = Path(path), Request(variable, axes, parse_kind(kind), frozenset(COMPANIONS))
+    with naming(path):
+        source = read_source(path, request, Limit(max_size))
+    return np.arange(source.links.shape[-3]) if source.tone_numbers is None else source.tone_numbers
+
+
 def read_problem(
     path: PathLike,
     *,

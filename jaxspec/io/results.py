@@ -65,6 +65,14 @@ def load_result(
         return _from_archive(archive, variable)
 
 
+def as_tone_numbers(name: str, numbers: Any, tones: int) -> np.ndarray:
+    values = np.ravel(numbers)
+    is_whole = values.dtype.kind in "iuf" and (abs(values) < 2**53).all() and not (values % 1).any()
+    if not (is_whole and len(values) == len(set(values.tolist())) == tones):
+        raise ValueError(f"{name} must hold a different whole number for each of the {tones} tones")
+    return values.astype(np.int64)
+
+
 def require_same_tones(tone_numbers: np.ndarray | None, result: Result) -> None:
     """Refuse a result for other tones. Counting from 1 says nothing about which they are."""
     both = tone_numbers, result.values.get(TONE_NUMBER)

@@ -4,17 +4,18 @@ import csv
 import io
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import h5py
 import numpy as np
 import scipy.io
+from jaxtyping import ArrayLike
 
 from jaxspec.io.archive import FORMAT_VERSION
 from jaxspec.io.atomic import PathLike, atomic_write, require_writable
-from jaxspec.io.results import TONE_NUMBER
+from jaxspec.io.results import TONE_NUMBER, as_tone_numbers
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
 from jaxspec.model.solution import Solution
@@ -36,6 +37,7 @@ def save(
     power_unit: str | None = None,
     settings: Mapping[str, Any] | None = None,
     certificate: "Certificate | None" = None,
+    tone_numbers: ArrayLike | Sequence[int] | None = None,
 ) -> None:
     """Save as .npz, .mat or .h5, and a solution also as .csv or .tsv.
 
@@ -46,19 +48,25 @@ def save(
         power_unit: "W" if the powers are watts. Flags with units can then be applied to the file.
         settings: for a solution, how it was made: anything that JSON can hold.
         certificate: for a solution, what `certify` proved about it.
+        tone_numbers: your own number for each tone, such as `jaxspec.io.load_tone_numbers` gives.
     """
     if power_unit not in (None, "W"):
         raise ValueError(f"power_unit is {power_unit!r}; use 'W' for watts, or leave it out")
     if v.is_traced(content):
         raise TypeError("save needs values, so it cannot run under jit, vmap or grad")
-    if isinstance(content, Solution):
-        noted = {**(settings or {}), **({"power_unit": power_unit} if power_unit else {})}
-        save_result(path, content, noted, certificate_fields(certificate) if certificate else {})
-    elif not isinstance(content, Problem):
+    if not isinstance(content, Problem | Solution):
         raise TypeError(
             f"content is a {type(content).__name__}; call save(path, problem) or "
             "save(path, solution)"
         )
+    numbers = None
+    if tone_numbers is not None:
+        tones = content.tones if isinstance(content, Problem) else content.power.shape[-2]
+        numbers = as_tone_numbers("tone_numbers", tone_numbers, tones)
+    if isinstance(content, Solution):
+        noted = {**(settings or {}), **({"power_unit": power_unit} if power_unit else {})}
+        extras = certificate_fields(certificate) if certificate else {}
+        save_result(path, content, noted, extras, numbers)
     elif settings is not None or certificate is not None:
         raise ValueError("settings and certificate belong to a solution; leave them out")
     else:
@@ -66,7 +74,8 @@ def save(
         contents: Contents = {n: np.asarray(x) for n, x in vars(content).items() if x is not None}
         # MATLAB drops last axes of length 1, and with them the sign of where the batch ends.
         contents |= {"format": "jaxspec-problem", "batch_rank": len(content.batch_shape)}
-        _write(path, suffix, contents | ({"power_unit": power_unit} if power_unit else {}))
+        stated = {"power_unit": power_unit, TONE_NUMBER: numbers}
+        _write(path, suffix, contents | {n: x for n, x in stated.items() if x is not None})
 
 
 def save_result(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxspec.io.archive import NUMBERS, Archive, Limit
 from jaxspec.io.binary import open_archive
 from jaxspec.io.gains import Request, Source, raw_gains
+from jaxspec.io.results import TONE_NUMBER, as_tone_numbers
 from jaxspec.io.table_sources import from_text
 from jaxspec.io.text import read_lines
 from jaxspec.model.axes import parse_axes
@@ -69,7 +70,11 @@ def _from_saved_problem(archive: Archive, request: Request) -> Source:
         raise ValueError(f"crosstalk has shape {crosstalk.shape}; it must be [..., tone, tx, rx]")
     stored = _companions(archive, request.overridden | {"noise"}, crosstalk.shape)
     how = "a saved problem (noise and crosstalk over the direct gain)"
-    return Source(crosstalk, how, {"noise": noise} | stored, stated_unit(archive), True)
+    source = Source(crosstalk, how, {"noise": noise} | stored, stated_unit(archive), True)
+    if TONE_NUMBER not in archive.variables:
+        return source
+    numbers = as_tone_numbers(TONE_NUMBER, archive.array(TONE_NUMBER), crosstalk.shape[-3])
+    return source._replace(tone_numbers=numbers)
 
 
 def beside(archive: Archive, gains: str, name: str) -> str:

@@ -226,6 +226,20 @@ def test_results_keep_the_tones_numbers(saved, tmp_path, suffix, capsys):
         assert "tone 33" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+def test_python_keeps_the_tones_numbers(saved, tmp_path, suffix):
+    path, copy, out = saved(binder_table(TONES)), tmp_path / f"p{suffix}", tmp_path / "result.csv"
+    problem = js.load(path, noise=1, budget=3)
+    js.save(copy, problem)
+    assert js.io.load_tone_numbers(copy).tolist() == [0, 1, 2, 3, 4]
+    js.save(copy, problem, tone_numbers=js.io.load_tone_numbers(path))
+    js.save(out, js.solve(js.load(copy), "iwfa"), tone_numbers=js.io.load_tone_numbers(copy))
+    assert js.io.load_result(out).values["tone_number"].tolist() == TONES
+    for bad in (TONES[1:], [1, 1, 2, 3, 4], [0.5, 1, 2, 3, 4], [np.nan, 1, 2, 3, 4], list("abcde")):
+        with pytest.raises(ValueError, match="different whole number for each of the 5 tones"):
+            js.save(copy, problem, tone_numbers=bad)
+
+
 def test_another_solvers_table_with_the_tones_numbers(saved):
     result = js.io.load_result(saved("tone,user,power\n870,1,0.5\n33,1,2"))
     assert result.values["tone_number"].tolist() == [33, 870]
