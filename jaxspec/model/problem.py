@@ -218,13 +218,14 @@ def with_power(
 ) -> tuple[Problem, Float[Array, "*batch N K"]]:
     """Validate an allocation for `problem`, and broadcast both to one batch shape.
 
-    Every power enters here. On one tone it may be `[*batch, K]`. Negative entries within the share
-    `residue` of the budget become zero. Entries that then break `rule` raise, or if traced are NaN.
+    Every power enters here. On one tone it may be `[*batch, K]`, and for one link `[*batch, N]`.
+    Negative entries within the share `residue` of the budget become zero. Entries that then break
+    `rule` raise, or if traced are NaN.
     """
     require_problem(problem)
     values = given = v.as_values(name, power)
     shape = (problem.tones, problem.users)
-    if problem.tones == 1 and values.shape[-1:] == (problem.users,):
+    if values.shape[-1:] == (problem.tones * problem.users,):
         values = with_tone_and_user(values, max(len(problem.batch_shape), 1), *shape)
     own = v.require_trailing(name, values, shape, "tone, user", broadcast=False)
     batch = v.common_batch(**{"problem": problem.batch_shape, name: own})

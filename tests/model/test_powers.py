@@ -122,3 +122,11 @@ def test_the_command_line(tmp_path, capsys):
     out = capsys.readouterr().out
     assert "Local maximum on 2 of 3" in out and "Infeasible on 1 of 3" in out
     assert f"{BEST / np.log(2):.5g}" in out
+
+
+def test_one_links_powers_may_be_a_vector_like_its_gains():
+    link = js.Problem.from_gains([1, 0.25], noise=1, budget=5, axes="tone")
+    np.testing.assert_allclose(js.sum_rate(link, [4, 1]), np.log(5 * 1.25))
+    np.testing.assert_allclose(js.sum_rate(link, [[4, 1], [0, 4]]), np.log([5 * 1.25, 2]))
+    with pytest.raises(ValueError, match=r"power has shape \(3,\)"):
+        js.sum_rate(link, [4, 1, 0])
