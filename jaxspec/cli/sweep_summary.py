@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 def show_summary(result: "Sweep") -> None:
     import numpy as np
 
+    from jaxspec.sweeps.reading import note_on_step_caps
+
     names = list(result.points[0])
     varied = [name for name in names if len({point[name] for point in result.points}) > 1]
     fixed = [f"{n} {show_setting(result.points[0][n])}" for n in names if n not in varied]
@@ -34,6 +36,8 @@ def show_summary(result: "Sweep") -> None:
             figures = (_figure(values[p, m], form) for _, values, form in columns)
             rows.append([*settings, method, f"{result.finished[p]:,}", *figures])
     show_table([*varied, "method", "trials", *(title for title, *_ in columns)], rows)
+    for line in note_on_step_caps(result):
+        say(line)
     if not result.complete:
         say("Not finished: repeat the sweep's command to resume it.")
 

@@ -107,7 +107,19 @@ class Sweep:
             lines.append(
                 f"{line}, {share:.2%} converged" + f", {invalid:,} invalid" * bool(invalid)
             )
-        return "\n".join(lines)
+        return "\n".join(lines + note_on_step_caps(self))
+
+
+def note_on_step_caps(sweep: Sweep) -> list[str]:
+    """A line, if one is needed to keep "0% converged" from being read as failure."""
+    if not sweep.invalid.size:
+        return []
+    finished = sweep.finished[:, None]
+    capped = ((sweep.converged * finished).round() < finished - sweep.invalid).any(0)
+    line = "Trials that end at the step cap are feasible, and count in the means"
+    if "fp" in np.array(sweep.methods)[capped]:
+        line += "; fp takes a fixed number of steps, as papers run it"
+    return [f"{line}."] if capped.any() else []
 
 
 def _require_some(parts: list[Any], point: int) -> list[Any]:

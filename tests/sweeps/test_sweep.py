@@ -328,3 +328,13 @@ def test_the_command_shows_an_unfinished_folder(whole, copy, capsys):
 def test_the_command_names_a_bad_flag(tmp_path, capsys, flags, message):
     assert main(["sweep", str(tmp_path), *flags.split()]) == 1
     assert re.search(message, capsys.readouterr().err)
+
+
+def test_a_method_at_its_step_cap_is_not_shown_as_a_failure(tmp_path, capsys):
+    problem = js.Problem([[1.0], [4.0]], np.ones((2, 1, 1)), 5.0)
+    assert "step cap" not in repr(js.sweep(tmp_path / "a", "iwfa", channels=problem))
+    result = js.sweep(tmp_path / "b", {"fp": js.FP(max_steps=1)}, channels=problem)
+    assert result.converged.item() == 0
+    assert main(["sweep", str(tmp_path / "b"), "--show"]) == 0
+    for shown in (repr(result), capsys.readouterr().out):
+        assert "count in the means; fp takes a fixed number of steps" in shown
