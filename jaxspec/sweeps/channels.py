@@ -6,6 +6,7 @@ import inspect
 import json
 import math
 import os
+import secrets
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -57,7 +58,9 @@ class Drawn:
                 "jaxspec.scenarios.d2d, or pass a Problem or a file as channels="
             )
         description = describe(scenario)
-        return cls(scenario, description, seed, (id(scenario), json.dumps([description, files])))
+        # Compiled code holds what the scenario read, so it is shared only if that is known.
+        known = secrets.token_hex(8) if describe.may_read_more else json.dumps([description, files])
+        return cls(scenario, description, seed, (id(scenario), known))
 
     def inspect(self, point: Point) -> tuple[Problem, float]:
         try:

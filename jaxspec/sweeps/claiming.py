@@ -16,6 +16,7 @@ from jaxspec.kernels.method import Method
 from jaxspec.methods.registry import METHODS
 from jaxspec.scenarios.wireless_links import wireless
 from jaxspec.sweeps.chunks import DamagedChunk
+from jaxspec.sweeps.description import Describer
 from jaxspec.sweeps.engine import Engine
 from jaxspec.sweeps.folder import MANIFEST, SUMMARY, Folder
 from jaxspec.sweeps.version1 import describe_like
@@ -31,13 +32,13 @@ def claim(
     settings: dict[str, Any],
     engine: Engine,
     sizes: Sequence[int],
-    opaque: Sequence[str],
+    describer: Describer,
 ) -> Folder:
     """Start a sweep in a new or empty folder, or resume or extend the same one. Refuse the rest.
 
     Args:
         sizes: the chunk size at each point.
-        opaque: the types within the methods and the scenario that could not be described.
+        describer: what described the methods and the scenario, and knows what it missed.
     """
     path, settings = Path(path), json.loads(json.dumps(settings))
     if path.exists() and not path.is_dir():
@@ -46,13 +47,19 @@ def claim(
     old = Folder.open(path) if MANIFEST in names else None
     if old is None and not all(name.endswith(PARTIAL_SUFFIX) for name in names):
         raise FileExistsError(f"{path} holds other files; name a new or empty folder")
-    if opaque:
-        _object_to_opaque(path, opaque[0], old)
+    if describer.opaque:
+        _object_to_opaque(path, describer.opaque[0], old)
     store = Folder.new(path, settings)
     if old is not None:
         _require_same(old, settings, engine)
         adds = settings["trials"] > old.settings["trials"]
         if old.settings["jaxspec"] == settings["jaxspec"] and old.version == store.version:
+            if describer.may_read_more and _is_reproduced(old, engine, sizes) is False:
+                raise ValueError(
+                    f"{path} holds a sweep with the same settings, but its trials no longer come "
+                    "out the same; a file that the scenario or a method reads may have changed, so "
+                    "restore it or name another folder"
+                )
             keeps, stays = True, not adds
         else:
             stays = not adds and _is_whole(old)
@@ -165,10 +172,10 @@ def _is_certain(old: Folder, engine: Engine) -> bool:
     )
 
 
-def _is_reproduced(old: Folder, engine: Engine, sizes: Sequence[int]) -> bool:
-    """Compute the first whole chunk of each point again, and compare."""
+def _is_reproduced(old: Folder, engine: Engine, sizes: Sequence[int]) -> bool | None:
+    """Compute the first whole chunk of each point again, and compare. `None` if there is none."""
     places = [list(old.settings["methods"]).index(name) for name in engine.methods]
-    compared = False
+    compared = None
     for index, (point, size) in enumerate(zip(old.points, sizes, strict=True)):
         for chunk in old.files(index):
             try:

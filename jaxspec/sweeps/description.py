@@ -29,13 +29,18 @@ _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
 class Describer:
-    """Call it on anything. `opaque` names the types whose state it could not see.
+    """Call it on anything.
 
-    Each of those gets a random description, so that it never equals another.
+    Attributes:
+        opaque: the types whose state it could not see. Each gets a random description, so that it
+            never equals another.
+        may_read_more: whether it met a folder or part of a file's name. Code may read files by
+            those that no description covers.
     """
 
     def __init__(self) -> None:
         self.opaque: list[str] = []
+        self.may_read_more = False
         self._known: dict[int, tuple[Any, Any]] = {}  # Holding the object keeps its id its own.
 
     def __call__(self, thing: Any) -> Any:
@@ -44,7 +49,8 @@ class Describer:
         if type(thing) is float:
             return thing if math.isfinite(thing) else {"float": repr(thing)}
         if type(thing) is str:
-            return _path(thing) if thing.lower().endswith(_DATA_SUFFIXES) else thing
+            is_path = thing.lower().endswith(_DATA_SUFFIXES) or os.path.isdir(thing)
+            return self._path(thing) if is_path else thing
         if id(thing) not in self._known:
             self._known[id(thing)] = thing, {"again": len(self._known)}  # if it holds itself
             described = self._compound(thing)
@@ -72,7 +78,7 @@ class Describer:
         if kind in (np.ndarray, np.memmap) or isinstance(thing, np.generic | jax.Array):
             return self._array(thing)
         if isinstance(thing, os.PathLike) and _is_installed(kind):
-            return {"path": _path(os.fsdecode(thing))}
+            return {"path": self._path(os.fsdecode(thing))}
         if kind is functools.partial:
             keywords = self._named(dict(sorted(thing.keywords.items())))
             return {"partial": self(thing.func), "args": self(thing.args), "keywords": keywords}
@@ -97,6 +103,12 @@ class Describer:
 
     def _named(self, things: dict[str, Any]) -> dict[str, Any]:
         return {name: self(x) for name, x in things.items()}
+
+    def _path(self, name: str) -> Any:
+        if os.path.isfile(name):
+            return {"file": name, "contents": file_digest(name)}
+        self.may_read_more = True
+        return name
 
     def _array(self, array: Any) -> Any:
         dtype = str(array.dtype)
@@ -174,10 +186,6 @@ def digest(data: bytes | memoryview) -> str:
 def file_digest(path: str | os.PathLike[str]) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
-
-
-def _path(name: str) -> Any:
-    return {"file": name, "contents": file_digest(name)} if os.path.isfile(name) else name
 
 
 def _is_generated(name: str) -> bool:

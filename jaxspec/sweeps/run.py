@@ -106,7 +106,7 @@ def sweep(
         "threefry_partitionable": jax.config.values.get("jax_threefry_partitionable", True),
         "jaxspec": importlib.metadata.version("jaxspec-spectrum"),
     }
-    store = claim(folder, settings, engine, sizes, describe.opaque)
+    store = claim(folder, settings, engine, sizes, describe)
     largest = max(n * s.crosstalk.size for n, s in zip(sizes, shapes, strict=True))
     devices = schedule.worker_devices(largest * jnp.result_type(float).itemsize)
     _fill(store, engine, sizes, devices, progress or (lambda done, total: None))

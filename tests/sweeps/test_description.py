@@ -138,3 +138,27 @@ def test_what_cannot_be_seen_runs_once_and_is_never_resumed(tmp_path):
         assert js.sweep(tmp_path / "sweep", "iwfa", 1, scenario=scenario).complete
     with pytest.raises(ValueError, match="uses a lock"):
         js.sweep(tmp_path / "sweep", "iwfa", 1, scenario=scenario)
+
+
+@pytest.mark.parametrize("how", ["folder", "pieces"])
+def test_a_changed_file_that_is_not_named_whole_is_noticed(tmp_path, monkeypatch, how):
+    def in_folder(key, trials, *, first_trial, folder=Path("data")):
+        return from_file(key, trials, first_trial=0, path=next(folder.iterdir()))
+
+    def in_pieces(key, trials, *, first_trial, stem="data/noise"):
+        return from_file(key, trials, first_trial=0, path=f"{stem}.npy")
+
+    def run(folder):
+        return js.sweep(folder, "iwfa", 1, scenario=in_folder if how == "folder" else in_pieces)
+
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("data")
+    np.save("data/noise.npy", 1.0)
+    assert run("one").mean == run("one").mean == pytest.approx(np.log(2))
+    next(Path("one").glob("point-0000/*")).unlink()
+    assert run("one").mean == pytest.approx(np.log(2))  # With nothing to compare, it resumes.
+    np.save("data/noise.npy", 0.25)
+    with pytest.raises(ValueError, match="no longer come out the same"):
+        run("one")
+    assert js.sweeps.read("one").mean == pytest.approx(np.log(2))
+    assert run("two").mean == pytest.approx(np.log(5))
