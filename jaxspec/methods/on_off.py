@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec.kernels.block import Block, Power
-from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.kernels.method import Count, Done, Method, Start, Steps
 from jaxspec.kkt.newton import Candidate, keep_better
 from jaxspec.methods.fplinq import FPLinQ
 from jaxspec.methods.greedy import Greedy
@@ -52,13 +52,16 @@ class OnOff(Method):
         return Candidate(power, block.weighted_sum_rate(power))
 
     def step(self, block: Block, state: Candidate, count: Count) -> tuple[Candidate, Done]:
-        schedule, is_last = rounds.plan_round(block, state.power, self.effort, count)
+        schedule = rounds.plan_round(block, state.power, self.effort, count)
         free = jnp.zeros_like(block.budget)
         on = anneal(block, state.power, free, schedule, on_off=True) > 0
         order = jax.lax.broadcasted_iota(jnp.int32, free.shape, 0)
         power = switch_in_turn(block, jnp.where(on, full_power(block), 0), order)
         best = keep_better(state, Candidate(power, block.weighted_sum_rate(power)), -64)
-        return best, jnp.broadcast_to(is_last, best.value.shape)
+        return best, jnp.zeros(best.value.shape, bool)
 
     def finish(self, block: Block, state: Candidate) -> Power:
         return state.power
+
+    def ending(self, state: Candidate, done: Done, steps: Steps) -> tuple[Done, Steps]:
+        return jnp.ones_like(done), steps  # Its rounds are its stopping rule.

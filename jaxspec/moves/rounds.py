@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, Power
@@ -14,9 +14,8 @@ from jaxspec.moves.annealing import Schedule
 # Small problems get many rounds, because they are cheap, and because few links with much crosstalk
 # can hide their optimum in one pair. Their number falls with the crosstalk entries, to the 1.5.
 ROUNDS_A_USER = 50
-SMALL_PROBLEM_WORK = 5e6
-# Any problem gets this many rounds, or this many sweeps if that is less.
-LEAST_ROUNDS, LEAST_SWEEPS = 60, 300
+SMALL_PROBLEM_WORK = 4e6
+LEAST_SWEEPS = 150  # over all rounds, however large the problem
 # Temperatures, in units of an active link's typical rate.
 COLD, LEAST_HOT = 0.01, 0.06
 
@@ -32,10 +31,8 @@ def count_rounds(effort: float, users: int, tones: int) -> int:
     return max(1, math.ceil(round(effort * length * rounds) / length))
 
 
-def plan_round(
-    block: Block, power: Power, effort: float | Array, count: Count
-) -> tuple[Schedule, Bool[Array, ""]]:
-    """The cooling of round `count`, and whether it is the last. More effort only adds sweeps."""
+def plan_round(block: Block, power: Power, effort: float | Array, count: Count) -> Schedule:
+    """The cooling of round `count`. More effort only adds sweeps at the end."""
     length, rounds = _default_plan(block.users, block.tones)
     left = jnp.round(effort * (length * rounds)) - count.astype(power.dtype) * length
     rates = block.weighted(block.tone_rates(power))
@@ -44,8 +41,7 @@ def plan_round(
     most_hot = min(max(16 / block.users, 0.12), 1.0)
     hot = LEAST_HOT * (most_hot / LEAST_HOT) ** draws.uniform(count, power.dtype)[0]
     sweeps = jnp.clip(left, 0, length).astype(jnp.int32)
-    schedule = Schedule(sweeps, hot * typical, COLD * typical, count * length * block.users)
-    return schedule, left <= length
+    return Schedule(sweeps, hot * typical, COLD * typical, count * length * block.users)
 
 
 def _default_plan(users: int, tones: int) -> tuple[int, int]:
@@ -53,6 +49,6 @@ def _default_plan(users: int, tones: int) -> tuple[int, int]:
 
     A round is kept or dropped whole on each tone, so a larger network needs slower cooling.
     """
-    length = min(max(users // 6, 3 if users < 6 else 5), 100)
+    length = min(max(users // 6, 3 if users < 6 else 5), 50)
     affordable = min(ROUNDS_A_USER * users, int(SMALL_PROBLEM_WORK / (users**2 * tones) ** 1.5))
-    return length, max(affordable, min(LEAST_ROUNDS, LEAST_SWEEPS // length))
+    return length, max(affordable, LEAST_SWEEPS // length)

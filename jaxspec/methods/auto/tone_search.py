@@ -17,7 +17,7 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.newton import Candidate, keep_better
-from jaxspec.kkt.stationarity import own_weights, stationarity
+from jaxspec.kkt.stationarity import own_weights
 from jaxspec.methods.hybrid import best_outcome
 from jaxspec.moves import draws, rounds
 from jaxspec.moves.annealing import anneal
@@ -61,15 +61,13 @@ class ToneSearch(Method):
 
     def start(self, block: Block, given: Start) -> Search:
         power = best_outcome(block, given.earlier).power
-        price = jnp.zeros_like(block.budget)  # On one tone, the cap keeps the budget.
-        if block.tones > 1:
-            price = stationarity(block, power, own_weights(block)).price
+        price = jnp.zeros_like(block.budget)  # One tone needs none: its cap keeps the budget.
         return Search(Candidate(power, block.weighted_sum_rate(power)), power, price, power)
 
     def step(self, block: Block, state: Search, count: Count) -> tuple[Search, Done]:
         weights = own_weights(block)
         nat = lanes.largest(weights)
-        schedule, is_last = rounds.plan_round(block, state.power, self.effort, count)
+        schedule = rounds.plan_round(block, state.power, self.effort, count)
         trial = anneal(block, state.power, state.price, schedule)
         trial, _ = priced_sweeps(
             block, trial, weights, state.price, SETTLING_SWEEPS, keep_budgets=False
@@ -81,16 +79,17 @@ class ToneSearch(Method):
         better = new > old + 1e-9 * nat
         finds, gain = jnp.where(better, trial, state.finds), jnp.where(better, new, old) - held
 
-        power = jnp.where(_adopted(gain, nat, count), finds, state.power)
+        is_priced = (count > 0) | (block.tones == 1)  # The first repair finds the prices.
+        power = jnp.where(is_priced & _adopted(gain, nat, count), finds, state.power)
         price = state.price
         if block.tones > 1:
             power, price = priced_sweeps(block, power, weights, price, REPAIR_SWEEPS)
         found = Candidate(power, block.weighted_sum_rate(power))
         leeway = LEEWAY * nat * draws.uniform(count, nat.dtype)[2] ** 2
-        near = found.value > state.best.value - leeway
+        near = ~is_priced | (found.value > state.best.value - leeway)
         power, price = lanes.choose(near, (power, price), (state.power, state.price))
         search = Search(keep_better(state.best, found, -64), power, price, finds)
-        return search, jnp.broadcast_to(is_last, near.shape)
+        return search, jnp.zeros_like(near)
 
     def finish(self, block: Block, state: Search) -> Power:
         return state.best.power
