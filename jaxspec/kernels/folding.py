@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxspec.batching.layout import limits
-from jaxspec.kernels.lanes import stored
+from jaxspec.kernels.storing import stored
 
 #: Up to this many users, work runs across channels and tones. Beyond it, across the users.
 FEW_USERS = 32

@@ -9,10 +9,11 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Bool, Int
 
 from jaxspec.batching.layout import limits
+from jaxspec.kernels.folding import fold
+from jaxspec.kernels.storing import stored
 
 Tree = TypeVar("Tree")
 
@@ -22,25 +23,10 @@ UNROLL_LIMIT = 16
 LIBRARY_ELEMENTS = 4096
 
 
-def stored(x: Array) -> Array:
-    """`x`, computed once and kept, with its lanes next to each other in memory.
-
-    Left alone, XLA's CPU back end repeats a chain of cheap operations, transpositions included,
-    inside everything that uses it. The loops that result do not vectorise.
-    """
-    if x.ndim == 0 or not limits().is_cpu:
-        return x
-    return with_layout_constraint(x, Layout(tuple(range(x.ndim))))
-
-
 def total(x: Array, axis: int = 0) -> Array:
     if x.shape[axis] <= UNROLL_LIMIT and x.size >= LIBRARY_ELEMENTS and limits().is_cpu:
-        return stored(functools.reduce(jnp.add, _parts(x, axis)))
+        return stored(fold(jnp.add, x, axis))
     return jnp.sum(x, axis, x.dtype)
-
-
-def _parts(x: Array, axis: int) -> list[Array]:
-    return [jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
 
 
 def largest(x: Array, axis: int = 0) -> Array:
@@ -62,7 +48,7 @@ def best(x: Array) -> tuple[Array, Int[Array, "..."]]:
     """The maximum along the first axis, and its index. Ties go to the lowest index."""
     if len(x) <= UNROLL_LIMIT:  # XLA does not vectorise a reduction with two results.
         top, place = x[0], jnp.zeros(x.shape[1:], jnp.int32)
-        for i, part in enumerate(_parts(x, 0)[1:], 1):
+        for i, part in enumerate(jnp.unstack(x)[1:], 1):
             above = part > top
             top, place = jax.lax.select(above, part, top), jnp.where(above, i, place)
         return stored(top), stored(place)

@@ -66,6 +66,18 @@ def test_it_lowers_for_cuda_with_no_callback(method):
     assert not re.search(r"custom_call @\w*callback|is_host_transfer", text)
 
 
+def test_an_exported_program_gives_the_same_answer():
+    exported = jax.export.export(
+        jax.jit(lambda budget: js.solve(with_budget(budget), "iwfa").power)
+    )
+
+    def with_budget(budget):
+        return js.Problem(PROBLEM.noise, PROBLEM.crosstalk, budget, PROBLEM.weights, PROBLEM.mask)
+
+    power = exported(PROBLEM.budget).call(PROBLEM.budget)
+    np.testing.assert_allclose(power, js.solve(PROBLEM, "iwfa").power, atol=1e-9)
+
+
 def test_auto_is_never_below_its_seeds_and_hybrid_is_the_better_of_two():
     seeds = [
         js.solve(PROBLEM, m).objective for m in ("iwfa", "dual-b", "local-a", "local-b", "wmmse")
