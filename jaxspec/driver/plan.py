@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxspec.driver.optimizers import is_optimizer, with_step_sizes
 from jaxspec.kernels.method import Method
 
 LARGEST_COUNT = np.iinfo(np.int32).max
@@ -100,6 +101,8 @@ def _with_settings(method: Method, change: Callable[[Any, Any], Any]) -> Method:
     def changed(value: Any, name: str) -> Any:
         if isinstance(value, Method):
             return _with_settings(value, change)
+        if is_optimizer(value):
+            return with_step_sizes(value, lambda size: change(size, float))
         if isinstance(value, tuple):
             return tuple(changed(item, name) for item in value)
         return None if value is None else change(value, declared[name])

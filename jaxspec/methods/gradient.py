@@ -58,7 +58,7 @@ class Gradient(Method):
 
     solves = "kkt"
     typical_steps = 210
-    traced_settings = ("polish_after", "tol", "max_steps")
+    traced_settings = ("optimizer", "polish_after", "tol", "max_steps")
 
     def __post_init__(self) -> None:
         require_stopping_rule(self.tol, self.max_steps)

@@ -53,7 +53,7 @@ class _LocalSearch(Method):
 
     def working_size(self, users: int, tones: int) -> int:
         # A step touches little memory, so wide blocks pay even when there are many tones.
-        return max(users * tones // 4, users * users * tones // 16, 1)
+        return max(users * tones, users * users * tones // 16)
 
     def start(self, block: Block, given: Start) -> Search:
         noise = usable_noise(block)

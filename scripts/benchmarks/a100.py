@@ -38,7 +38,8 @@ def main(names: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     layout.CPU = layout.ACCELERATOR  # JAX's own backend is the CPU here.
     card = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
-    there = jax.sharding.SingleDeviceSharding(card.devices[0])
+    place = getattr(jax.sharding, "make_single_device_sharding", None)  # newer JAX only
+    there = (place or jax.sharding.SingleDeviceSharding)(card.devices[0])
     print(f"JAX {jax.__version__}: {CHANNELS:,} channels in float64, compiled for an A100.")
     print("The paper's scenario, or 50 links for the methods that take one tone only.")
     print("method      compile  kernels  loops  working memory")

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 import jaxspec as js
-from benchmarks.timing import timed
+from benchmarks.timing import race
 
 
-def certificates(_: ModuleType, channels: int, repeats: int) -> None:
-    count = channels // 128
+def certificates(baseline: ModuleType, channels: int, repeats: int) -> None:
+    count = channels // 512
     print(f"auto on {count} channels a row, checked and certified.")
     print("channels                asked  local maxima  proved  s/channel  check: us/channel")
     cases = {
@@ -24,8 +24,8 @@ def certificates(_: ModuleType, channels: int, repeats: int) -> None:
     for name, (problem, asked) in cases.items():
         power = js.solve(problem).power
         maxima = np.mean(js.check(problem, power).verdict == js.Verdict.LOCAL_MAXIMUM)
-        checking = timed(partial(js.check, problem, power))[1]
-        certificate, seconds = timed(partial(js.certify, problem, power, asked))
+        checking = race({name: partial(js.check, problem, power)}, repeats)[name].best
+        certificate, seconds, _ = race({name: partial(js.certify, problem, power, asked)}, 0)[name]
         print(
             f"{name:22}{asked:7.1%}{maxima:14.1%}{np.mean(certificate.rel_gap <= asked):8.1%}"
             f"{seconds / count:11.3f}{checking / count * 1e6:19.0f}"

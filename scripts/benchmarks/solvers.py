@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 import jaxspec as js
 from benchmarks import plain
-from benchmarks.timing import race, timed
+from benchmarks.timing import race
 
 MICRO = 1e6
-NUMPY_CHANNELS = 256
+NUMPY_CHANNELS = 64
 
 
 def draw(trials: int, **sizes: int) -> js.Problem:
@@ -44,7 +44,7 @@ def paper_methods(baseline: ModuleType, channels: int, repeats: int) -> None:
             "numba": compiled,
         }
         default, literal, numba = race(calls, repeats).values()
-        loop = timed(partial(_numpy_loop, name, few))[1] / len(few[0])
+        loop = race({name: partial(_numpy_loop, name, few)}, 0)[name].first / len(few[0])
         ratios.append((numba.best / default.best, numba.best / literal.best))
         times = [run.best / channels for run in (default, literal, numba)] + [loop]
         print(
@@ -55,8 +55,8 @@ def paper_methods(baseline: ModuleType, channels: int, repeats: int) -> None:
         )
     for kind, own in zip(("default", "literal"), zip(*ratios, strict=True), strict=True):
         print(
-            f"{kind}: geometric mean {statistics.geometric_mean(own):.2f} (target 1), "
-            f"least {min(own):.2f} (target 0.5)"
+            f"{kind}: geometric mean {statistics.geometric_mean(own):.2f} (target 2), "
+            f"least {min(own):.2f} (target 1)"
         )
 
 
@@ -65,43 +65,40 @@ def _numpy_loop(name: str, arrays: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def other_methods(baseline: ModuleType, channels: int, repeats: int) -> None:
-    problem = draw(channels // 8)
+    problem = draw(channels // 32)
     five = baseline.methods(*baseline_inputs(problem)).values()
     calls = {"numba": lambda: [call() for call in five]}
     calls |= {m: partial(js.solve, problem, m) for m in js.METHODS if m not in js.PAPER_METHODS}
-    runs = race(calls, max(1, repeats // 4))
+    runs = race(calls, max(1, repeats // 3))
     together = runs.pop("numba").best
-    print(f"The other methods on {channels // 8:,} channels. Cost is over Numba's five together,")
-    print(f"{together / (channels // 8) * MICRO:.1f} us a channel (target for auto: at most 100).")
+    print(f"The other methods on {channels // 32:,} channels. Cost is over Numba's five together,")
+    print(f"{together / (channels // 32) * MICRO:.1f} us a channel (target for auto: at most 100).")
     print("method      us/channel    cost  compile     nats")
     for name, run in runs.items():
         print(
-            f"{name:11}{run.best / (channels // 8) * MICRO:11.1f}{run.best / together:8.1f}"
+            f"{name:11}{run.best / (channels // 32) * MICRO:11.1f}{run.best / together:8.1f}"
             f"{run.first - run.best:7.1f} s{run.result.sum_rate.mean():9.2f}"
         )
 
 
 def tone_scaling(_: ModuleType, channels: int, repeats: int) -> None:
-    print("From 400 to 4,000 tones, on 32 channels: 20 steps, or a whole local search.")
-    print("method    ms: 400   4,000  ratio (target 20)  compile: 400  4,000")
-    problems = {tones: draw(32, tones=tones) for tones in (400, 4000)}
-    for name in js.PAPER_METHODS:
-        method = js.METHODS[name]
+    print("From 400 to 4,000 tones, on 16 channels: 20 steps, or a whole local search.")
+    print("method          ms: 400   4,000  ratio (target 20)  compile: 400  4,000")
+    for case in ("iwfa", "dual-a", "local-a", "local-b", "local-b, mask"):
+        name, _comma, masked = case.partition(",")
+        method, calls = js.METHODS[name], {}
         if not name.startswith("local"):
             method = dataclasses.replace(method, tol=0, max_steps=20)
-        calls = {tones: partial(js.solve, problem, method) for tones, problem in problems.items()}
-        few, many = race(calls, repeats).values()
+        for tones in (400, 4000):
+            p = draw(16, tones=tones)
+            mask = 5 * p.budget[:, None] / tones if masked else None
+            problem = js.Problem(p.noise, p.crosstalk, p.budget, mask=mask)
+            calls[tones] = partial(js.solve, problem, method)
+        few, many = race(calls, max(1, repeats // 2)).values()
         print(
-            f"{name:9}{few.best * 1e3:8.1f}{many.best * 1e3:8.1f}{many.best / few.best:7.1f}"
+            f"{case:15}{few.best * 1e3:8.1f}{many.best * 1e3:8.1f}{many.best / few.best:7.1f}"
             f"{few.first - few.best:24.1f} s{many.first - many.best:5.1f} s"
         )
-
-
-def large_problems(_: ModuleType, channels: int, repeats: int) -> None:
-    print("auto on one large channel, in seconds.\nusers  tones   solve  compile")
-    for users, tones in ((10, 256), (10, 2048), (20, 1), (50, 1)):
-        run = race({0: partial(js.solve, draw(1, users=users, tones=tones))}, 1)[0]
-        print(f"{users:5}{tones:7}{run.best:8.2f}{run.first - run.best:9.1f}")
 
 
 def _mean_rate(method: str, problem: js.Problem) -> Float[Array, ""]:
@@ -110,11 +107,10 @@ def _mean_rate(method: str, problem: js.Problem) -> Float[Array, ""]:
 
 def gradients(_: ModuleType, channels: int, repeats: int) -> None:
     print("The sum-rate's gradient by the whole problem, over the solve (target: at most 3).")
-    print("method     direct   under jit")
-    for name in ("iwfa", "dual-b", "local-a", "wmmse", "priced", "auto"):
+    print("method     ratio")
+    for name in ("iwfa", "dual-b", "local-a", "priced", "auto"):
         problem = draw(channels if name in js.PAPER_METHODS else channels // 32)
         rate = partial(_mean_rate, name)
-        functions = (rate, jax.grad(rate), jax.jit(rate), jax.jit(jax.grad(rate)))
-        runs = race({f: partial(f, problem) for f in functions}, max(1, repeats // 2))
-        solve, grad, jit_solve, jit_grad = (run.best for run in runs.values())
-        print(f"{name:9}{grad / solve:8.2f}{jit_grad / jit_solve:12.2f}")
+        calls = {"solve": partial(rate, problem), "grad": partial(jax.grad(rate), problem)}
+        solve, grad = race(calls, max(1, repeats // 2)).values()
+        print(f"{name:9}{grad.best / solve.best:7.2f}")

@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 METHODS = ("iwfa", "dual-b")
-REPEATS = 3
+REPEATS = 2
 
 
 def measure(cores: list[int], methods: tuple[str, ...], trials: int) -> dict[str, float]:
@@ -54,7 +54,7 @@ def main(quick: bool = False) -> None:
         print("Sweeps: skipped, because pinning a process to cores needs Linux.")
         return
     cores = sorted(os.sched_getaffinity(0))[:2]
-    timed, small, repeats = (50_000, 100_000, 1) if quick else (500_000, 1_000_000, REPEATS)
+    timed, small, repeats = (50_000, 100_000, 1) if quick else (200_000, 300_000, REPEATS)
 
     print(f"Sweep of {' and '.join(METHODS)}, {timed:,} channels, best of {repeats}:")
     # The core counts take turns, so that a slow spell of the machine hits both.

@@ -6,12 +6,14 @@ import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxspec as js
 from jaxspec.batching.layout import Job, fixed_layout
+from jaxspec.driver.plan import make_plan
 
 
 @pytest.fixture
@@ -98,6 +100,33 @@ def test_a_new_tolerance_or_cap_compiles_nothing(name, compiled):
     loose = js.solve(problem, dataclasses.replace(js.METHODS[name], tol=1e30, max_steps=77))
     assert np.asarray(short.steps).max() == 2 and np.asarray(loose.steps).max() == 1
     assert compiled == []
+
+
+@pytest.mark.slow
+def test_a_learning_rate_takes_effect_and_compiles_nothing(compiled):
+    def power(optimizer):
+        method = js.Gradient(optimizer=optimizer, polish_after=None, max_steps=5)
+        return np.asarray(js.solve(problem, method).power)
+
+    problem = js.Problem(**cases.small_arrays())
+    expected, other = power(optax.adam(lambda step: 0.03)), power(optax.adam(0.3))
+    compiled.clear()
+    np.testing.assert_allclose(power(optax.adam(0.03)), expected, rtol=1e-6)
+    assert compiled == [] and not np.allclose(other, expected)
+
+
+@pytest.mark.parametrize("name", ["sgd", "adamw", "rmsprop", "adagrad", "lion", "lamb", "yogi"])
+def test_an_optimiser_that_was_taken_apart_steps_as_before(name):
+    def parts(optimizer):
+        stages, numbers = make_plan(js.Gradient(optimizer=optimizer), 2, 2, np.dtype(float), False)
+        return stages, stages[-1].method(numbers).optimizer
+
+    make, x = getattr(optax, name), jnp.array([1.0, -2.0])
+    stages, rebuilt = parts(make(0.25))
+    steps = [o.update(x / 3, o.init(x), x)[0] for o in (rebuilt, make(0.25))]
+    np.testing.assert_array_equal(*steps)
+    assert stages == parts(make(1))[0] != parts(optax.chain(optax.clip(1.0), make(0.25)))[0]
+    assert parts(optax.adam(0.1, b1=0.5))[0] != parts(optax.adam(0.1))[0]
 
 
 def test_the_settings_of_prerequisites_are_traced_too(compiled):
