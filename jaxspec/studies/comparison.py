@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -12,8 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxspec.batching.layout import fixed_layout, limits
 from jaxspec.batching.threads import side_by_side
-from jaxspec.driver.dispatch import compile_for
+from jaxspec.driver.dispatch import Request, compile_for, make_job
 from jaxspec.driver.entry import solve
 from jaxspec.kernels.evaluate import rates
 from jaxspec.kernels.method import Method, require_runnable
@@ -29,6 +31,8 @@ ONE_TONE = ("iwfa", "fp", "fplinq", "greedy", "on-off", "auto")
 MANY_TONES = ("iwfa", "dual-a", "dual-b", "local-a", "local-b", "hybrid", "wmmse", "priced", "auto")
 # A run shorter than this is repeated, since one timing of it would be mostly noise.
 SHORTEST_TIMING = 0.05
+# A run that shared the cores with a compilation is timed again, for about this many seconds.
+LONG_TIMING = 0.3
 # Given powers may pass a limit by this share, which covers the rounding of float32.
 SLACK = 1e-5
 
@@ -105,10 +109,22 @@ def run_methods(
             runs[label] = Run(solution, _value(problem, solution.rates), seconds, compile_seconds)
             ready(label, runs[label])
     for label, run in runs.items():
-        repeats = 2 if run.seconds < SHORTEST_TIMING else label in disturbed
-        again = [timed(calls[label])[1] for _ in range(repeats)]
-        runs[label] = run._replace(seconds=min([run.seconds, *again]))
+        if run.seconds < SHORTEST_TIMING or label in disturbed:
+            runs[label] = run._replace(seconds=_time_again(problem, methods[label], run.seconds))
     return {label: runs[label] for label in methods}
+
+
+def _time_again(problem: Problem, method: Method, seconds: float) -> float:
+    """The least seconds for the whole batch. A long run is judged by its first channels."""
+    size, rank = math.prod(problem.batch_shape), len(problem.batch_shape)
+    job, cores = make_job(Request(method), problem)[0], usable_cores()
+    layout = fixed_layout(job, size, cores)
+    count = layout.width * cores * math.ceil(size * LONG_TIMING / seconds / layout.width / cores)
+    if count < size and limits().is_cpu and fixed_layout(job, count, cores) == layout:
+        part = jax.tree.map(lambda x: np.asarray(x).reshape(-1, *x.shape[rank:])[:count], problem)
+        return min(seconds, timed(lambda: solve(part, method))[1] * size / count)
+    repeats = 2 if seconds < SHORTEST_TIMING else 1
+    return min(seconds, *(timed(lambda: solve(problem, method))[1] for _ in range(repeats)))
 
 
 @contextlib.contextmanager

@@ -94,3 +94,17 @@ def test_timed_calls_take_turns():
         {name: lambda name=name: order.append(name) or name for name in "ab"}, 2
     )
     assert "".join(order) == "ababab" and timings["b"].result == "b"
+
+
+def test_a_long_run_is_timed_again_on_its_first_channels(monkeypatch):
+    sizes = []
+
+    def a_second_a_channel(call):
+        sizes.append(call().status.size)
+        return None, float(sizes[-1])
+
+    monkeypatch.setattr(comparison, "timed", a_second_a_channel)
+    monkeypatch.setattr(comparison, "usable_cores", lambda: 2)
+    problem = js.Problem(LINK.noise, LINK.crosstalk, np.ones((10, 50, 1)))
+    assert comparison._time_again(problem, js.IWFA(), 900.0) == 500
+    assert len(sizes) == 1 and sizes[0] < 100
