@@ -17,15 +17,16 @@ from jaxspec.driver.loop import Inputs
 from jaxspec.driver.plan import Numbers, Stage
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes
-from jaxspec.kernels.method import Method
+from jaxspec.kernels.method import Method, SelfDifferentiating
 from jaxspec.kkt import implicit
-from jaxspec.model.problem import Problem
+from jaxspec.model.constraints import refuse_constraints
+from jaxspec.model.problem import Problem, arrays_of, with_arrays
 from jaxspec.model.solution import Solution, Status
 
 Changes = dict[str, Array]
 Rule = Callable[..., tuple[Array, ...]]
-#: A problem, its change, its solution, and which channels have a derivative.
-Point = tuple[Problem, Changes, Float[Array, "*batch N K"], Bool[Array, "*batch"]]
+#: A problem, its change, its solution with any info, and which channels have a derivative.
+Point = tuple[Problem, Changes, Float[Array, "*batch N K"], Any, Bool[Array, "*batch"]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -36,28 +37,32 @@ def differentiable_dispatch(request: Request, inputs: Inputs) -> Solution:
 def _solution_and_change(
     request: Request, primals: tuple[Inputs], tangents: tuple[Inputs]
 ) -> tuple[Solution, Solution]:
-    method = request.method
-    if method.solves is None:
+    problem = primals[0].problem
+    method = request.method._stand_in(problem)
+    has_own_rule = isinstance(method, SelfDifferentiating)
+    if not has_own_rule:
+        refuse_constraints(problem, f"the derivative of {type(method).__name__}")
+    if method.solves is None and not has_own_rule:
         raise TypeError(
             f"{type(method).__name__} does not say which conditions its answer meets, so it has no "
             'derivative; set solves = "kkt" or solves = "water-filling" in the class'
         )
     solution = differentiable_dispatch(request, *primals)
     change = jax.tree.map(_no_change, solution)
-    given = vars(tangents[0].problem).items()
-    changes = {name: x for name, x in given if not isinstance(x, SymbolicZero | None)}
+    given = arrays_of(tangents[0].problem).items()
+    changes = {name: x for name, x in given if not isinstance(x, SymbolicZero)}
     if method.is_fdma:
         changes.pop("crosstalk", None)
     if not changes:
         return solution, change
 
     good = (solution.status == Status.CONVERGED) | (solution.status == Status.MAX_STEPS)
-    point = (primals[0].problem, changes, solution.power, good)
+    point = (problem, changes, solution.power, solution.info if has_own_rule else None, good)
     power, rates, objective = _by_blocks(implicit.solution_change, method, point)
-    if method.solves == "kkt":
+    if method.solves == "kkt" and not has_own_rule:
         # A call of its own, so that a gradient of the objective alone solves no linear system.
         objective = _by_blocks(implicit.optimum_change, method, point)[0]
-    is_sum_rate = method.is_linear() and primals[0].problem.weights is None
+    is_sum_rate = method.is_linear() and problem.weights is None
     return solution, dataclasses.replace(
         change,
         power=power,
@@ -91,14 +96,16 @@ def _apply_rule(
 
     # Recomputing a block on the way back keeps it in the cache, and stores nothing.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def apply(problem: Problem, changes: Changes, power: Array, good: Array) -> tuple[Array, ...]:
+    def apply(
+        problem: Problem, changes: Changes, power: Array, info: Any, good: Array
+    ) -> tuple[Array, ...]:
         def harmless(problem: Problem) -> Block:
             return jax.tree.map(lambda x: jnp.where(good, x, 1), as_block(problem))
 
-        still = vars(jax.tree.map(jnp.zeros_like, problem))
-        change = Problem.tree_unflatten(None, (still | changes).values())
+        change = with_arrays(jax.tree.map(jnp.zeros_like, problem), **changes)
         block, block_change = jax.jvp(harmless, (problem,), (change,))
-        results = rule(stage.method(numbers), block, block_change, to_lanes(power, 2))
+        info = jax.tree.map(lambda x: jnp.where(good, jnp.moveaxis(x, 0, -1), 0), info)
+        results = rule(stage.method(numbers), block, block_change, to_lanes(power, 2), info)
         results = lanes.choose(good, results, jax.tree.map(jnp.zeros_like, results))
         return tuple(from_lanes(x, x.ndim - 1) for x in results)
 

@@ -21,7 +21,7 @@ class Request(NamedTuple):
 
 def make_job(request: Request, problem: Problem) -> tuple[Job, Numbers]:
     method, history, key_impl = request
-    users, tones = problem.users, problem.tones
+    method, users, tones = method._stand_in(problem), problem.users, problem.tones
     stages, numbers = make_plan(method, users, tones, problem.noise.dtype, history)
     sizes = users * users * tones, _working_size(method, users, tones)
     return Job(solve_chunk, Program(stages, history, key_impl), *sizes), numbers

@@ -18,8 +18,8 @@ from jaxspec.driver import stepping
 from jaxspec.driver.plan import Numbers, Slot, Stage
 from jaxspec.driver.stepping import Ending, Progress
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, as_block, to_lanes
-from jaxspec.kernels.method import Count, Done, Outcome, Start
+from jaxspec.kernels.block import Block, as_block, relaxed, to_lanes
+from jaxspec.kernels.method import Count, Done, Outcome, Start, honoured_by
 from jaxspec.model.problem import Problem, is_valid
 from jaxspec.model.solution import Solution
 from jaxspec.model.validation import NON_NEGATIVE
@@ -115,6 +115,10 @@ class _Run:
         self.key_impl, self.last = program.key_impl, stage is program.stages[-1]
         self.history = self.last and program.history
 
+    def view(self, block: Block) -> Block:
+        """A prerequisite that honours no constraint solves the problem without them."""
+        return block if honoured_by(self.method) else relaxed(block)
+
     def begin(self, channels: Channels, block: Block, valid: Done) -> Progress:
         (_, start, key_data), earlier, _ = channels
         power = key = None
@@ -134,6 +138,7 @@ class _Run:
         return jax.tree.map(lambda x: jnp.moveaxis(lanes.stored(x), -1, 0), outcome), ending.valid
 
     def whole(self, channels: Channels, block: Block, valid: Done) -> Any:
+        block = self.view(block)
         progress, history = self.begin(channels, block, valid), None
         if self.history:
             progress, history = stepping.record(self.method, block, progress, self.cap)
@@ -158,7 +163,13 @@ def _in_rounds(run: _Run, channels: Channels, width: int, live: Count) -> Any:
     size, method, cap = len(channels.inputs.problem.noise), run.method, run.cap
     slots = jnp.arange(size, dtype=jnp.int32)
     # Under `jit` each part is traced once, for its shapes and for the loop.
-    load_rows, begin, end = jax.jit(load), jax.jit(run.begin), jax.jit(run.end)
+    begin, end = jax.jit(run.begin), jax.jit(run.end)
+
+    @jax.jit
+    def load_rows(channels: Channels, is_live: Done) -> tuple[Block, Done]:
+        block, valid = load(channels, is_live)
+        return run.view(block), valid
+
     some = jax.eval_shape(rows.take, channels, slots[:width])
     loaded = load_rows.eval_shape(some, jax.ShapeDtypeStruct((width,), bool))
     like = begin.eval_shape(some, *loaded)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, from_lanes
 from jaxspec.kernels.method import Count, Done, Method, Outcome, State, rates_of
+from jaxspec.kernels.targets import target_status
 from jaxspec.model.solution import Solution, Status
 
 
@@ -96,6 +97,7 @@ def solution(method: Method, ending: Ending) -> Solution:
     objective = method.objective(block, rates)
     done, steps = method.ending(state, done, steps)
     status = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS)
+    status = target_status(block, rates, status)
     status = jnp.where(finite & jnp.isfinite(objective), status, Status.NOT_FINITE)
     status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power, link_rate
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem
 
 Done = Bool[Array, " lanes"]
@@ -52,6 +53,9 @@ class Method(abc.ABC):
     #: "water-filling" where each user water-fills its tones against the others. With `None`,
     #: differentiating raises.
     solves: ClassVar[Literal["kkt", "water-filling"] | None] = None
+    #: Which of "min_rate", "max_sinr" and "station" the method keeps, reading them from
+    #: `Block.constraints`. `solve` refuses the others. A subclass does not inherit this.
+    honours: ClassVar[tuple[str, ...]] = ()
     #: Whether `solve(..., start=)` means anything to this method. If not, passing one raises.
     takes_start: ClassVar[bool] = True
     #: Whether every lane takes all of `steps_allowed`. The driver then never copies the state.
@@ -112,15 +116,38 @@ class Method(abc.ABC):
     def require_suitable(self, problem: Problem, has_key: bool) -> None:  # noqa: B027
         """Raise, before anything is compiled, if the method cannot take a problem of this shape."""
 
+    def _stand_in(self, problem: Problem) -> "Method":
+        """The method that runs in this one's place on `problem`."""
+        return self
+
+
+class SelfDifferentiating(Method):
+    """A method whose answer is fixed by equations of its own, and not by those `solves` names."""
+
+    @abc.abstractmethod
+    def power_change(self, block: Block, change: Block, power: Power, info: Any) -> Power:
+        """How `power` follows a small `change` in the block. It must be linear in `change`."""
+
+
+def honoured_by(method: Method) -> tuple[str, ...]:
+    # Not inherited: a subclass may replace the very step that kept a constraint.
+    return vars(type(method)).get("honours", ())
+
 
 def require_runnable(method: Method, problem: Problem, has_key: bool) -> None:
     """Raise what `method`, or any method that it runs first, has against `problem`."""
-    method.require_suitable(problem, has_key)
-    for earlier in method.prerequisites():
-        require_runnable(earlier, problem, has_key)
+    advice = "use a method that does, such as 'auto'"
+    refuse_constraints(problem, type(method).__name__, honoured_by(method), advice)
+
+    def require_suitable(method: Method) -> None:
+        method.require_suitable(problem, has_key)
+        for earlier in method.prerequisites():
+            require_suitable(earlier)
+
+    require_suitable(method)
 
 
 def rates_of(method: Method, block: Block, power: Power) -> PerUser:
     """The rates of a method's answer. With one user a tone there is no crosstalk to load."""
     floor = block.noise if method.is_fdma else block.interference(power)
-    return lanes.total(lanes.stored(link_rate(power, floor)), 1)
+    return lanes.total(lanes.stored(block.rates_over(power, floor)), 1)

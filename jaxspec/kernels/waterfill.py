@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxspec.kernels import lanes
 from jaxspec.model import validation as v
+from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem, with_power
 
 Tones = Float[Array, "N ..."]
@@ -66,7 +67,9 @@ def project(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
 
     Feasible means not negative, under the mask, and within each budget, which need not be spent.
     """
-    return _project(*with_power(problem, power, rule=v.FINITE, residue=0))
+    problem, power = with_power(problem, power, rule=v.FINITE, residue=0)
+    refuse_constraints(problem, "project", ("max_sinr",))  # The cap limits no power.
+    return _project(problem, power)
 
 
 @jax.jit

@@ -10,13 +10,13 @@ and the other unknowns are zero. The last term is present for a nonlinear utilit
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerUser, Power
-from jaxspec.kernels.folding import FEW_USERS, charged, received
+from jaxspec.kernels.folding import charged, received
+from jaxspec.kernels.inverse import invert
 
 
 class Coupling(NamedTuple):
@@ -42,7 +42,7 @@ class BorderedSystem:
     ) -> None:
         self.border, self.free, self.coupling, self.users = border, free, coupling, len(border)
         both_free = free[:, None] & free[None]
-        inverse = _invert(jnp.where(both_free, blocks, -lanes.identity(blocks)))
+        inverse = invert(jnp.where(both_free, blocks, -lanes.identity(blocks)))
         self.inverse = jnp.where(both_free, inverse, 0)
         # How d answers to each y, and for a utility to the change in each of its slopes.
         self.columns = self.inverse * border[None]
@@ -59,7 +59,7 @@ class BorderedSystem:
         missing = self._pad(budget_rhs, 0) - self._measure(particular[:, None])[:, 0]
         active = self._pad(tight, True)
         both = active[:, None] & active[None]
-        inverse = _invert(jnp.where(both, self.schur, lanes.identity(self.schur)))
+        inverse = invert(jnp.where(both, self.schur, lanes.identity(self.schur)))
         unknowns = lanes.total(jnp.where(both, inverse, 0) * missing[None], 1)
         return particular + lanes.total(self.columns * unknowns[None, :, None], 1)
 
@@ -75,28 +75,3 @@ class BorderedSystem:
         if self.coupling is None:
             return per_user
         return jnp.pad(per_user, ((0, self.users), (0, 0)), constant_values=value)
-
-
-def _invert(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
-    """Gauss-Jordan elimination over the first two axes, for all the others at once.
-
-    LAPACK is called once for each matrix, so it gets only large ones. A pivot that cancels to
-    nothing is replaced by a small one, so that a singular block gives large numbers and no NaN.
-    """
-    eps = float(jnp.finfo(matrix.dtype).eps)
-    if len(matrix) > FEW_USERS:
-        # The nudge keeps a pivot from being exactly zero.
-        nudged = matrix - 4 * eps * lanes.identity(matrix) * lanes.largest(abs(matrix))
-        return jnp.linalg.inv(nudged.T).T
-    position = jnp.arange(len(matrix), dtype=jnp.uint32).reshape(-1, *[1] * (matrix.ndim - 2))
-
-    def eliminate(i: Array, work: Array) -> Array:
-        pivot, size = work[i, i], abs(matrix[i, i])
-        small = -(eps**0.5) * jnp.where(size > 0, size, 1)
-        pivot = jnp.where(abs(pivot) > 4 * eps * size, pivot, small)
-        here = position == i
-        row = jnp.where(here, 1, work[i]) / pivot
-        others = jnp.where(here[None], 0, work) - work[:, i][:, None] * row[None]
-        return jnp.where(here[:, None], row[None], others)
-
-    return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(matrix)), eliminate, matrix)

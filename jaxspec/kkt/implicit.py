@@ -5,6 +5,7 @@ so JAX can transpose it for reverse mode.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.marginals import marginals, relative_hessian
-from jaxspec.kernels.method import Method, rates_of
+from jaxspec.kernels.method import Method, SelfDifferentiating, rates_of
 from jaxspec.kkt.bordered import BorderedSystem
 from jaxspec.kkt.stationarity import (
     Stationarity,
@@ -24,22 +25,32 @@ from jaxspec.kkt.stationarity import (
 
 
 def solution_change(
-    method: Method, block: Block, change: Block, power: Power
+    method: Method, block: Block, change: Block, power: Power, info: Any
 ) -> tuple[Power, PerUser, PerLane]:
     """The change in the power, the rates and the objective."""
+    if isinstance(method, SelfDifferentiating):
+        moved = method.power_change(block, change, power, info)
+        return moved, *_outcome_change(method, block, change, power, moved)
     unit, block, change, power = _in_budgets(block, change, power)
     if method.solves == "kkt":
         moved = _stationary_change(method, block, change, power)
     else:
         moved = _water_filling_change(block, change, power, method.is_fdma)
+    return moved * unit[:, None], *_outcome_change(method, block, change, power, moved)
+
+
+def _outcome_change(
+    method: Method, block: Block, change: Block, power: Power, moved: Power
+) -> tuple[PerUser, PerLane]:
     rates, rate_change = jax.jvp(
         functools.partial(rates_of, method), (block, power), (change, moved)
     )
-    objective = jax.jvp(method.objective, (block, rates), (change, rate_change))[1]
-    return moved * unit[:, None], rate_change, objective
+    return rate_change, jax.jvp(method.objective, (block, rates), (change, rate_change))[1]
 
 
-def optimum_change(method: Method, block: Block, change: Block, power: Power) -> tuple[PerLane]:
+def optimum_change(
+    method: Method, block: Block, change: Block, power: Power, info: Any
+) -> tuple[PerLane]:
     """The change in the objective at a KKT point, by the envelope theorem.
 
     It needs no Hessian, so it stays accurate where the maximum is flat or not quite reached.

@@ -1,14 +1,16 @@
 """The sum-rate problem (4) of Hayashi and Luo, for a batch of channels."""
 
 import dataclasses
+import itertools
 import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxspec.model import constraints
 from jaxspec.model import validation as v
 from jaxspec.model.axes import (
     Axes,
@@ -20,12 +22,24 @@ from jaxspec.model.axes import (
 from jaxspec.model.normalising import over_direct_gain, tidy_crosstalk
 from jaxspec.model.residue import RESIDUE, clear_residue
 
-_TRAILING_AXES = {"noise": 2, "crosstalk": 3, "budget": 1, "weights": 1, "mask": 2}
+_TRAILING_AXES = {
+    "noise": 2,
+    "crosstalk": 3,
+    "budget": 1,
+    "weights": 1,
+    "mask": 2,
+    "min_rate": 1,
+    "max_sinr": 2,
+    "station_budget": 1,
+}
 _RULES = {
     "noise": v.POSITIVE,
     "budget": v.NON_NEGATIVE,
     "weights": v.NON_NEGATIVE,
     "mask": v.CAP,
+    "min_rate": constraints.TARGET,
+    "max_sinr": constraints.SINR_CAP,
+    "station_budget": constraints.SHARED_BUDGET,
 }
 # Gains of three axes, the first this long, are as likely a batch of one-tone channels.
 _DOUBTFUL_TONES = 100
@@ -51,6 +65,13 @@ class Problem:
         budget: `[..., K]` or one number, each user's total power.
         weights: `[..., K]`, to maximise the weighted sum-rate.
         mask: `[..., N, K]` or one number, the most power that a user may put on a tone.
+        min_rate: `[..., K]`, each user's least rate in nats, summed over the tones; 0 is no target.
+        max_sinr: `[..., N, K]` or one number, the SINR beyond which a tone's rate does not grow.
+            A modem's 15 bits are `2**15 - 1`.
+        station: `[K]`, the transmitter that serves each link, counted from 0. It is the same for
+            every channel, and like a shape it is never traced.
+        station_budget: `[..., S]` or one number, the most that a station's links spend together.
+            Each link's own `budget` holds too.
     """
 
     noise: Float[Array, "*batch N K"]
@@ -58,6 +79,10 @@ class Problem:
     budget: Float[Array, "*batch K"]
     weights: Float[Array, "*batch K"] | None
     mask: Float[Array, "*batch N K"] | None
+    min_rate: Float[Array, "*batch K"] | None = None
+    max_sinr: Float[Array, "*batch N K"] | None = None
+    station: Int[np.ndarray, " K"] | None = None
+    station_budget: Float[Array, "*batch S"] | None = None
 
     def __init__(
         self,
@@ -66,17 +91,29 @@ class Problem:
         budget: ArrayLike,
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
+        *,
+        min_rate: ArrayLike | None = None,
+        max_sinr: ArrayLike | None = None,
+        station: ArrayLike | None = None,
+        station_budget: ArrayLike | None = None,
     ) -> None:
         given = {"noise": noise, "crosstalk": crosstalk, "budget": budget}
-        given |= {n: x for n, x in {"weights": weights, "mask": mask}.items() if x is not None}
+        optional = {"weights": weights, "mask": mask, "min_rate": min_rate, "max_sinr": max_sinr}
+        optional["station_budget"] = station_budget
+        given |= {name: x for name, x in optional.items() if x is not None}
         arrays = {name: v.as_values(name, value) for name, value in given.items()}
         tones, users = _link_shape("crosstalk", arrays["crosstalk"])
+        station, stations = constraints.as_stations(station, arrays.get("station_budget"), users)
+        object.__setattr__(self, "station", station)
         trailing = {
             "crosstalk": ((tones, users, users), "tone, tx, rx"),
             "noise": ((tones, users), "tone, user"),
             "budget": ((users,), "user"),
             "weights": ((users,), "user"),
             "mask": ((tones, users), "tone, user"),
+            "min_rate": ((users,), "user"),
+            "max_sinr": ((tones, users), "tone, user"),
+            "station_budget": ((stations,), "station"),
         }
         batch = v.common_batch(
             **{
@@ -107,6 +144,10 @@ class Problem:
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         axes: Axes | None = None,
+        min_rate: ArrayLike | None = None,
+        max_sinr: ArrayLike | None = None,
+        station: ArrayLike | None = None,
+        station_budget: ArrayLike | None = None,
     ) -> "Problem":
         """Build a problem from physical gains.
 
@@ -117,12 +158,13 @@ class Problem:
                 amplitudes, and are squared.
             noise: the noise power at each receiver on one tone, in the unit of `budget`: one
                 number, `[K]`, or `[..., N, K]`.
-            budget, weights, mask: as in `Problem`.
+            budget, weights, mask, min_rate, station, station_budget: as in `Problem`.
+            max_sinr: as in `Problem`. It caps the SINR that is left after the gap.
             gap: the SNR gap as a linear ratio, shaped like `noise`. It divides the direct gains.
             axes: another order of `gains`, such as "batch,rx,tx" for channels of one tone,
                 "tx*rx,batch" for flattened matrices, or "tone" for one link. It reorders nothing
-                else. On one tone, `noise`, `gap` and `mask` may also be `[*batch, K]`, and for
-                one link `[*batch, N]`.
+                else. On one tone, `noise`, `gap`, `mask` and `max_sinr` may also be `[*batch, K]`,
+                and for one link `[*batch, N]`.
         """
         links = v.as_values("gains", gains, complex_ok=True)
         if links.dtype.kind == "c":
@@ -147,7 +189,13 @@ class Problem:
             gap=v.require_trailing("gap", gap_, shape, "tone, user"),
         )
         mask = None if mask is None else on_tones("mask", mask, v.CAP)
-        return cls(*over_direct_gain(links, noise_, gap_), budget, weights, mask)
+        if max_sinr is not None:
+            max_sinr = on_tones("max_sinr", max_sinr, constraints.SINR_CAP)
+        added: dict[str, Any] = {"min_rate": min_rate, "max_sinr": max_sinr}
+        added |= {"station": station, "station_budget": station_budget}
+        # A subclass may have a constructor that knows none of these.
+        added = {name: value for name, value in added.items() if value is not None}
+        return cls(*over_direct_gain(links, noise_, gap_), budget, weights, mask, **added)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -170,16 +218,31 @@ class Problem:
         rank = len(self.batch_shape)
         return jax.tree.map(lambda x: x[index + (slice(None),) * (x.ndim - rank)], self)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in _TRAILING_AXES], None
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[int, ...] | None]:
+        leaves = [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in _TRAILING_AXES]
+        return leaves, None if self.station is None else tuple(self.station.tolist())
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Problem":
+    def tree_unflatten(cls, _: tuple[int, ...] | None, leaves: Any) -> "Problem":
         # JAX also rebuilds problems from gradients and placeholders, which must not be validated.
         problem = object.__new__(cls)
-        for name, leaf in zip(_TRAILING_AXES, leaves, strict=True):
+        for name, leaf in itertools.zip_longest(_TRAILING_AXES, leaves):
             object.__setattr__(problem, name, leaf)
+        if (station := _) is not None:
+            object.__setattr__(problem, "station", constraints.frozen_stations(station))
         return problem
+
+
+def arrays_of(problem: Problem) -> dict[str, Array]:
+    """The arrays that `problem` has, by name. `station` is not one of them."""
+    return {name: x for name in _TRAILING_AXES if (x := getattr(problem, name)) is not None}
+
+
+def with_arrays(problem: Problem, **arrays: Array | None) -> Problem:
+    """`problem` with some arrays replaced or removed, and nothing checked or broadcast."""
+    arrays = arrays_of(problem) | arrays
+    station = None if arrays.get("station_budget") is None else problem.tree_flatten_with_keys()[1]
+    return Problem.tree_unflatten(station, [arrays.get(name) for name in _TRAILING_AXES])
 
 
 def is_valid(problem: Problem) -> Bool[Array, "*batch"]:
@@ -203,10 +266,11 @@ def require_problem(problem: object) -> None:
 
 def broadcast_problem(problem: Problem, batch: tuple[int, ...]) -> Problem:
     """The same problem with the batch shape `batch`."""
-    leaves = [(getattr(problem, name), axes) for name, axes in _TRAILING_AXES.items()]
-    return Problem.tree_unflatten(
-        None, [x if x is None else jnp.broadcast_to(x, batch + x.shape[-n:]) for x, n in leaves]
-    )
+    widened = {
+        name: jnp.broadcast_to(x, batch + x.shape[-_TRAILING_AXES[name] :])
+        for name, x in arrays_of(problem).items()
+    }
+    return with_arrays(problem, **widened)
 
 
 def with_power(

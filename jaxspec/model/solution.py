@@ -15,6 +15,8 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     INVALID_INPUT = 2
     NOT_FINITE = 3
+    INFEASIBLE = 4
+    TARGETS_MISSED = 5
 
     @property
     def message(self) -> str:
@@ -27,6 +29,10 @@ class Status(enum.IntEnum):
             "outside jit to see which",
             Status.NOT_FINITE: "the utility or the method gave NaN or infinity; check the utility "
             "at zero rates, or enable jax_enable_x64",
+            Status.INFEASIBLE: "no allocation can meet min_rate; the power keeps every budget and "
+            "comes as near as the method got, so lower the targets or raise the budgets",
+            Status.TARGETS_MISSED: "the method found no allocation that meets min_rate, though one "
+            "may exist; the power comes as near as it got, so try more effort or lower targets",
         }[self]
 
 
@@ -36,11 +42,11 @@ class Solution:
     """An allocation for each channel of a batch. Rates are in nats.
 
     Attributes:
-        power: always feasible, converged or not; zero for `INVALID_INPUT`.
+        power: always within every budget and mask, converged or not; zero for `INVALID_INPUT`.
         rates: each user's rate at `power`; NaN for `INVALID_INPUT`, like the next two.
         sum_rate: their unweighted sum.
         objective: what was maximised: the weighted sum-rate, or the method's utility.
-        status: a `Status` for each channel.
+        status: a `Status` for each channel. Above `MAX_STEPS`, do not use the answer.
         steps: how many steps the channel took.
         info: what else the method reports, such as Algorithm 1's bound; else `None`.
         history: with `history=True`, named arrays `[..., max_steps]` of the value after each

@@ -1,5 +1,6 @@
 """The rate region, traced by sweeping the weights."""
 
+import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -47,7 +48,7 @@ def rate_region(
         raise ValueError(f"weights has shape {grid.shape}; it must be (points, {problem.users})")
     v.require("weights", grid, v.NON_NEGATIVE)
     spread = jax.lax.expand_dims(jnp.asarray(grid), range(1, 1 + len(problem.batch_shape)))
-    swept = Problem(problem.noise, problem.crosstalk, problem.budget, spread, problem.mask)
+    swept = dataclasses.replace(problem, weights=spread)
     return RateRegion(jnp.asarray(grid), solve(swept, method))
 
 

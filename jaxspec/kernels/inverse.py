@@ -1,0 +1,33 @@
+"""Invert a small matrix in every lane."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxspec.kernels import lanes
+from jaxspec.kernels.folding import FEW_USERS
+
+
+def invert(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
+    """Gauss-Jordan elimination over the first two axes, for all the others at once.
+
+    LAPACK is called once for each matrix, so it gets only large ones. A pivot that cancels to
+    nothing is replaced by a small one, so that a singular block gives large numbers and no NaN.
+    """
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    if len(matrix) > FEW_USERS:
+        # The nudge keeps a pivot from being exactly zero.
+        nudged = matrix - 4 * eps * lanes.identity(matrix) * lanes.largest(abs(matrix))
+        return jnp.linalg.inv(nudged.T).T
+    position = jnp.arange(len(matrix), dtype=jnp.uint32).reshape(-1, *[1] * (matrix.ndim - 2))
+
+    def eliminate(i: Array, work: Array) -> Array:
+        pivot, size = work[i, i], abs(matrix[i, i])
+        small = -(eps**0.5) * jnp.where(size > 0, size, 1)
+        pivot = jnp.where(abs(pivot) > 4 * eps * size, pivot, small)
+        here = position == i
+        row = jnp.where(here, 1, work[i]) / pivot
+        others = jnp.where(here[None], 0, work) - work[:, i][:, None] * row[None]
+        return jnp.where(here[:, None], row[None], others)
+
+    return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(matrix)), eliminate, matrix)
