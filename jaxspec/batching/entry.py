@@ -28,9 +28,13 @@ def map_batch(job: Job, shared: Any, rows: Any, rank: int) -> Any:
 
 def is_at_hand(rows: Any) -> bool:
     """Whether a job on `rows` runs at once, and gives results that the host can read."""
+    return not is_staged(rows) and not any(map(_is_split, jax.tree.leaves(rows)))
+
+
+def is_staged(rows: Any) -> bool:
+    """Whether a job on `rows` is traced into the caller's program, to run later."""
     # Under `jit` even constant inputs give traced results, which a new array reveals.
-    staged = is_traced(rows) or is_traced(jax.lax.iota(jnp.int32, 1))
-    return not staged and not any(map(_is_split, jax.tree.leaves(rows)))
+    return is_traced(rows) or is_traced(jax.lax.iota(jnp.int32, 1))
 
 
 def compile_ahead(job: Job, shared: Any, rows: Any, rank: int) -> None:

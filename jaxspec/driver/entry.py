@@ -1,10 +1,14 @@
 """`solve`: check the arguments, and hand them on."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxspec.batching.entry import broadcast_rows
+from jaxspec.batching.eager import reporting_to
+from jaxspec.batching.entry import broadcast_rows, is_staged
+from jaxspec.batching.progress import is_wanted, progress_bar
 from jaxspec.driver.derivative import differentiable_dispatch
 from jaxspec.driver.dispatch import Request, dispatch
 from jaxspec.driver.loop import Inputs
@@ -22,6 +26,7 @@ def solve(
     start: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Allocate power on every channel of `problem`.
 
@@ -35,6 +40,8 @@ def solve(
             every channel the same draws, so that an answer never depends on its neighbours, and
             `jax.random.split(key, batch_shape)` gives each its own.
         history: also return the values after each step, in `Solution.history`.
+        progress: show a bar, in a terminal or a notebook. Under `jit`, `vmap` or `grad` there is
+            no progress to see, and it raises.
 
     >>> problem = Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
     >>> solve(problem, "iwfa").power.tolist()
@@ -67,8 +74,23 @@ def solve(
         None if start is None else broadcast_rows(start, batch + jnp.shape(start)[-2:]),
         None if key_data is None else broadcast_rows(key_data, batch + key_data.shape[-1:]),
     )
+    if is_wanted(progress):
+        return _dispatch_on_view(request, inputs)
     # Only a traced problem can be differentiated, and a plain call is quicker without the wrapper.
     return (differentiable_dispatch if v.is_traced(inputs) else dispatch)(request, inputs)
+
+
+def _dispatch_on_view(request: Request, inputs: Inputs) -> Solution:
+    if is_staged(inputs):
+        raise ValueError(
+            "progress=True cannot be shown under jit, vmap or grad, where the whole batch is one "
+            "compiled call; leave it out there"
+        )
+    size = math.prod(inputs.problem.batch_shape)
+    with progress_bar(True, "solve", size) as bar, reporting_to(bar.advance):
+        solution = jax.block_until_ready(dispatch(request, inputs))
+        bar.update(size, size)  # A batch on a mesh is one call, which reports nothing.
+    return solution
 
 
 def _as_key(key: PRNGKeyArray) -> PRNGKeyArray:

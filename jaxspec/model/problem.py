@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec.model import constraints
+from jaxspec.model import constraints, describing
 from jaxspec.model import validation as v
 from jaxspec.model.axes import (
     Axes,
@@ -208,6 +208,22 @@ class Problem:
     @property
     def users(self) -> int:
         return self.noise.shape[-1]
+
+    def __repr__(self) -> str:
+        headline = describing.sizes(self.noise)
+        if headline and hasattr(self.noise, "dtype"):
+            headline += f", {self.noise.dtype}"
+        lines = {
+            # An optional array is named even where its values cannot be seen.
+            name: describing.spread(x, "nats" if name == "min_rate" else "")
+            or ("" if name == "budget" else "given")
+            for name, x in arrays_of(self).items()
+            if name not in ("noise", "crosstalk")  # They may be too large to read for this.
+        }
+        if self.station is not None and "station_budget" in lines:
+            stations = describing.counted(len(set(self.station.tolist())), "station")
+            lines["station_budget"] += f", at {stations}"
+        return describing.summary(self, headline, lines)
 
     def __getitem__(self, index: Any) -> "Problem":
         """Select channels. The index applies to the batch axes alone."""

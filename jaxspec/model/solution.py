@@ -7,6 +7,8 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float, Int
 
+from jaxspec.model import describing
+
 
 class Status(enum.IntEnum):
     """How a channel's run ended. The numbers are saved in files, and never change."""
@@ -61,3 +63,14 @@ class Solution:
     steps: Int[Array, "*batch"]
     info: Any = None
     history: dict[str, Array] | None = None
+
+    def __repr__(self) -> str:
+        objective = describing.mean(self.objective)
+        lines = {
+            "sum_rate": describing.mean_rate(self.sum_rate),
+            "objective": "" if objective == describing.mean(self.sum_rate) else objective,
+            "status": describing.tally(self.status, Status),
+            "steps": describing.spread(self.steps),
+            "history": ", ".join(map(str, self.history)) if isinstance(self.history, dict) else "",
+        }
+        return describing.summary(self, describing.sizes(self.power), lines)

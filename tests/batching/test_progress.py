@@ -1,0 +1,68 @@
+"""`progress=True` shows a bar wherever it runs, and without it nothing is printed."""
+
+import sys
+import types
+
+import jax
+import numpy as np
+import pytest
+
+import jaxspec as js
+from jaxspec.batching.progress import progress_bar
+
+
+def copies(count):
+    return js.Problem(np.ones((count, 2, 2)), np.zeros((2, 2, 2)), 2.0)
+
+
+def compile_something():
+    jax.jit(lambda x: x + 1)(1.0)
+
+
+def test_solve_counts_its_channels_only_when_asked(capfd):
+    js.solve(copies(300), "iwfa")
+    assert capfd.readouterr() == ("", "")
+    np.testing.assert_allclose(js.solve(copies(300), "iwfa", progress=True).power, 1)
+    out, err = capfd.readouterr()
+    assert not out and "300 of 300 channels" in err and "compiling" not in err
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_it_says_when_it_is_compiling(terminal, capsys, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    with progress_bar(True, "[red]a\x1b[5m", 4) as bar:
+        compile_something()
+        assert "compiling" not in bar.words()
+        bar.advance(3)
+    err = capsys.readouterr().err
+    assert err.index("compiling") < err.index("3 of 4 channels")
+    assert "[red]a\\x1b[5m" in err and ("\r" in err) == terminal
+    compile_something()
+    assert not capsys.readouterr().err
+
+
+def test_a_notebook_gets_one_output_that_updates_itself(monkeypatch, capsys):
+    frames = []
+
+    def display(frame, raw, display_id):
+        frames.append(frame)
+        return types.SimpleNamespace(update=lambda frame, raw: frames.append(frame))
+
+    shell = types.SimpleNamespace(kernel=None)
+    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setitem(sys.modules, "IPython.display", types.SimpleNamespace(display=display))
+    with progress_bar(True, "<b>", 2) as bar:
+        compile_something()
+        bar.advance(2)
+    assert any("compiling" in frame["text/html"] for frame in frames)
+    assert frames[-1]["text/html"].startswith('&lt;b&gt; <progress value="2" max="2">')
+    assert capsys.readouterr() == ("", "")
+
+
+def test_progress_that_cannot_be_shown_is_refused():
+    problem = copies(300)
+    with pytest.raises(ValueError, match="progress=True cannot be shown under jit"):
+        jax.jit(lambda: js.solve(problem, "iwfa", progress=True))()
+    with pytest.raises(TypeError, match="pass True or False"):
+        js.solve(problem, "iwfa", progress=print)
