@@ -44,10 +44,10 @@ def dsl(
     mask: ArrayLike | None = None,
     gap: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    max_bits: ArrayLike | None = None,
+    min_rate: ArrayLike | None = None,
 ) -> Problem:
     """Lines that share one cable, with far-end crosstalk. By default, the near-far pair.
-
-    A modem's cap of 15 bits on a tone is not modelled, and bits are not rounded to whole numbers.
 
     Args:
         start: `[..., K]` or one number, where each line leaves the network (the central office or
@@ -57,6 +57,10 @@ def dsl(
         gauge: 24 or 26 AWG.
         noise, budget, mask, gap, weights: as in `Problem.from_gains`, in watts, in place of the
             service's own. `mask=inf` lifts the mask.
+        max_bits: the most bits that a tone carries, shaped like `mask`. A modem's is 15. By default
+            there is no cap, and a short line shows more than a modem would reach.
+        min_rate: `[..., K]`, each line's least rate in nats a symbol. `nats_per_symbol` converts
+            from Mbit/s.
     """
     gains, plan = dsl_gains(start, end, service=service, gauge=gauge), SERVICES[service]
     dead = (gains < WEAKEST_GAIN) & np.eye(gains.shape[-1], dtype=bool)
@@ -68,6 +72,8 @@ def dsl(
         gap=10 ** (GAP_DB / 10) if gap is None else gap,
         weights=weights,
         axes="...,tone,tx,rx",
+        max_sinr=None if max_bits is None else _sinr_of(max_bits),
+        min_rate=min_rate,
     )
 
 
@@ -113,9 +119,30 @@ def mbit_per_second(
     rates: ArrayLike, symbol_rate: float = SYMBOL_RATE
 ) -> Float[Array | np.ndarray, "..."]:
     """Rates in nats a symbol, as `solve` gives them, in Mbit/s."""
+    return v.as_values("rates", rates) * _mbit_per_nat(symbol_rate)
+
+
+def nats_per_symbol(
+    mbit_per_second: ArrayLike, symbol_rate: float = SYMBOL_RATE
+) -> Float[Array | np.ndarray, "..."]:
+    """Rates in Mbit/s as nats a symbol, as `min_rate` takes them."""
+    return v.as_values("mbit_per_second", mbit_per_second) / _mbit_per_nat(symbol_rate)
+
+
+def _mbit_per_nat(symbol_rate: float) -> v.Values:
     per_second = v.as_values("symbol_rate", symbol_rate)
     v.require("symbol_rate", per_second, v.Rule(v.RATIO.accepts, "use a positive number a second"))
-    return v.as_values("rates", rates) * per_second / (1e6 * np.log(2))
+    return per_second / (1e6 * np.log(2))
+
+
+def _sinr_of(max_bits: ArrayLike) -> v.Values:
+    bits = v.as_values("max_bits", max_bits)
+    rule = v.Rule(
+        lambda x: (x > 0) & ((x <= 100) | (x == np.inf)),
+        "use the bits on one tone, above 0 and at most 100, such as 15",
+    )
+    v.require("max_bits", bits, rule)
+    return 2**bits - 1
 
 
 def _watts(dbm: float) -> float:

@@ -94,3 +94,13 @@ def test_under_jit_and_vmap():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         dsl(**options)
+
+
+def test_a_short_line_carries_15_bits_on_each_tone_and_no_more():
+    problem = js.scenarios.dsl(0, 1, max_bits=15, min_rate=js.scenarios.nats_per_symbol(1))
+    rate = js.scenarios.mbit_per_second(js.rates(problem, problem.mask))
+    np.testing.assert_allclose(rate, 224 * 15 * 4000 / 1e6)
+    np.testing.assert_allclose(problem.min_rate, 250 * np.log(2))
+    assert js.scenarios.dsl(0, 1).max_sinr is None
+    with pytest.raises(ValueError, match="max_bits is 32767"):
+        js.scenarios.dsl(max_bits=2**15 - 1)
