@@ -13,6 +13,7 @@ from jaxspec.bounds.branching import Work
 from jaxspec.bounds.dual_bound import Outcome, bound_channel
 from jaxspec.bounds.tones import as_tones
 from jaxspec.model import validation as v
+from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem, is_valid, with_power
 
 
@@ -63,6 +64,7 @@ def certify(
     if not (isinstance(max_work, numbers.Real) and 1 <= float(max_work) < np.inf):
         raise ValueError(f"max_work is {max_work!r}; use a finite number that is 1 or more")
     problem, allocation = with_power(problem, power)
+    refuse_constraints(problem, "certify")
     batch, shape = problem.batch_shape, problem.noise.shape
     if not np.asarray(jax.jit(is_valid)(problem)).all():
         # It was built under `jit`, unchecked. The constructor names the bad entry.

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
+from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem, with_power
 
 Entries = Float[Array, "K N ..."]
@@ -104,7 +105,9 @@ def _differentiable_rate(
 
 
 def _validated(problem: Problem, power: ArrayLike) -> tuple[Problem, Float[Array, "*batch N K"]]:
-    return with_power(problem, power, rule=v.NON_NEGATIVE)
+    problem, power = with_power(problem, power, rule=v.NON_NEGATIVE)
+    refuse_constraints(problem, "this derivative", ("min_rate", "station"))
+    return problem, power
 
 
 def _on_problems(function: Callable[[Block, Entries], Array]) -> Callable[[Problem, Array], Array]:

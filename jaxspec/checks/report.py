@@ -20,6 +20,7 @@ from jaxspec.checks.residue import significance
 from jaxspec.checks.second_order import curvature_test
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
+from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem, is_valid, with_power
 from jaxspec.model.residue import feasible_residue
 from jaxspec.utilities import Utility
@@ -72,6 +73,10 @@ class Report:
         direction: for `NOT_STATIONARY` and `SADDLE`, a step such that `power + t * direction` is
             feasible for t in [0, 1] and the objective rises. Otherwise zero.
         improvement: how much the objective rises at t = 1.
+        min_rate_multipliers: what the optimum loses for each nat more of a user's `min_rate`.
+        max_sinr_multipliers: what it gains for each unit more of an entry's `max_sinr`.
+        station_multipliers: what it gains for each unit more of a `station_budget`. Each of these
+            three is `None` if the problem has no such constraint.
     """
 
     verdict: Int[Array, "*batch"]
@@ -79,6 +84,9 @@ class Report:
     multipliers: Float[Array, "*batch K"]
     direction: Float[Array, "*batch N K"]
     improvement: Float[Array, "*batch"]
+    min_rate_multipliers: Float[Array, "*batch K"] | None = None
+    max_sinr_multipliers: Float[Array, "*batch N K"] | None = None
+    station_multipliers: Float[Array, "*batch S"] | None = None
 
 
 def check(
@@ -110,6 +118,7 @@ def check(
     # With a `zero_tol` of 0 every power is taken as it is.
     residue = feasible_residue() * (_setting("zero_tol", zero_tol, _SHARE) > 0)
     problem, power = with_power(problem, power, rule=v.FINITE, residue=residue)
+    refuse_constraints(problem, "check")
     if tol is None:
         tol = 1e-6 if power.dtype == jnp.float64 else 1e-3
     if utility is not None and not callable(utility):
