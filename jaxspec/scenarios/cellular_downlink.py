@@ -1,6 +1,5 @@
 """The downlink of a hexagonal grid of cells, each with one base station at its centre."""
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -38,7 +37,6 @@ def cellular(
     budget_dbm: ArrayLike = 38.0,
     noise_dbm: ArrayLike = -114.0,
     max_sinr_db: ArrayLike | None = 30.0,
-    min_rate: ArrayLike | None = None,
     first_trial: int | Int[Array, ""] = 0,
 ) -> Problem:
     """Draw `trials` downlinks, with `station`, `station_budget` and `max_sinr`. Powers are watts.
@@ -60,7 +58,6 @@ def cellular(
         budget_dbm: each station's power over all its links and tones. One link may take it all.
         noise_dbm: the noise on each tone.
         max_sinr_db: the cap on the SINR, or `None` for none.
-        min_rate: as in `Problem`, in nats: one number, or one for each link.
     """
     first, lengths = _checked(first_trial, trials, cells, users_per_cell, radius, min_distance)
     v.require_count("tones", tones)
@@ -80,8 +77,7 @@ def cellular(
     if max_sinr_db is not None:
         decibels["max_sinr_db"] = drawing.one_number("max_sinr_db", max_sinr_db, _CAP)
     shape = trials, cells, users_per_cell, tones
-    problem = _draw(key, first, lengths, decibels, shape, bool(fading))
-    return problem if min_rate is None else dataclasses.replace(problem, min_rate=min_rate)  # type: ignore[arg-type]
+    return _draw(key, first, lengths, decibels, shape, bool(fading))
 
 
 def cellular_layout(

@@ -3,7 +3,6 @@
 docs/paper.md maps each numbered result to its function, and lists the corrections.
 """
 
-from jaxspec.checks.derivatives import closed_form_gradient, closed_form_hessian
 from jaxspec.theory.chains import Chain, sharing_chain
 from jaxspec.theory.condition import Condition
 from jaxspec.theory.convexity import (
@@ -11,6 +10,7 @@ from jaxspec.theory.convexity import (
     is_quasi_convex,
     is_quasi_convex_at_any_noise,
 )
+from jaxspec.theory.derivatives import closed_form_gradient, closed_form_hessian
 from jaxspec.theory.directions import Escape, cycle_direction, path_direction, two_tone_direction
 from jaxspec.theory.duality import Dual, closes_duality_gap, dual_function
 from jaxspec.theory.equipartition import (

@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike, Bool, Int
 
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
+from jaxspec.theory.condition import unconstrained
 from jaxspec.theory.structure import tone_sets
 
 
@@ -24,6 +25,7 @@ class Chain(NamedTuple):
     is_path: Bool[ArrayLike, "*batch"]
 
 
+@unconstrained
 def sharing_chain(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Chain:
     """Find a cycle or path of shared tones by the walk of Appendix B: Proposition 3.3.
 

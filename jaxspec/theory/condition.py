@@ -2,14 +2,18 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxspec.model.problem import Problem, is_valid
+from jaxspec.model.constraints import refuse_constraints
+from jaxspec.model.problem import Problem, is_valid, require_problem
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 Margin = Float[Array, "..."]
 Flag = Bool[Array, "..."]
 
@@ -41,6 +45,18 @@ class Condition:
 
     def __bool__(self) -> bool:
         return bool(self.holds)
+
+
+def unconstrained(function: Function) -> Function:
+    """Make `function` refuse rate targets, an SINR cap and stations. The paper has none of them."""
+
+    @functools.wraps(function)
+    def checked(problem: Problem, *args: Any, **kwargs: Any) -> Any:
+        require_problem(problem)
+        refuse_constraints(problem, f"theory.{function.__name__}, like the paper,")
+        return function(problem, *args, **kwargs)
+
+    return cast(Function, checked)
 
 
 def clears(margin: Margin) -> Flag:

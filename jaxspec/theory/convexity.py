@@ -6,19 +6,25 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, require_problem, with_power
-from jaxspec.theory.condition import Condition, has_plain_objective, judge, least_crosstalk
+from jaxspec.model.problem import Problem, with_power
+from jaxspec.theory.condition import (
+    Condition,
+    has_plain_objective,
+    judge,
+    least_crosstalk,
+    unconstrained,
+)
 
 PerTone = Float[Array, "*batch N"]
 
 
+@unconstrained
 def is_quasi_convex(problem: Problem) -> Condition:
     """Whether each tone's sum-rate is quasi-convex: Theorem 3.2, inequality (14). `[..., N]`.
 
     For the strict notion of Definition 3.1 the inequality is also necessary. It applies to two
     users with equal weights and finite noise; budgets and masks play no part.
     """
-    require_problem(problem)
     return _is_quasi_convex(problem)
 
 
@@ -27,12 +33,12 @@ def _is_quasi_convex(problem: Problem) -> Condition:
     return judge(_two_plain_users(problem), {"(14)": convexity_margin(problem)})
 
 
+@unconstrained
 def is_quasi_convex_at_any_noise(problem: Problem) -> Condition:
     """Whether the two crosstalks of each tone multiply to over 1/4: Corollary 3.1. `[..., N]`.
 
     That implies `is_quasi_convex`, whatever the noise. It applies where that does.
     """
-    require_problem(problem)
     return _is_quasi_convex_at_any_noise(problem)
 
 
@@ -41,6 +47,7 @@ def _is_quasi_convex_at_any_noise(problem: Problem) -> Condition:
     return judge(_two_plain_users(problem), {"product": 4 * least_crosstalk(problem)[1] - 1})
 
 
+@unconstrained
 def contour_curvature(problem: Problem, power: ArrayLike) -> PerTone:
     """The curvature of each tone's sum-rate f along (df/dS_2, -df/dS_1), which follows a contour.
 

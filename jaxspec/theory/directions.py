@@ -18,7 +18,7 @@ from jaxspec.kernels import lanes
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem, broadcast_problem
 from jaxspec.theory.chains import Chain
-from jaxspec.theory.condition import Condition, in_scope, judge
+from jaxspec.theory.condition import Condition, in_scope, judge, unconstrained
 from jaxspec.theory.convexity import convexity_margin
 from jaxspec.theory.global_fdma import crosstalk_threshold
 from jaxspec.theory.structure import is_feasible, sets_of, with_allocation, without_dust
@@ -43,6 +43,7 @@ class Escape(NamedTuple):
     condition: Condition
 
 
+@unconstrained
 def cycle_direction(
     problem: Problem, power: ArrayLike, chain: Chain, *, zero_tol: float = 0.0
 ) -> Escape:
@@ -54,6 +55,7 @@ def cycle_direction(
     return _along_chain(_round_cycle, problem, power, chain, zero_tol)
 
 
+@unconstrained
 def path_direction(
     problem: Problem, power: ArrayLike, chain: Chain, *, zero_tol: float = 0.0
 ) -> Escape:
@@ -66,6 +68,7 @@ def path_direction(
     return _along_chain(_along_path, problem, power, chain, zero_tol)
 
 
+@unconstrained
 def two_tone_direction(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Escape:
     """Trade power between two tones that two users share: Proposition 3.6 and Appendix F.
 

@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, broadcast_problem, is_valid, require_problem
+from jaxspec.model.problem import Problem, broadcast_problem, is_valid
 from jaxspec.moves import fdma
-from jaxspec.theory.condition import ROUNDINGS, Condition, judge
+from jaxspec.theory.condition import ROUNDINGS, Condition, judge, unconstrained
 
 Multipliers = Float[Array, "*batch K"]
 
@@ -37,6 +37,7 @@ class Dual(NamedTuple):
     shadow_power: Float[Array, "*batch N K"]
 
 
+@unconstrained
 def dual_function(problem: Problem, multipliers: ArrayLike) -> Dual:
     """The dual function (22) of the FDMA problem, in the closed form (23) to (25).
 
@@ -66,6 +67,7 @@ def _dual_function(problem: Problem, multipliers: Multipliers) -> Dual:
     )
 
 
+@unconstrained
 def closes_duality_gap(problem: Problem, multipliers: ArrayLike, *, tol: float = 1e-9) -> Condition:
     """Whether the dual's own assignment and powers solve problem (21): Proposition 5.1.
 
@@ -93,7 +95,6 @@ def _is_valid(problem: Problem, multipliers: Multipliers) -> Bool[Array, "*batch
 
 
 def _with_multipliers(problem: Problem, multipliers: ArrayLike) -> tuple[Problem, Multipliers]:
-    require_problem(problem)
     values = v.as_values("multipliers", multipliers)
     own = v.require_trailing("multipliers", values, (problem.users,), "user")
     batch = v.common_batch(problem=problem.batch_shape, multipliers=own)

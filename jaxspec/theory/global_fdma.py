@@ -7,8 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, require_problem
-from jaxspec.theory.condition import Condition, Margin, clears, in_scope, judge, least_crosstalk
+from jaxspec.model.problem import Problem
+from jaxspec.theory.condition import (
+    Condition,
+    Margin,
+    clears,
+    in_scope,
+    judge,
+    least_crosstalk,
+    unconstrained,
+)
 from jaxspec.theory.convexity import convexity_margin
 
 TWO_OR_MORE = v.Rule(lambda x: x >= 2, "use a number of tones that is 2 or more, or inf")
@@ -25,6 +33,7 @@ def crosstalk_threshold(tones_each: ArrayLike) -> Float[Array, "..."]:
     return jnp.where(TWO_OR_MORE.accepts(count), (1 + 1 / (count - 1)) ** 2 / 4, jnp.nan)
 
 
+@unconstrained
 def optimum_uses_tones(problem: Problem, tones_each: int = 2) -> Condition:
     """Whether each user is sure to use `tones_each` tones or more at every global maximum.
 
@@ -32,7 +41,6 @@ def optimum_uses_tones(problem: Problem, tones_each: int = 2) -> Condition:
     or more, or (14) must hold; and (11) must hold for some m. The margin of (11) compares what
     Appendix A's move gains, at the best m, with what it costs.
     """
-    require_problem(problem)
     v.require_count("tones_each", tones_each, least=2)
     return _optimum_uses_tones(problem, tones_each)
 
@@ -46,9 +54,9 @@ def _optimum_uses_tones(problem: Problem, tones_each: int) -> Condition:
     return judge(in_scope(problem), parts, met & clears(spreading))
 
 
+@unconstrained
 def guaranteed_tones(problem: Problem) -> Int[Array, "*batch"]:
     """The largest C for which `optimum_uses_tones` holds (Propositions 3.2 and 3.7), or else 0."""
-    require_problem(problem)
     return _guaranteed_tones(problem)
 
 
@@ -58,13 +66,13 @@ def _guaranteed_tones(problem: Problem) -> Int[Array, "*batch"]:
     return jnp.where(in_scope(problem) & _sharing_is_useless(problem)[1], largest, 0)
 
 
+@unconstrained
 def crosstalk_is_strong(problem: Problem, tones_each: int) -> Condition:
     """The crosstalk conditions of Theorem 3.1, or for two users of Theorem 3.3.
 
     Where they hold, every local maximum in which each user has `tones_each` tones or more is FDMA.
     That the global maximum has so many is Assumption A; `optimum_is_fdma` does not assume it.
     """
-    require_problem(problem)
     v.require_count("tones_each", tones_each, least=2)
     return _crosstalk_is_strong(problem, tones_each)
 
@@ -78,13 +86,13 @@ def _crosstalk_is_strong(problem: Problem, tones_each: int | Int[Array, "*batch"
     return judge(in_scope(problem), parts)
 
 
+@unconstrained
 def optimum_is_fdma(problem: Problem) -> Condition:
     """Whether every global maximum is sure to be FDMA, from the data alone.
 
     This is Theorem 3.1, or 3.3 for two users, with (11) in place of Assumption A. The margins are
     those at the largest C that meets (11), or at 2 if none does. With one user it always holds.
     """
-    require_problem(problem)
     return _optimum_is_fdma(problem)
 
 

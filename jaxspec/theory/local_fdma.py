@@ -9,9 +9,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, broadcast_problem, is_valid, require_problem
+from jaxspec.model.problem import Problem, broadcast_problem, is_valid
 from jaxspec.moves import fdma
-from jaxspec.theory.condition import Condition, Margin, in_scope, judge, least_crosstalk
+from jaxspec.theory.condition import (
+    Condition,
+    Margin,
+    in_scope,
+    judge,
+    least_crosstalk,
+    unconstrained,
+)
 
 Assignment = Int[Array, "*batch N"]
 PerChannel = Float[Array, "*batch"]
@@ -31,6 +38,7 @@ class Filling(NamedTuple):
     sum_rate: PerChannel
 
 
+@unconstrained
 def fill_assignment(problem: Problem, assignment: ArrayLike) -> Filling:
     """Let each user water-fill the tones that it owns: SRMP and RMP of Section IV.
 
@@ -52,6 +60,7 @@ def _fill_assignment(problem: Problem, assignment: Assignment) -> Filling:
     return Filling(from_lanes(power, 2), from_lanes(level, 1), block.rates(power).sum(0))
 
 
+@unconstrained
 def fills_every_tone(problem: Problem, assignment: ArrayLike) -> Condition:
     """Assumption B, (15): each user's water level is above the noise on all of its tones.
 
@@ -69,6 +78,7 @@ def _fills_every_tone(problem: Problem, assignment: Assignment) -> Condition:
     return judge(applies, {"(15)": (level / noisiest).min(-1) - 1})
 
 
+@unconstrained
 def assignment_is_local_maximum(problem: Problem, assignment: ArrayLike) -> Condition:
     """Whether `fill_assignment` is sure to give a local maximum of problem (4): Proposition 4.1.
 
@@ -92,6 +102,7 @@ def _assignment_is_local_maximum(problem: Problem, assignment: Assignment) -> Co
     return judge(applies, parts | {"(17)": cost_over_gain.min((-2, -1)) - 1})
 
 
+@unconstrained
 def every_assignment_is_local_maximum(problem: Problem, tones_each: int | None = None) -> Condition:
     """Whether every assignment with `tones_each` tones or more a user fills to a local maximum.
 
@@ -119,6 +130,7 @@ def _every_assignment_is_local_maximum(problem: Problem, tones_each: int) -> Con
     return judge(_has_assignments(problem), parts)
 
 
+@unconstrained
 def budget_threshold(problem: Problem, tones_each: int | None = None) -> PerChannel:
     """The right side of (20): if every budget is this or more, Theorem 4.1 holds.
 
@@ -136,6 +148,7 @@ def _budget_threshold(problem: Problem, tones_each: int) -> PerChannel:
     return jnp.where(_has_assignments(problem), threshold, jnp.nan)
 
 
+@unconstrained
 def budget_is_large(problem: Problem, tones_each: int | None = None) -> Condition:
     """Whether every budget reaches `budget_threshold`: (20). A margin of zero is enough."""
     threshold, least = budget_threshold(problem, tones_each), problem.budget.min(-1)
@@ -150,7 +163,6 @@ def _owners(problem: Problem) -> v.Rule:
 
 
 def _with_assignment(problem: Problem, assignment: ArrayLike) -> tuple[Problem, Assignment]:
-    require_problem(problem)
     owners = v.as_values("assignment", assignment)
     own = v.require_trailing("assignment", owners, (problem.tones,), "tone", broadcast=False)
     batch = v.common_batch(problem=problem.batch_shape, assignment=own)
@@ -171,7 +183,6 @@ def _ownership(
 
 
 def _checked_count(problem: Problem, tones_each: int | None) -> int:
-    require_problem(problem)
     fair_share = problem.tones // problem.users
     if tones_each is None:
         return max(fair_share, 1)

@@ -20,9 +20,10 @@ from jaxspec.kernels.method import Count, Method
 from jaxspec.methods.dual import PATIENCE, DualDecomposition
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
 from jaxspec.methods.registry import as_method
-from jaxspec.model.problem import Problem, is_valid, require_problem
+from jaxspec.model.problem import Problem, is_valid
 from jaxspec.moves import fdma
 from jaxspec.moves.holdings import Holdings, no_holdings, with_tone
+from jaxspec.theory.condition import unconstrained
 
 USERS = "users"
 # What an agent knows of a tone. In a block of one user, the owner 0 is that user.
@@ -46,6 +47,7 @@ class Sensing(NamedTuple):
     rounds: Int[Array, "*batch"]
 
 
+@unconstrained
 def carrier_sensing(problem: Problem, method: str | Method = "local-b") -> Sensing:
     """Run Algorithm 1, 2 or 3 among users who each know only their own noise and budget.
 
@@ -62,7 +64,6 @@ def carrier_sensing(problem: Problem, method: str | Method = "local-b") -> Sensi
     Args:
         method: "dual-a", "dual-b", "local-a" or "local-b", or one of them configured.
     """
-    require_problem(problem)
     algorithm = as_method(method)
     if not isinstance(algorithm, Algorithm):
         raise ValueError(

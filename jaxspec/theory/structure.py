@@ -12,7 +12,7 @@ from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem, is_valid, with_power
 from jaxspec.model.residue import feasible_residue
-from jaxspec.theory.condition import Condition, judge
+from jaxspec.theory.condition import Condition, judge, unconstrained
 
 Allocation = Float[Array, "*batch N K"]
 
@@ -33,6 +33,7 @@ class ToneSets(NamedTuple):
     assignment: Int[Array, "*batch N"]
 
 
+@unconstrained
 def tone_sets(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> ToneSets:
     """Which users are on which tones: Definitions 2.2 and 2.3.
 
@@ -42,6 +43,7 @@ def tone_sets(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> T
     return sets_of(without_dust(*with_allocation(problem, power, zero_tol), zero_tol))
 
 
+@unconstrained
 def is_fdma(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Condition:
     """Whether no tone has two users: Definition 2.1. It applies to any feasible `power`.
 
@@ -60,6 +62,7 @@ def _is_fdma(problem: Problem, power: Allocation, zero_tol: float) -> Condition:
     return judge(is_feasible(problem, power), {"2.1": zero_tol - second}, second <= zero_tol)
 
 
+@unconstrained
 def spreads_power(
     problem: Problem, power: ArrayLike, tones_each: int = 2, *, zero_tol: float = 0.0
 ) -> Condition:

@@ -66,13 +66,13 @@ def test_the_cells_tile_the_plane(cells, neighbours):
 
 def test_a_trial_depends_on_its_index_alone_under_jit_and_in_float32():
     wanted = cellular(KEY, 512)[200:203]
-    draw = jax.jit(lambda first, r: cellular(KEY, 3, radius=r, min_rate=0.5, first_trial=first))
+    draw = jax.jit(lambda first, r: cellular(KEY, 3, radius=r, first_trial=first))
     for wide, tolerance in {True: 1e-11, False: 1e-4}.items():
         with jax.enable_x64(wide):
             got = draw(200, 400.0)
         np.testing.assert_allclose(got.noise, wanted.noise, rtol=tolerance)
         np.testing.assert_allclose(got.crosstalk, wanted.crosstalk, rtol=tolerance)
-        assert (got.min_rate == 0.5).all() and got.station.tolist() == wanted.station.tolist()
+        assert got.station.tolist() == wanted.station.tolist()
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,6 @@ def test_a_trial_depends_on_its_index_alone_under_jit_and_in_float32():
         ({"shadowing_db": -1}, "shadowing_db is -1"),
         ({"max_sinr_db": 1000}, "decibels"),
         ({"fading": "no"}, "fading is 'no'"),
-        ({"trials": 512, "min_rate": -1}, "min_rate is -1"),
     ],
 )
 def test_bad_settings_are_refused(settings, message):

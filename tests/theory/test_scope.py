@@ -1,5 +1,8 @@
 """No theorem may speak of a problem that its hypotheses exclude."""
 
+import dataclasses
+import functools
+import inspect
 import re
 from pathlib import Path
 
@@ -137,3 +140,23 @@ def test_the_docs_name_every_function_and_no_other():
     functions = {name for name in theory.__all__ if name.islower()}
     assert functions <= set(re.findall(r"`(\w+)[`(]", page))
     assert set(re.findall(r"theory\.(\w+)", page)) <= set(theory.__all__)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [{"min_rate": 0.1}, {"max_sinr": 3.0}, {"station": [0, 0], "station_budget": 1.0}],
+    ids=lambda constraint: next(iter(constraint)),
+)
+def test_every_function_refuses_a_constraint_by_name_also_under_jit(constraint):
+    problem, power = dataclasses.replace(PROBLEM, **constraint), np.full((4, 2), 0.25)
+    values = {"power": power, "assignment": [0, 1, 0, 1], "multipliers": 1.0, "tones_each": 2}
+    values["chain"] = theory.sharing_chain(PROBLEM, power)
+    functions = [getattr(theory, name) for name in theory.__all__ if name.islower()]
+    on_problems = [f for f in functions if "problem" in inspect.signature(f).parameters]
+    assert len(on_problems) == len(functions) - 5  # Those take integers.
+    for function in on_problems:
+        wanted = {n: values[n] for n in inspect.signature(function).parameters if n in values}
+        call = functools.partial(function, **wanted)
+        for run in (call, jax.jit(call)):
+            with pytest.raises(ValueError, match=f"{function.__name__}.*{next(iter(constraint))}"):
+                run(problem=problem)
