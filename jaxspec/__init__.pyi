@@ -31,6 +31,7 @@ from .methods.hybrid import Hybrid as Hybrid
 from .methods.iwfa import IWFA as IWFA
 from .methods.local_search import LocalSearchA as LocalSearchA
 from .methods.local_search import LocalSearchB as LocalSearchB
+from .methods.max_min import MaxMin as MaxMin
 from .methods.on_off import OnOff as OnOff
 from .methods.priced import Priced as Priced
 from .methods.registry import METHODS as METHODS

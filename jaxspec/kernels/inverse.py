@@ -1,11 +1,14 @@
 """Invert a small matrix in every lane."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.folding import FEW_USERS
+from jaxspec.kernels.folding import FEW_USERS, received
 
 
 def invert(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
@@ -31,3 +34,22 @@ def invert(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
         return jnp.where(here[:, None], row[None], others)
 
     return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(matrix)), eliminate, matrix)
+
+
+def solver(
+    matrix: Float[Array, "M M ..."],
+) -> Callable[[Float[Array, "M ..."]], Float[Array, "M ..."]]:
+    """The function from `right` to the `x` with `received(matrix, x) == right`.
+
+    A large matrix is only factorised, at a quarter of the cost of its inverse.
+    """
+    if len(matrix) <= FEW_USERS:
+        inverse = invert(matrix)
+        return lambda right: received(inverse, right)
+    factors = lu_factor(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
+
+    def solve(right: Array) -> Array:
+        column = jnp.moveaxis(right, 0, -1)[..., None]
+        return jnp.moveaxis(lu_solve(factors, column, trans=1)[..., 0], -1, 0)
+
+    return solve

@@ -1,5 +1,7 @@
 """Whether rate targets are met, and whether they can be."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -7,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerUser, Power
 from jaxspec.kernels.folding import received
-from jaxspec.kernels.inverse import invert
+from jaxspec.kernels.inverse import solver
 from jaxspec.kernels.limits import tone_caps
 from jaxspec.kernels.waterfill import fill_users
 from jaxspec.model.solution import Status
@@ -70,14 +72,23 @@ def least_power(block: Block, sinr: Float[Array, "K N lanes"]) -> Power:
     alone = jnp.where(wanted, sinr * block.noise, 0)
     possible = alone < jnp.inf
     alone = jnp.where(possible, alone, 0)
-    # The unknown is each floor over its noise, which is at least 1 just if there is a solution.
-    noise = jnp.where(wanted & possible, block.noise, jnp.inf)
-    coupling = block.crosstalk * alone[:, None] / noise
-    inverse = invert(lanes.identity(coupling) - coupling)
-    rise = received(inverse, jnp.ones_like(alone))
-    rise += received(inverse, 1 + received(coupling, rise) - rise)  # Refine it once.
-    solved = ((rise > 0.5) & (rise < jnp.inf) & possible).all(0)
-    return jnp.where(wanted, jnp.where(solved, alone * rise, jnp.inf), 0)
+    sinr = jnp.where(possible, sinr, 0)
+    solve = power_solver(block, sinr, alone)
+    power = solve(alone)
+    power += solve(alone + sinr * received(block.crosstalk, power) - power)  # Refine it once.
+    # There is a solution just if crosstalk raises every power.
+    solved = ((power >= alone / 2) & (power < jnp.inf) & possible).all(0)
+    return jnp.where(wanted, jnp.where(solved, power, jnp.inf), 0)
+
+
+def power_solver(block: Block, sinr: Power, scale: Power) -> Callable[[Power], Power]:
+    """The function from `extra` to the powers that equal `sinr` times their crosstalk, plus it.
+
+    `scale` is the powers' rough size. A user whose scale is zero stays silent.
+    """
+    coupling = block.crosstalk * scale[:, None] * lanes.divide(sinr, scale)
+    solve = solver(lanes.identity(coupling) - coupling)
+    return lambda extra: scale * solve(lanes.divide(extra, scale))
 
 
 def _overspends_a_station(block: Block, spent: PerUser) -> Flags:

@@ -16,6 +16,7 @@ from jaxspec.methods.greedy import Greedy
 from jaxspec.methods.hybrid import Hybrid
 from jaxspec.methods.iwfa import IWFA
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
+from jaxspec.methods.max_min import MaxMin
 from jaxspec.methods.on_off import OnOff
 from jaxspec.methods.priced import Priced
 from jaxspec.methods.wmmse import WMMSE
@@ -25,20 +26,25 @@ ONE_TONE_METHODS: Mapping[str, Method] = MappingProxyType(
     {"fplinq": FPLinQ(), "greedy": Greedy(), "on-off": OnOff()}
 )
 
+#: The methods that maximise something else than the weighted sum of real-valued rates.
+OTHER_GOALS: Mapping[str, Method] = MappingProxyType({"max-min": MaxMin()})
+
+_UNLISTED = {**ONE_TONE_METHODS, **OTHER_GOALS}
+
 
 class _Methods(dict[str, Method]):
     def __missing__(self, name: str) -> Method:
-        return ONE_TONE_METHODS[name]
+        return _UNLISTED[name]
 
     def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or name in ONE_TONE_METHODS
+        return super().__contains__(name) or name in _UNLISTED
 
     def get(self, name: str, default: Any = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401
 
 
 #: Each name that `solve` takes, with its default settings. A loop over it leaves out
-#: `ONE_TONE_METHODS`, so that it works on any number of tones.
+#: `ONE_TONE_METHODS` and `OTHER_GOALS`, so that it compares like with like on any number of tones.
 METHODS: Mapping[str, Method] = MappingProxyType(
     _Methods(
         {
@@ -74,7 +80,7 @@ PAPER_METHODS: Mapping[str, Method] = MappingProxyType(
 def as_method(method: str | Method) -> Method:
     if isinstance(method, str):
         if method not in METHODS:
-            names = [*METHODS, *ONE_TONE_METHODS]
+            names = [*METHODS, *_UNLISTED]
             near = difflib.get_close_matches(method.lower(), names, n=1)
             hint = f" (did you mean {near[0]!r}?)" if near else ""
             raise ValueError(f"method {method!r} is unknown{hint}; choose from {', '.join(names)}")

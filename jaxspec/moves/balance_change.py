@@ -1,0 +1,64 @@
+"""How the powers that `balancing` finds follow a change in the problem."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.folding import received
+from jaxspec.moves import balancing
+
+
+def balance_change(block: Block, change: Block, power: Power) -> Power:
+    """Each user keeps the rate that it asks for, and the tightest budget or cap stays tight.
+
+    The unknowns are the relative changes in the powers and in the level. They are solved for
+    together, because at a high SNR the powers' own system is nearly singular.
+    """
+    rates, weights = block.rates(power), balancing.weights_of(block)
+    level, sends = balancing.least_level(rates, weights), power[:, 0] > 0
+    rising = sends & (weights * level >= balancing.targets_of(block)) & (weights > 0)
+    floor = jnp.where(sends, block.interference(power)[:, 0], jnp.inf)
+    # The relative change in a SINR for each nat.
+    steepness = lanes.divide(sends.astype(power.dtype), -jnp.expm1(-rates))
+    asked = jnp.where(rising, balancing.weights_of(change) * level, balancing.targets_of(change))
+    if block.weights is None:
+        asked = jnp.where(rising, 0, asked)
+    raised = (change.noise + received(change.crosstalk, power))[:, 0]
+    right = jnp.where(sends, steepness * asked + raised * (1 / floor), 0)
+
+    shares = block.crosstalk[:, :, 0] * power / floor
+    by_level = jnp.where(rising, -steepness * rates, 0)
+    rows = jnp.concatenate([lanes.identity(shares) - shares, by_level[None]])
+    last_row, last_right = _what_stops_the_level(block, change, power, level)
+    matrix = jnp.concatenate([rows, last_row[:, None]], 1)
+    right = jnp.concatenate([right, last_right[None]])
+    relative = jnp.linalg.solve(matrix.T, right.T[..., None])[..., 0].T
+    return power * relative[:-1, None]
+
+
+def _what_stops_the_level(
+    block: Block, change: Block, power: Power, level: PerLane
+) -> tuple[Array, PerLane]:
+    """The last equation's coefficients, `[K + 1, lanes]`, and its right side."""
+
+    def ceiling_of(block: Block) -> PerLane:
+        return balancing.least_level(balancing.capped_rates(block), balancing.weights_of(block))
+
+    limits, limit_change = jax.jvp(balancing.limits_of, (block,), (change,))
+    per_limit = lanes.divide(jnp.ones_like(limits), limits)
+    loads = balancing.spending(block, power) * per_limit
+    # Limits that tie share the derivative.
+    tight = (loads == lanes.largest(loads)) * per_limit
+    spent: PerUser = jax.grad(lambda p: (tight * balancing.spending(block, p)).sum())(power)[:, 0]
+    by_budget = (
+        jnp.concatenate([spent * power[:, 0], jnp.zeros_like(level)[None]]),
+        lanes.total(tight * limit_change),
+    )
+
+    ceiling, ceiling_change = jax.jvp(ceiling_of, (block,), (change,))
+    per_ceiling = lanes.divide(jnp.ones_like(ceiling), ceiling)
+    by_cap = jnp.zeros_like(by_budget[0]).at[-1].set(1), ceiling_change * per_ceiling
+    is_capped = (level == 0) | (level * per_ceiling > lanes.largest(loads))
+    return lanes.choose(is_capped, by_cap, by_budget)
