@@ -1,7 +1,15 @@
 """Multi-carrier power allocation on JAX. Start with `Problem` and `solve`."""
 
+import importlib
+from typing import Any
+
 # Names load on first use, so that `jaxspec --help` does not wait for JAX. The stub beside this
 # file lists them, for the loader and for type checkers alike.
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> Any:
+    # Not in the stub, or `import *` and whatever walks `dir` would need PyTorch.
+    return importlib.import_module(".torch", __name__) if name == "torch" else _load(name)

@@ -6,7 +6,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-for requirement in project["dependencies"] + project["optional-dependencies"]["test"]:
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["test"] + extras["torch"]:
     found = re.match(r"([\w.-]+)[^;]*?>=\s*([\w.]+)", requirement)
     if found is None:
         sys.exit(f"error: give {requirement} a lower bound (>=) in pyproject.toml")

@@ -60,6 +60,8 @@ def test_the_papers_experiments_at_full_size(run, tmp_path, capsys):
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_a_quick_run_saves_a_figure_and_finite_numbers(run, name, tmp_path):
+    if "import torch" in (FOLDER / f"{name}.py").read_text(encoding="utf-8"):
+        pytest.importorskip("torch")
     rows = run(name, "--quick")[name]
     assert rows and not {"nan", "inf"} & {cell for row in rows for cell in row.values()}
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
