@@ -40,29 +40,12 @@ plt.rcParams.update(
 BITS_PER_NAT = 1 / np.log(2)
 Result = TypeVar("Result")
 
-# Colours that colour-blind readers can tell apart, and a marker each for print.
-_LOOKS = {
-    "iwfa": ("IWFA", "#D55E00", "o"),
-    "dual-a": ("Dual A", "#56B4E9", "v"),
-    "dual-b": ("Dual B", "#0072B2", "s"),
-    "local-a": ("Local search A", "#E69F00", "^"),
-    "local-b": ("Local search B", "#009E73", "D"),
-    "fdma-exact": ("Exact FDMA", "#777777", "x"),
-    "hybrid": ("Hybrid", "#882255", "P"),
-    "wmmse": ("WMMSE", "#CC79A7", "<"),
-    "fp": ("FP", "#AA4499", "d"),
-    "fplinq": ("FPLinQ", "#44AA99", "p"),
-    "greedy": ("Greedy", "#AA7744", "X"),
-    "on-off": ("On-off", "#0072B2", "s"),
-    "priced": ("Priced", "#999933", ">"),
-    "gradient": ("Gradient", "#332288", "h"),
-    "auto": ("Auto", "#000000", "*"),
-}
+look = js.plot.look
 
 
-def look(method: str) -> dict[str, str]:
-    """A method's label, colour and marker, as keywords for `Axes.plot`."""
-    return dict(zip(("label", "color", "marker"), _LOOKS[method], strict=True))
+def titled(results: Mapping[str, Result]) -> dict[str, Result]:
+    """Results by their methods' names, as a legend shows them."""
+    return {look(method)["label"]: result for method, result in results.items()}
 
 
 def options(description: str | None) -> argparse.Namespace:

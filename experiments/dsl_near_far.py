@@ -1,4 +1,4 @@
-"""The near-far problem of ADSL: the rate region and the spectra of IWFA, FDMA and auto.
+"""The near-far problem of ADSL: the rate region and the spectra of IWFA, FDMA (dual B) and auto.
 
 One line runs from the central office (CO), 0 to 5 km, and one from a remote terminal (RT), 4 to
 7 km. The RT transmits where the CO line's signal is already weak.
@@ -12,11 +12,12 @@ import jaxspec as js
 from jaxspec.scenarios import dsl, dsl_frequencies, mbit_per_second
 
 CO, RT = 0, 1
+LINES, SYMBOL_RATE = ("CO line", "RT line"), 4000
 TARGET = 1.0  # Mbit/s for the CO line, where the spectra are compared
 
 
 def trace(method, points):
-    """Rates in Mbit/s, `[points, 2]`, and powers, from favouring the CO line to favouring RT."""
+    """Solutions from favouring the CO line to favouring RT."""
     problem = dsl()
     if method == "iwfa":
         # IWFA ignores weights. Its only lever is to turn down the RT's budget.
@@ -26,7 +27,7 @@ def trace(method, points):
         solution = js.rate_region(problem, method, points=points).solution
     if unfinished := int((solution.status != js.Status.CONVERGED).sum()):
         print(f"{method} hit its step cap on {unfinished} of {points} points")
-    return mbit_per_second(solution.rates), np.asarray(solution.power)
+    return solution
 
 
 def main():
@@ -38,29 +39,32 @@ def main():
     figure, axes = plt.subplot_mosaic([["region", m] for m in methods], figsize=(8.6, 4.4))
     rows = []
     for method in methods:
-        rates, power = trace(method, points)
+        solution = trace(method, points)
+        rates, power = mbit_per_second(solution.rates), np.asarray(solution.power)
         pick = np.where(rates[:, CO] >= TARGET, rates[:, RT], -1).argmax()
         style = look(method)
-        if method == methods[1]:
-            style["label"] = f"FDMA ({style['label']})"
         print(
             f"{style['label']}: the best point with CO at {TARGET:g} Mbit/s or more has "
             f"CO {rates[pick, CO]:.3f} and RT {rates[pick, RT]:.3f} Mbit/s"
         )
-        order = np.lexsort((-rates[:, CO], rates[:, RT]))
-        marked = [int(np.flatnonzero(order == pick)[0])]
-        axes["region"].plot(*rates[order][:, [RT, CO]].T, **style, markevery=marked, markersize=8)
+        js.plot.rate_region(
+            {style["label"]: solution},
+            users=(RT, CO),
+            labels=LINES,
+            symbol_rate=SYMBOL_RATE,
+            ax=axes["region"],
+        )
+        axes["region"].plot(*rates[pick, [RT, CO]], style["marker"], color=style["color"], ms=9)
 
-        with np.errstate(divide="ignore"):
-            density = 10 * np.log10(power[pick] * 1000 / (frequency[1] - frequency[0]))
-        panel = axes[method]
-        for line, name, colour, dashes in ((CO, "CO", "#009E73", "-"), (RT, "RT", "#882255", "--")):
-            shown = np.maximum(density[:, line], -200)
-            panel.plot(frequency / 1e6, shown, dashes, color=colour, label=f"{name} line")
+        density, panel = power[pick] * 1000 / (frequency[1] - frequency[0]), axes[method]
+        js.plot.allocation(
+            density, labels=LINES, frequencies=frequency, unit="mW/Hz", decibels=True, ax=panel
+        ).legend().remove()
         title = f"{style['label']}: CO {rates[pick, CO]:.2f}, RT {rates[pick, RT]:.2f} Mbit/s"
         panel.set(ylim=(-90, -30), xlim=(0.138, 1.104), yticks=(-80, -60, -40))
         panel.set_title(title, fontsize="medium", loc="left")
-        panel.tick_params(labelbottom=method == methods[-1])
+        if method != methods[-1]:
+            panel.set(xlabel="", xticklabels=[])
 
         blank = dict.fromkeys(["mhz", "co_watts", "rt_watts"], "")
         for point, (co, rt) in enumerate(rates):
@@ -70,12 +74,9 @@ def main():
                 spectrum = np.column_stack([frequency / 1e6, power[pick]])
                 rows += [row | dict(zip(blank, tone, strict=True)) for tone in spectrum]
 
-    axes["region"].set(xlabel="RT line (Mbit/s)", ylabel="CO line (Mbit/s)")
     axes["region"].set(xlim=(0, None), ylim=(0, None))
     axes["region"].legend(loc="lower left")
     axes[methods[2]].legend(loc="lower right")
-    axes[methods[1]].set_ylabel("Power density (dBm/Hz)")
-    axes[methods[2]].set_xlabel("Frequency (MHz)")
     save(chosen.out / "dsl_near_far", figure, rows)
 
 

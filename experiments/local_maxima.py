@@ -40,12 +40,13 @@ for axis, title, column, shown in (
 ):
     print(f"\n{title}, % of {size['trials']} channels")
     print(f"{'distance':<11}" + "".join(f"{distance:>7}" for distance in distances))
+    shares = {method: percent(method, column) for method in shown}
     for method in shown:
-        shares = percent(method, column)
-        axis.plot(distances, shares, markerfacecolor="none", **_common.look(method))
-        print(f"{method:<11}" + "".join(f"{share:7.1f}" for share in shares))
-    axis.set(title=title, xlabel="Distance from transmitter to receiver", ylim=(-3, 103))
-axes[0].set_ylabel("Share of channels (%)")
+        print(f"{method:<11}" + "".join(f"{share:7.1f}" for share in shares[method]))
+    titles = {"xlabel": "Distance from transmitter to receiver", "ylabel": "Share of channels (%)"}
+    js.plot.curves(distances, _common.titled(shares), **titles, ax=axis).legend().remove()
+    axis.set(title=title, ylim=(-3, 103))
+    axis.label_outer()
 figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
 
 print()

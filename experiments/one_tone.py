@@ -6,7 +6,7 @@ that is affordable, branch and bound also proves that nothing is 0.01 bit better
 
 import matplotlib.pyplot as plt
 import numpy as np
-from _common import BITS_PER_NAT, look, options, save
+from _common import BITS_PER_NAT, options, save, titled
 from jaxtyping import Float
 
 import jaxspec as js
@@ -51,10 +51,9 @@ def main() -> None:
         rows.append(row)
 
     figure, axis = plt.subplots()
-    for method in ("auto", "wmmse"):
-        axis.plot(sizes, [100 * row[method] for row in rows], **look(method))
-    axis.set(xlabel="Users", ylabel="Share of the optimum (%)", xticks=sizes)
-    axis.legend()
+    shares = titled({method: [100 * row[method] for row in rows] for method in ("auto", "wmmse")})
+    js.plot.curves(sizes, shares, xlabel="Users", ylabel="Share of the optimum (%)", ax=axis)
+    axis.set_xticks(sizes)
     save(chosen.out / "one_tone", figure, rows)
 
 

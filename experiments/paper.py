@@ -1,5 +1,6 @@
 """Both experiments of Hayashi and Luo's Section VI: all six figures, and a test of each claim."""
 
+import itertools
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from _common import BITS_PER_NAT, look, margin, options, save, timed
+from _common import BITS_PER_NAT, margin, options, save, timed, titled
 from jaxtyping import Float
 
 import jaxspec as js
@@ -16,8 +17,8 @@ METHODS = list(js.PAPER_METHODS)
 IWFA, DUAL_A, DUAL_B, LOCAL_A, LOCAL_B = range(5)
 DISTANCES = np.arange(1, 11) / 50
 LEVELS = np.arange(-10, 31, 5)
-BY_DISTANCE = ("distance", DISTANCES, r"Distance $\Delta$ from transmitter to receiver")
-BY_LEVEL = ("budget_db", LEVELS, r"Power budget level $\beta$ (dB)")
+BY_DISTANCE = ("distance", DISTANCES, "Distance Δ from transmitter to receiver")
+BY_LEVEL = ("budget_db", LEVELS, "Power budget level β (dB)")
 TIE = 1e-9
 
 Curves = Float[np.ndarray, "method point"]
@@ -59,18 +60,13 @@ def draw_layout(stem: Path) -> None:
     transmitters, turn = rng.random((4, 2)), rng.uniform(0, 2 * np.pi, 4)
     receivers = transmitters + 0.15 * np.stack([np.cos(turn), np.sin(turn)], 1)
     figure, axis = plt.subplots(figsize=(4.2, 4.4))
-    for tx, rx in np.ndindex(4, 4):
-        if tx == rx:
-            axis.annotate("", receivers[rx], transmitters[tx], arrowprops={"arrowstyle": "-|>"})
-        else:
-            label = "Crosstalk" if (tx, rx) == (0, 1) else None
-            axis.plot(*np.c_[transmitters[tx], receivers[rx]], ":", c="0.7", lw=0.9, label=label)
-    axis.plot(*transmitters.T, "^", color="#0072B2", ms=8, label="Transmitter")
-    axis.plot(*receivers.T, "o", color="#D55E00", ms=7, label="Receiver")
+    for tx, rx in itertools.permutations(range(4), 2):
+        label = "Crosstalk" if (tx, rx) == (0, 1) else None
+        axis.plot(*np.c_[transmitters[tx], receivers[rx]], ":", c="0.7", lw=0.9, label=label)
     axis.add_patch(plt.Rectangle((0, 0), 1, 1, fill=False, color="0.4", lw=0.8))
-    axis.set(aspect=1, xlim=(-0.15, 1.15), ylim=(-0.15, 1.15), title=r"Four links, $\Delta$ = 0.15")
+    js.plot.layout(transmitters, receivers, unit=None, ax=axis)
+    axis.set_title(r"Four links, $\Delta$ = 0.15")
     axis.grid(False)
-    figure.legend(loc="outside lower center", ncols=3)
     columns = ("tx_x", "tx_y", "rx_x", "rx_y")
     save(stem, figure, [dict(zip(columns, r, strict=True)) for r in np.c_[transmitters, receivers]])
 
@@ -86,19 +82,13 @@ def draw_curves(
 ) -> None:
     """Plot `[method, point]` values, or the means of `[method, point, trial]` with their bands."""
     figure, axis = plt.subplots()
-    rows = []
-    for method, own in list(zip(METHODS, samples, strict=True))[first:]:
-        values = own.mean(-1) if own.ndim == 2 else own
-        axis.plot(x[1], values, markerfacecolor="none", **look(method))
-        extra = [{}] * len(values)
-        if own.ndim == 2:
-            half = np.array([margin(point) for point in own])
-            colour = look(method)["color"]
-            axis.fill_between(x[1], values - half, values + half, color=colour, alpha=0.15, lw=0)
-            extra = [{"ci95_half_width": width} for width in half]
-        for at, value, more in zip(x[1], values, extra, strict=True):
-            rows.append({x[0]: at, "method": method, column: value} | more)
-    axis.set(xlabel=x[2], ylabel=label, xticks=x[1], **axes)
+    shown, rows = dict(list(zip(METHODS, samples, strict=True))[first:]), []
+    js.plot.curves(x[1], titled(shown), xlabel=x[2], ylabel=label, ax=axis).legend().remove()
+    for method, own in shown.items():
+        for at, values in zip(x[1], own, strict=True):
+            interval = {"ci95_half_width": margin(values)} if values.ndim else {}
+            rows.append({x[0]: at, "method": method, column: values.mean()} | interval)
+    axis.set(xticks=x[1], **axes)
     axis.ticklabel_format(useOffset=False)
     figure.legend(loc="outside upper center", ncols=4 if first else 3, columnspacing=1.2)
     save(stem, figure, rows)

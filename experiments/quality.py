@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from _common import look, options, save, timed
+from _common import look, options, save, timed, titled
 
 import jaxspec as js
 
@@ -40,17 +40,20 @@ def main() -> None:
         return column(name, "microseconds").mean(), column(name, "percent_of_bound").mean()
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9.4, 3.7), width_ratios=(1.15, 1))
+    js.plot.curves(
+        distances,
+        titled({name: column(name, "percent_of_bound") for name in methods}),
+        xlabel="Distance from transmitter to receiver",
+        ylabel="Share of the certified bound (%)",
+        ax=left,
+    ).legend().remove()
     for name in methods:
         hollow = {} if name == "auto" else {"markerfacecolor": "none"}
-        left.plot(distances, column(name, "percent_of_bound"), **hollow, **look(name))
         right.plot(*point(name), markersize=8, linestyle="", **hollow, **look(name))
     efforts = [point(name) for name in [*cheaper, "auto"]]
     right.plot(*np.transpose(efforts), "k*:", markersize=5)
     label = f"Auto at effort {', '.join(map(str, EFFORTS))} and 1"
     right.annotate(label, efforts[-1], (4, -20), textcoords="offset points", ha="right", size=8)
-    left.set(
-        xlabel="Distance from transmitter to receiver", ylabel="Share of the certified bound (%)"
-    )
     right.set(xlabel="Time per channel (µs)", ylabel="Mean over the distances (%)", xscale="log")
     figure.legend(*left.get_legend_handles_labels(), loc="outside right center")
     print(f"\n{'method':18}{'mean %':>8}{'worst %':>9}{'us':>8}")

@@ -1,4 +1,5 @@
 from . import io as io
+from . import plot as plot
 from . import scenarios as scenarios
 from . import sweeps as sweeps
 from . import theory as theory

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxspec.io.saving import BITS_PER_NAT
+from jaxspec.model.describing import BITS_PER_NAT
+from jaxspec.scenarios.dsl_binder import mbit_per_second
 
 
 class RateUnit(NamedTuple):
@@ -22,6 +23,12 @@ class RateUnit(NamedTuple):
 
 
 BITS = RateUnit("bits", BITS_PER_NAT)
+
+
+def rate_unit(symbol_rate: float | None) -> RateUnit:
+    if symbol_rate is None:
+        return BITS
+    return RateUnit("Mbit/s", float(mbit_per_second(1.0, symbol_rate)))
 
 
 def mean_and_margin(values: np.ndarray) -> tuple[float, float]:

@@ -1,0 +1,137 @@
+"""One channel's allocation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import to_rgba
+from matplotlib.ticker import MaxNLocator
+
+from jaxspec.model import validation as v
+from jaxspec.model.solution import Solution
+from jaxspec.plot import inputs
+from jaxspec.plot.looks import COLOURS, DASHES, add_legend, axes_or_new, plain, whole_ticks
+
+# More users than this cannot be told apart by colour.
+MOST_CURVES = len(COLOURS)
+# On a scale of decibels, what is this far below the peak is drawn as off.
+RANGE_DB = 60.0
+_ROUNDING = 1e-4
+
+
+def allocation(
+    power: Solution | ArrayLike,
+    *,
+    channel: inputs.Channel = None,
+    users: Sequence[int] | None = None,
+    labels: Sequence[str] | None = None,
+    frequencies: ArrayLike | None = None,
+    unit: str | None = None,
+    decibels: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each user's power over the tones.
+
+    Up to 8 users get a curve each, and more get a row each of a heat map. On one tone, each user
+    gets a bar.
+
+    Args:
+        power: a `Solution`, or powers `[..., N, K]`.
+        channel: which channel of a batch.
+        users: which users to draw. By default, all.
+        labels: a name for each of the K users.
+        frequencies: `[N]`, each tone's frequency in Hz, rising, to draw in place of its index.
+        unit: of the powers, such as "W". It is the unit of the budget, and only labels the axis.
+        decibels: draw 10 log10 of the power, down to 60 dB below the peak.
+    """
+    values = inputs.on_host("power", power.power if isinstance(power, Solution) else power)
+    if values.ndim < 2:
+        raise ValueError(
+            f"power has shape {values.shape}; it must be [..., tone, user] (for a single tone, "
+            "pass power[None])"
+        )
+    if values.ndim == 2 and channel not in (None, 0, ()):
+        raise ValueError(f"channel is {channel!r}, but power is one channel; leave it out")
+    values = inputs.one_channel("power", values, 2, channel)
+    residue = _ROUNDING * abs(values[np.isfinite(values)]).max(initial=0)
+    v.require("power", values, v.NON_NEGATIVE, unless=abs(values) <= residue)
+    tones, count = values.shape
+    chosen = list(range(count)) if users is None else inputs.user_indices(users, count)
+    every_name = inputs.user_names(labels, count)
+    names = [plain(every_name[k]) for k in chosen]
+    edges, gaps = _cells(frequencies, tones)
+    values = np.insert(values, gaps, 0, axis=0)
+    heights, floor, title = _scaled(np.maximum(values[:, chosen], 0), unit, decibels)
+    ticks = names if labels is not None else [str(k) for k in chosen]
+    ax = axes_or_new(ax)
+    if tones == 1:
+        # The outline keeps a bar visible where it is narrower than a pixel.
+        outline: dict[str, Any] = {"color": COLOURS[0], "edgecolor": COLOURS[0], "linewidth": 0.5}
+        ax.bar(range(len(chosen)), heights[0] - floor, bottom=floor, **outline)
+        ax.set(xlabel="User", ylabel=title, xlim=(-0.6, len(chosen) - 0.4), ylim=(floor, None))
+        name_ticks(ax.xaxis, ticks)
+        return ax
+    if len(chosen) > MOST_CURVES:
+        rows = np.arange(len(chosen) + 1) - 0.5
+        top = heights.max() if heights.max() > floor else floor + 1
+        mesh = ax.pcolormesh(edges, rows, heights.T, cmap="Blues", vmin=floor, vmax=top)
+        mesh.set_rasterized(True)
+        ax.figure.colorbar(mesh, ax=ax, label=title)
+        ax.set(ylabel="User", ylim=(rows[-1], rows[0]))
+        name_ticks(ax.yaxis, ticks)
+    else:
+        # Where it can, a user keeps its colour from one figure to the next.
+        for i, k in enumerate(chosen if count <= MOST_CURVES else range(len(chosen))):
+            shade = to_rgba(COLOURS[k], 0.45 / len(chosen))
+            style: dict[str, Any] = {"edgecolor": COLOURS[k], "facecolor": shade}
+            style |= {"linestyle": DASHES[i % len(DASHES)], "linewidth": 1.3, "label": names[i]}
+            ax.stairs(heights[:, i], edges, baseline=floor, fill=True, **style)
+        headroom = 1.2 if len(chosen) <= 4 else 1.3  # for the legend
+        ax.set(ylabel=title, ylim=(floor, floor + headroom * (heights.max() - floor or 1)))
+        add_legend(ax, loc="upper center", ncols=4, fontsize="small", columnspacing=1.2)
+    ax.set(xlabel="Tone" if frequencies is None else "Frequency (MHz)", xlim=edges[[0, -1]])
+    if frequencies is None:
+        whole_ticks(ax.xaxis)
+    return ax
+
+
+def name_ticks(axis: Axis, names: Sequence[str]) -> None:
+    """Put `names` at the places 0, 1, 2, ...: all of them, or as many as there is room for."""
+    places = MaxNLocator(integer=True, steps=(1, 2, 5, 10)).tick_values(0, len(names) - 1)
+    chosen = range(len(names)) if len(names) <= 12 else map(int, places)
+    shown = [place for place in chosen if 0 <= place < len(names)]
+    axis.set_ticks(shown, [names[place] for place in shown])
+
+
+def _cells(frequencies: ArrayLike | None, tones: int) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of the tones and of the gaps between bands, and the tones that follow a gap."""
+    if frequencies is None:
+        return np.arange(tones + 1) - 0.5, np.zeros(0, int)
+    hertz = inputs.on_host("frequencies", frequencies)
+    v.require("frequencies", hertz, v.FINITE)
+    if tones == 1:
+        raise ValueError("power has one tone, so it is drawn over the users; leave out frequencies")
+    if hertz.shape != (tones,) or (np.diff(hertz) <= 0).any():
+        raise ValueError(f"frequencies must be {tones} rising numbers in Hz, one for each tone")
+    steps = np.diff(hertz)
+    spacing = np.quantile(steps, 0.5, method="lower")
+    gaps = np.flatnonzero(steps > 1.5 * spacing) + 1
+    edges = np.r_[hertz[0] - spacing / 2, hertz[:-1] + steps / 2, hertz[-1] + spacing / 2]
+    edges[gaps] = hertz[gaps] - spacing / 2
+    return np.insert(edges, gaps, hertz[gaps - 1] + spacing / 2) / 1e6, gaps
+
+
+def _scaled(
+    power: Float[np.ndarray, "N K"], unit: str | None, decibels: bool
+) -> tuple[Float[np.ndarray, "N K"], float, str]:
+    """The heights, the height of no power, and the title of their axis."""
+    if not decibels:
+        return power, 0.0, f"Power ({plain(unit or 'unit of the budget')})"
+    with np.errstate(divide="ignore"):
+        levels = 10 * np.log10(power)
+    floor = float(levels.max() if power.any() else 0) - RANGE_DB
+    named = f"dB{unit}".replace("dBmW", "dBm") if unit else "dB over the unit of the budget"
+    return np.maximum(levels, floor), floor, f"Power ({plain(named)})"
