@@ -12,7 +12,8 @@ import jaxspec as js
 from jaxspec.scenarios import dsl, dsl_frequencies, mbit_per_second
 
 CO, RT = 0, 1
-LINES, SYMBOL_RATE = ("CO line", "RT line"), 4000
+LINES = ("CO line", "RT line")
+SYMBOL_RATE = 4000  # a second
 TARGET = 1.0  # Mbit/s for the CO line, where the spectra are compared
 
 

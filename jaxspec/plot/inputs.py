@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
 from jaxspec.model.solution import Solution, Status
 
 Channel = int | tuple[int, ...] | None
 
 
 def on_host(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, Problem):
+        raise TypeError(f"{name} is a Problem; solve it first, and pass the solution")
     if v.is_traced(value):
         raise TypeError(f"{name} is traced; plot it outside jit, vmap and grad")
     values = v.as_values(name, value)
@@ -48,11 +51,10 @@ def caveats(result: Any, valid: np.ndarray) -> str:
     """What a legend must say of a curve, such as " (3 missed targets)"."""
     status = np.asarray(result.status) if isinstance(result, Solution) else np.zeros(0)
     missed = np.isin(status, (Status.INFEASIBLE, Status.TARGETS_MISSED))
-    return noted(int(missed.sum()), int((~valid).sum()))
+    return noted({"missed targets": missed.sum(), "invalid, left out": (~valid).sum()})
 
 
-def noted(missed: int, invalid: int) -> str:
-    counts = {"missed targets": missed, "invalid, left out": invalid}
+def noted(counts: Mapping[str, int | np.integer]) -> str:
     notes = "; ".join(f"{count:,} {what}" for what, count in counts.items() if count)
     return f" ({notes})" if notes else ""
 

@@ -53,8 +53,11 @@ def allocation(
             f"power has shape {values.shape}; it must be [..., tone, user] (for a single tone, "
             "pass power[None])"
         )
-    if values.ndim == 2 and channel not in (None, 0, ()):
-        raise ValueError(f"channel is {channel!r}, but power is one channel; leave it out")
+    if values.ndim == 2 and channel is not None:
+        raise ValueError(
+            f"channel is {channel!r}, but power is one channel, [tone, user]; leave it "
+            "out, or for a batch on one tone pass power[:, None]"
+        )
     values = inputs.one_channel("power", values, 2, channel)
     residue = _ROUNDING * abs(values[np.isfinite(values)]).max(initial=0)
     v.require("power", values, v.NON_NEGATIVE, unless=abs(values) <= residue)

@@ -18,7 +18,8 @@ from jaxspec.studies.figures import mean_and_margin, rate_unit
 from jaxspec.sweeps.reading import Sweep, read
 
 Curve = Float[np.ndarray, " points"]
-_SETTING_UNITS = {"side": "m", "reach": "m", "radius": "m"}
+_SETTING_UNITS = {"side": "m", "reach": "m", "radius": "m", "min_distance": "m", "min_rate": "nats"}
+_LEFT_OUT = {"missed": "missed targets, left out", "invalid": "invalid, left out"}
 _SUFFIX_UNITS = {"db": "dB", "dbm": "dBm", "km": "km"}
 
 
@@ -90,9 +91,7 @@ def sweep(
     ax = axes_or_new(ax)
     for m, style in enumerate(looks_for(result.methods, ax).values()):
         for g, (others, points) in enumerate(groups.items()):
-            note = inputs.noted(
-                *(_count(result, name, points, m) for name in ("missed", "invalid"))
-            )
+            note = inputs.noted({why: _count(result, n, points, m) for n, why in _LEFT_OUT.items()})
             own = {"label": style["label"] + plain(others) + note}
             own["linestyle"] = DASHES[g % len(DASHES)]
             _draw(ax, settings, points, means[points, m], margins[points, m], style | own)

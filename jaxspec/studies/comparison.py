@@ -13,18 +13,20 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxspec.batching.eager import reporting_to
+from jaxspec.batching.entry import is_staged
 from jaxspec.batching.layout import fixed_layout, limits
+from jaxspec.batching.progress import is_wanted, progress_bar
 from jaxspec.batching.threads import side_by_side
 from jaxspec.driver.dispatch import Request, compile_for, make_job
 from jaxspec.driver.entry import solve
-from jaxspec.kernels.evaluate import rates
-from jaxspec.kernels.method import Method, require_runnable
-from jaxspec.methods.registry import METHODS, as_method
-from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, require_problem, with_power
-from jaxspec.model.solution import Solution
+from jaxspec.kernels.method import Method, honoured_by, require_runnable
+from jaxspec.methods.registry import METHODS, ONE_TONE_METHODS, OTHER_GOALS, as_method
+from jaxspec.model.constraints import constraints_of
+from jaxspec.model.problem import Problem, require_problem
 from jaxspec.runtime import usable_cores
-from jaxspec.studies.table import Comparison, Run
+from jaxspec.studies.scoring import Run, given_run, scored
+from jaxspec.studies.table import Comparison
 from jaxspec.studies.timing import timed
 
 ONE_TONE = ("iwfa", "fp", "fplinq", "greedy", "on-off", "auto")
@@ -33,8 +35,6 @@ MANY_TONES = ("iwfa", "dual-a", "dual-b", "local-a", "local-b", "hybrid", "wmmse
 SHORTEST_TIMING = 0.05
 # A run that shared the cores with a compilation is timed again, for about this many seconds.
 LONG_TIMING = 0.3
-# Given powers may pass a limit by this share, which covers the rounding of float32.
-SLACK = 1e-5
 
 Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
 
@@ -44,6 +44,7 @@ def compare(
     methods: Methods | None = None,
     *,
     powers: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    progress: bool = False,
 ) -> Comparison:
     """Solve `problem` with each method, and return the table of `jaxspec compare`, in bits.
 
@@ -51,9 +52,11 @@ def compare(
 
     Args:
         methods: names or `Method`s, in a list or in a dict by their labels. By default `auto`
-            and the baselines that suit the number of tones.
+            and the baselines that suit the number of tones and honour the problem's constraints.
         powers: `[..., N, K]`, a feasible allocation from your own solver or network, as one more
-            row; or a dict of them by their labels.
+            row; or a dict of them by their labels. It must keep every budget and mask. Channels on
+            which it misses a target are counted.
+        progress: show a bar, in a terminal or a notebook.
 
     >>> problem = Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
     >>> table = compare(problem, ["iwfa"], powers={"equal": [[2.5], [2.5]]})
@@ -61,22 +64,36 @@ def compare(
     (2.64, 2.51)
     """
     require_problem(problem)
-    if v.is_traced(problem, powers):
+    if is_staged((problem, powers)):
         raise TypeError("compare times its methods, so it cannot run under jit, vmap or grad")
-    chosen = label_methods(problem, methods)
+    if 0 in problem.batch_shape:
+        raise ValueError("problem has no channel; pass at least one")
+    chosen, shown = label_methods(problem, methods), is_wanted(progress)
     if not isinstance(powers, Mapping):
         powers = {} if powers is None else {"given": powers}
     if not (labels := [*chosen, *powers]):
         raise ValueError("methods is empty, and there are no powers; there is nothing to compare")
     _require_labels(labels)
-    given = {label: _given_run(problem, label, power) for label, power in powers.items()}
-    return Comparison(run_methods(problem, chosen) | given, problem.weights is not None)
+    given = {label: given_run(problem, label, power) for label, power in powers.items()}
+    size = math.prod(problem.batch_shape)
+    with progress_bar(shown and bool(chosen), "compare", size * len(chosen), "solves") as bar:
+
+        @contextlib.contextmanager
+        def watch(label: str) -> Iterator[None]:
+            before, bar.label = bar.done, f"compare, {label}"
+            with reporting_to(bar.advance):
+                yield
+            bar.label = "compare"
+            bar.update(before + size, bar.total)  # A batch on a mesh reports nothing.
+
+        runs = run_methods(problem, chosen, watch)
+    return Comparison(runs | given, problem.weights is not None)
 
 
 def label_methods(problem: Problem, methods: Methods | None) -> dict[str, Method]:
     """Each method by its label. Raises what any of them has against `problem`."""
     if methods is None:
-        methods = ONE_TONE if problem.tones == 1 else MANY_TONES
+        methods = _default_methods(problem)
     listed: Any = [methods] if isinstance(methods, str | Method) else methods
     pairs = listed.items() if isinstance(listed, Mapping) else [(None, m) for m in listed]
     labels, chosen = [], []
@@ -88,6 +105,12 @@ def label_methods(problem: Problem, methods: Methods | None) -> dict[str, Method
         labels.append(_label(method) if label is None else label)
     _require_labels(labels)
     return dict(zip(labels, chosen, strict=True))
+
+
+def _default_methods(problem: Problem) -> list[str]:
+    needed = set(constraints_of(problem))
+    names = MANY_TONES if problem.tones > 1 or needed else ONE_TONE
+    return [name for name in names if name == "auto" or needed <= set(honoured_by(METHODS[name]))]
 
 
 def run_methods(
@@ -106,7 +129,7 @@ def run_methods(
                 disturbed.add(label)
             with watch(label):
                 solution, seconds = timed(calls[label])
-            runs[label] = Run(solution, _value(problem, solution.rates), seconds, compile_seconds)
+            runs[label] = scored(problem, solution, seconds, compile_seconds)
             ready(label, runs[label])
     for label, run in runs.items():
         if run.seconds < SHORTEST_TIMING or label in disturbed:
@@ -150,7 +173,9 @@ def _compiling(
 
 def _label(method: str | Method) -> str:
     """A method's name, or its class with the settings that were changed."""
-    names = (name for name, known in METHODS.items() if known == method)
+    names = (
+        name for name in (*METHODS, *ONE_TONE_METHODS, *OTHER_GOALS) if METHODS[name] == method
+    )
     if name := method if isinstance(method, str) else next(names, ""):
         return name
     fields: Any = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
@@ -169,30 +194,3 @@ def _require_labels(labels: list[Any]) -> None:
             raise TypeError(f"the label {label!r} is not text; use a string")
         if labels.count(label) > 1:
             raise ValueError(f"two rows have the label {label!r}; pass a dict with a label each")
-
-
-def _given_run(problem: Problem, label: str, power: ArrayLike) -> Run:
-    name = f"powers[{label!r}]"
-    widened, power = with_power(problem, power, name)
-    if widened.batch_shape != problem.batch_shape:
-        raise ValueError(
-            f"{name} has the batch shape {widened.batch_shape}; it must fit the problem's, "
-            f"{problem.batch_shape}"
-        )
-    values = np.asarray(power)
-    limits = {"budget": (values.sum(-2), problem.budget), "mask": (values, problem.mask)}
-    for limit, (used, most) in limits.items():
-        if most is not None and (over := used > np.asarray(most) * (1 + SLACK)).any():
-            raise ValueError(
-                f"{name} exceeds {limit}{np.argwhere(over)[0].tolist()}, which would not be a fair "
-                "row; make it feasible with jaxspec.project(problem, power)"
-            )
-    own = rates(problem, power)
-    value, zero = _value(problem, own), np.zeros(problem.batch_shape, np.int32)
-    fields = power, own, np.asarray(own).sum(-1), value.reshape(zero.shape), zero, zero
-    return Run(Solution(*jax.device_put(fields)), value)
-
-
-def _value(problem: Problem, user_rates: ArrayLike) -> np.ndarray:
-    weights = 1.0 if problem.weights is None else np.asarray(problem.weights)
-    return np.ravel((np.asarray(user_rates) * weights).sum(-1))

@@ -1,42 +1,33 @@
 """What `compare` returns: a row for each method, as numbers, text, HTML or a DataFrame."""
 
 import dataclasses
-import html
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jaxspec.model.describing import as_html, printable
 from jaxspec.model.solution import Solution, Status
 from jaxspec.studies.figures import BITS, RateUnit, mean_and_margin, show_seconds, show_share
+from jaxspec.studies.scoring import Run
 
 # Objectives this close, relatively, are tied for best.
 TIE = 1e-6
 MOST_USER_COLUMNS = 4
 
 
-class Run(NamedTuple):
-    """A solution, and its weighted sum-rate in nats on a flat batch. Given powers have no times."""
-
-    solution: Solution
-    value: np.ndarray
-    seconds: float = math.nan
-    compile_seconds: float = math.nan
-
-    @property
-    def is_given(self) -> bool:
-        return math.isnan(self.seconds)
-
-
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """One row of a `Comparison`. For powers that were given, the last three numbers are NaN.
+    """One row of a `Comparison`. For powers that were given, `converged` and the times are NaN.
 
     Attributes:
-        bits: the mean sum-rate over the channels; with weights, of the weighted sum-rate.
+        bits: the mean sum-rate over the channels; with weights, of the weighted sum-rate. It
+            includes the channels that missed their targets.
         margin: half the width of that mean's 95% confidence interval; NaN for one channel.
-        best: the share of channels on which no row is better by a millionth.
+        best: the share of channels on which no row is better by a millionth. With targets, only
+            the rows that meet them on a channel take part there.
+        missed: how many channels missed their targets.
         converged: the share of channels on which the method met its stopping rule.
         seconds_per_channel: after compilation.
         compile_seconds: while other methods compiled beside it.
@@ -46,6 +37,7 @@ class Row:
     bits: float
     margin: float
     best: float
+    missed: int
     converged: float
     seconds_per_channel: float
     compile_seconds: float
@@ -57,7 +49,8 @@ class Comparison(Mapping[str, Row]):
 
     def __init__(self, runs: Mapping[str, Run], weighted: bool) -> None:
         self._weighted = weighted
-        top = np.fmax.reduce([run.value for run in runs.values()])
+        self._has_targets = any(run.missed is not None for run in runs.values())
+        top = np.fmax.reduce([_entry(run) for run in runs.values()])
         self._rows = {label: _row(run, top) for label, run in runs.items()}
 
     def __getitem__(self, label: str) -> Row:
@@ -80,24 +73,19 @@ class Comparison(Mapping[str, Row]):
         return pandas.DataFrame(numbers, pandas.Index(list(self), name="method"), names)
 
     def __repr__(self) -> str:
-        lines = [
-            [repr(cell)[1:-1] if not cell.isprintable() else cell for cell in line]
-            for line in cells(self)
-        ]
+        lines = [list(map(printable, line)) for line in cells(self)]
         first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
         return "\n".join(
             "  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]) for line in lines
         )
 
     def _repr_html_(self) -> str:
-        def as_html(line: list[str], tag: str) -> str:
-            # Without the span, a notebook would typeset what stands between dollar signs.
-            texts = (html.escape(cell).replace("$", "<span>$</span>") for cell in line)
-            return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+        def row(line: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{as_html(cell)}</{tag}>" for cell in line) + "</tr>"
 
         header, *lines = cells(self)
-        body = "".join(as_html(line, "td") for line in lines)
-        return f"<table><thead>{as_html(header, 'th')}</thead><tbody>{body}</tbody></table>"
+        body = "".join(row(line, "td") for line in lines)
+        return f"<table><thead>{row(header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
 def cells(table: Comparison, unit: RateUnit = BITS) -> list[list[str]]:
@@ -112,11 +100,18 @@ def cells(table: Comparison, unit: RateUnit = BITS) -> list[list[str]]:
             line |= {f"User {k}": unit.show(rate, beside=mean) for k, rate in enumerate(rates.flat)}
         ran = not math.isnan(row.converged)
         line["Best"] = show_share(row.best)
+        if table._has_targets:
+            line["Missed targets"] = f"{row.missed:,}"
         line["Converged"] = show_share(row.converged) if ran else "-"
         line["Time/channel"] = show_seconds(row.seconds_per_channel) if ran else "-"
         line["Compile"] = f"{row.compile_seconds:.1f} s" if ran else "-"
         lines.append(line)
     return [list(lines[0]), *(list(line.values()) for line in lines)]
+
+
+def _entry(run: Run) -> np.ndarray:
+    """What a run has to show for best. A rate that was bought with a missed target is nothing."""
+    return run.value if run.missed is None else np.where(run.missed, np.nan, run.value)
 
 
 def _row(run: Run, top: np.ndarray) -> Row:
@@ -125,7 +120,8 @@ def _row(run: Run, top: np.ndarray) -> Row:
     return Row(
         mean,
         margin,
-        float(np.mean(run.value >= top * (1 - TIE))),
+        float(np.mean(_entry(run) >= top * (1 - TIE))),
+        0 if run.missed is None else int(run.missed.sum()),
         math.nan if run.is_given else float(converged),
         run.seconds / len(run.value),
         run.compile_seconds,

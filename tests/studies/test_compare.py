@@ -63,6 +63,42 @@ def test_the_default_methods_suit_the_tones():
     assert {*js.PAPER_METHODS, "auto"} < set(comparison.label_methods(LINK, None))
 
 
+def test_by_default_only_methods_that_honour_the_constraints_run(monkeypatch):
+    monkeypatch.setattr(js.Auto, "honours", ("min_rate", "max_sinr", "station"))
+    monkeypatch.setattr(js.Priced, "honours", ("min_rate", "station"))
+    monkeypatch.setattr(js.IWFA, "honours", ("max_sinr",))
+    for limits, expected in (
+        ({"max_sinr": 3.0}, ["iwfa", "auto"]),
+        ({"min_rate": 0.1}, ["priced", "auto"]),
+        ({"min_rate": 0.1, "max_sinr": 3.0}, ["auto"]),
+    ):
+        problem = js.Problem([[1.0]], [[[1.0]]], 1.0, **limits)
+        assert list(comparison.label_methods(problem, None)) == expected
+        with pytest.raises(ValueError, match="FP cannot honour"):
+            js.compare(problem, ["auto", "fp"])
+
+
+def test_missed_targets_are_counted_and_are_never_best():
+    # Two links that do not interfere share 2 W, so no power meets the last channel's targets.
+    targets = np.log([[1.0, 1.0], [2.0, 1.5], [1.0, 9.0]])
+    limits = {"min_rate": targets, "station": [0, 0], "station_budget": 2.0}
+    problem = js.Problem([[1.0, 1.0]], [np.eye(2)], 5.0, weights=[9.0, 1.0], **limits)
+    table = js.compare(problem, [], powers={"even": [1.0, 1.0], "greedy": [1.9, 0.1]})
+    assert [(row.missed, row.best) for row in table.values()] == [(1, 1 / 3), (2, 1 / 3)]
+    assert table["greedy"].solution.status.tolist() == [0, *[js.Status.TARGETS_MISSED] * 2]
+    assert table["greedy"].bits == pytest.approx(9 * np.log2(2.9) + np.log2(1.1))
+    assert "Missed targets" in str(table) and "Missed" not in str(js.compare(LINK, "iwfa"))
+    assert js.compare(problem, js.MaxMin())["max-min"].missed == 1
+    with pytest.raises(ValueError, match=r"exceeds station_budget\[0, 0\].*scale it down"):
+        js.compare(problem, [], powers=[1.0, 1.1])
+
+
+def test_progress_counts_every_solve(capsys):
+    js.compare(LINK, ["iwfa", js.IWFA(max_steps=1)], progress=True)
+    out, err = capsys.readouterr()
+    assert not out and "2 of 2 solves" in err
+
+
 @pytest.mark.parametrize(
     ("methods", "powers", "message"),
     [
@@ -86,6 +122,8 @@ def test_refusals_come_before_any_work(methods, powers, message, monkeypatch):
 def test_it_refuses_to_run_under_jit():
     with pytest.raises(TypeError, match="under jit"):
         jax.jit(lambda problem: js.compare(problem, "iwfa"))(LINK)
+    with pytest.raises(TypeError, match="under jit"):
+        jax.jit(lambda: js.compare(LINK, "iwfa"))()
 
 
 def test_timed_calls_take_turns():
