@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxspec.io.units import parse_size, show_size
 
-#: The version of the problem and result files. Readers accept this and every earlier one.
-FORMAT_VERSION = 1
+#: The newest version of the problem and result files. Readers accept every earlier one too.
+FORMAT_VERSION = 2
 MAX_SIZE = "2GB"
 
 NUMBERS, TEXT = "numbers", "text"

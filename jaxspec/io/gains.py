@@ -47,6 +47,7 @@ class Source(NamedTuple):
         unit: their unit of power, if the file states one.
         kind: what the file's values were taken for, one of `KINDS`.
         tone_numbers: the file's own numbers for the tones, unless they count from 0.
+        bandwidth: one tone's width in hertz, if the source knows it.
     """
 
     links: np.ndarray
@@ -56,6 +57,7 @@ class Source(NamedTuple):
     normalised: bool = False
     kind: str | None = None
     tone_numbers: np.ndarray | None = None
+    bandwidth: float | None = None
 
 
 def raw_gains(name: str, values: np.ndarray, request: Request, is_matlab: bool) -> Source:

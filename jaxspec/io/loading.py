@@ -4,11 +4,11 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.io import units
+from jaxspec.io import constraints, units
 from jaxspec.io.archive import MAX_SIZE, Limit, declared_size, naming
 from jaxspec.io.atomic import PathLike
 from jaxspec.io.gains import Request, Source, parse_kind
@@ -17,9 +17,10 @@ from jaxspec.io.sources import COMPANIONS, read_source
 from jaxspec.io.units import Quantity
 from jaxspec.model import validation as v
 from jaxspec.model.axes import STANDARD, with_tone_and_user
+from jaxspec.model.constraints import as_stations
 from jaxspec.model.problem import Problem
 
-_POWERS = ("noise", "budget", "mask")
+_POWERS = ("noise", "budget", "mask", "station_budget")
 
 
 class Reading(NamedTuple):
@@ -28,6 +29,7 @@ class Reading(NamedTuple):
     Attributes:
         tone_numbers: the file's own numbers for the tones, unless they count from 0.
         doubt: a warning, if the file was probably misread.
+        symbol_rate: the symbols a second, if they were given or a target needed them.
     """
 
     problem: Problem
@@ -36,6 +38,7 @@ class Reading(NamedTuple):
     gap: np.ndarray | None = None
     tone_numbers: np.ndarray | None = None
     doubt: str | None = None
+    symbol_rate: float | None = None
 
     def summary(self) -> list[str]:
         """What to show, so that a wrong axis or unit is noticed."""
@@ -53,7 +56,8 @@ class Reading(NamedTuple):
         line += " with each budget spread evenly" + ", after the gap" * (self.gap is not None)
         if heard.size < snr.size:
             line += f"; no signal on {snr.size - heard.size:,} of {snr.size:,} entries"
-        return [self.origin, facts, line]
+        limits = constraints.describe_constraints(problem, self.power_unit, self.symbol_rate)
+        return [self.origin, facts, line, *limits]
 
 
 def load(
@@ -69,6 +73,12 @@ def load(
     gap: Quantity | None = None,
     tone_spacing: float | str | None = None,
     max_size: float | str = MAX_SIZE,
+    min_rate: Quantity | None = None,
+    max_bits: Quantity | None = None,
+    max_sinr: Quantity | None = None,
+    station: Quantity | None = None,
+    station_budget: Quantity | None = None,
+    symbol_rate: float | str | None = None,
 ) -> Problem:
     """Read channels from a .npy, .npz, .mat, HDF5, CSV or TSV file. Nothing is unpickled.
 
@@ -87,6 +97,12 @@ def load(
         gap: the SNR gap: a linear ratio, or text such as "12.8dB".
         tone_spacing: in hertz, or text such as "15kHz", for powers per hertz.
         max_size: refuse a file that declares more than this many bytes.
+        min_rate: numbers in nats, as in `Problem`, or text with a unit: "2bit", "1Mbit/s,0".
+        max_bits, max_sinr: one cap, as the bits on a tone, or as a linear ratio or "30dB".
+        station, station_budget: as in `Problem`, or text such as "0,0,1" and "38dBm". With no
+            `budget`, a link may take all of its station's. Like `min_rate` and `max_sinr`, they
+            default to the file's variables of the same name, and the word "none" leaves those out.
+        symbol_rate: symbols a second, for a target in bit/s. By default, `tone_spacing`.
     """
     reading = read_problem(**locals())
     if reading.doubt:
@@ -127,7 +143,8 @@ def read_problem(
     path, limit = Path(path), Limit(max_size)
     given = {name: value for name, value in settings.items() if value is not None}
     with naming(path):
-        source = read_source(path, Request(variable, axes, kind, frozenset(given)), limit)
+        request = Request(variable, axes, kind, constraints.replaced(given))
+        source = read_source(path, request, limit)
         reading = apply_settings(source, given, tone_spacing, limit)
     stored = "" if source.normalised else ", ".join(source.stored)
     origin = f"Read {path}: {source.how}" + (f"; {stored} from the file" if stored else "")
@@ -140,28 +157,32 @@ def apply_settings(
     tone_spacing: float | str | None,
     limit: Limit | None = None,
 ) -> Reading:
-    """Build the problem from `source` and the noise, budget, mask, weights and gap in `given`."""
+    """Build the problem from `source` and `given`, which holds keywords of `load`."""
+    stored = {n: x for n, x in source.stored.items() if n not in constraints.replaced(given)}
+    given = constraints.in_force(given)
     if source.normalised and "noise" in given:
         raise ValueError("the noise is already part of this problem; leave out --noise")
-    if missing := [f"--{n}" for n in ("noise", "budget") if n not in {*given, *source.stored}]:
-        raise ValueError(
-            f"pass {' and '.join(missing)}: bare numbers in one unit, or such as --noise -100dBm "
-            "--budget 23dBm"
-        )
+    _require_enough({*given, *stored})
     tones, users = source.links.shape[-3:-1]
-    fixed = {f"the stored {n}": source.unit for n in _POWERS if n in source.stored.keys() - given}
+    fixed = {f"the stored {name}": source.unit for name in _POWERS if name in stored}
     powers = units.parse_powers(
         {name: given.get(name) for name in _POWERS}, fixed, users, tones, tone_spacing
     )
-    arrays = source.stored | powers.values
-    for name in arrays.keys() & {"noise", "mask"}:
+    stated = _hertz("--symbol-rate", given.get("symbol_rate"))
+    known = stated or _hertz("--tone-spacing", tone_spacing) or source.bandwidth
+    limits, needed = constraints.parse_constraints(given, users, tones, known)
+    arrays = stored | powers.values | limits
+    for name in arrays.keys() & {"noise", "mask", "max_sinr"}:
         arrays[name] = with_tone_and_user(arrays[name], source.links.ndim - 3, tones, users)
+    if "budget" not in arrays:
+        arrays["budget"] = _whole_of_station(arrays["station"], arrays["station_budget"], users)
     if "weights" in given:
         arrays["weights"] = units.parse_numbers("--weights", given["weights"], users)
     gap = units.parse_gap(given["gap"], users) if "gap" in given else None
     if limit is not None:
         # Small arrays can broadcast to a huge one.
         batches = {name: x.shape[: -COMPANIONS[name]] for name, x in arrays.items()}
+        batches.pop("station", None)
         shape = v.common_batch(gains=source.links.shape[:-3], **batches) + (tones, users, users)
         limit.require(f"a problem of shape {shape}", declared_size(shape))
 
@@ -174,7 +195,30 @@ def apply_settings(
             # With its diagonal of 1, the crosstalk is itself a set of gains.
             arrays["noise"] = np.asarray(problem.noise)
             problem = Problem.from_gains(problem.crosstalk, gap=gap, axes=STANDARD, **arrays)
-    return Reading(problem, source.how, powers.unit, gap, source.tone_numbers)
+    numbers = source.tone_numbers
+    return Reading(problem, source.how, powers.unit, gap, numbers, symbol_rate=stated or needed)
+
+
+def _require_enough(present: set[str]) -> None:
+    needed = ["noise", *["budget"] * ("station_budget" not in present)]
+    if missing := [f"--{name}" for name in needed if name not in present]:
+        raise ValueError(
+            f"pass {' and '.join(missing)}: bare numbers in one unit, or such as --noise -100dBm "
+            "--budget 23dBm"
+        )
+    constraints.require_both_or_neither(present)
+
+
+def _whole_of_station(station: np.ndarray, shared: np.ndarray, users: int) -> np.ndarray:
+    """For each link, its station's budget."""
+    numbers, count = as_stations(station, shared, users)
+    finite = v.Rule(v.NON_NEGATIVE.accepts, "use a finite power, or give each link a --budget")
+    v.require("station_budget", shared, finite)
+    return np.broadcast_to(shared, (*shared.shape[:-1], count))[..., numbers]
+
+
+def _hertz(flag: str, value: Any) -> float | None:
+    return None if value is None else units.parse_hertz(flag, value)
 
 
 def _span(values: np.ndarray) -> str:

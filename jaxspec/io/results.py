@@ -7,29 +7,45 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming
+from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, declared_size, naming
 from jaxspec.io.atomic import PathLike
 from jaxspec.io.binary import open_archive
 from jaxspec.io.tables import check_version, find_header, own_numbers, read_entries
 from jaxspec.io.text import read_lines, split_rows
+from jaxspec.model.constraints import as_stations
 
-#: What a result may hold beside `power`. Each is `[batch]`, but for the first: `[batch, user]`.
-FIELDS = {
-    "rates_bits": float,
-    "sum_rate_bits": float,
-    "status": int,
-    "steps": int,
-    "weighted_sum_rate_bits": float,
-    "sum_rate_mbit_per_s": float,
-    "fdma_bound_bits": float,
-    "proven_optimal": bool,
-    "upper_bound_bits": float,
-    "rel_gap": float,
-    "certificate_outcome": int,
-}
-#: `[tone]`: the numbers that the problem's file gave its tones.
+
+class Field(NamedTuple):
+    """A variable that a result may hold beside `power`, and the version that a reader needs."""
+
+    kind: type
+    axes: tuple[str, ...] = ("batch",)
+    version: int = 1
+
+
+POWER_AXES = ("batch", "tone", "user")
+#: The numbers that the problem's file gave its tones.
 TONE_NUMBER = "tone_number"
-_TYPES = FIELDS | {TONE_NUMBER: int}
+FIELDS = {
+    "rates_bits": Field(float, ("batch", "user")),
+    "sum_rate_bits": Field(float),
+    "status": Field(int),
+    "steps": Field(int),
+    "weighted_sum_rate_bits": Field(float),
+    "sum_rate_mbit_per_s": Field(float),
+    "fdma_bound_bits": Field(float),
+    "proven_optimal": Field(bool),
+    "upper_bound_bits": Field(float),
+    "rel_gap": Field(float),
+    "certificate_outcome": Field(int),
+    TONE_NUMBER: Field(int, ("tone",)),
+    "efficiency_bits": Field(float, version=2),
+    "bits": Field(int, POWER_AXES, 2),
+    "min_rate_bits": Field(float, ("batch", "user"), 2),
+    "max_sinr": Field(float, POWER_AXES, 2),
+    "station": Field(int, ("user",), 2),
+    "station_budget": Field(float, ("batch", "station"), 2),
+}
 
 
 class Result(NamedTuple):
@@ -37,8 +53,8 @@ class Result(NamedTuple):
 
     Attributes:
         power: `[batch, tone, user]`.
-        values: whatever else it holds for each channel, by name, such as "sum_rate_bits"; and
-            "tone_number", `[tone]`, if the tones have numbers of their own.
+        values: whatever else it holds, by name: such as "sum_rate_bits" and "status", `[batch]`;
+            "bits", like `power`; the constraints; and "tone_number", `[tone]`.
         settings: how it was made.
         batch_shape: the problem's batch shape, to which the first axis can be reshaped.
     """
@@ -97,12 +113,12 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
     flat = power.reshape(-1, *power.shape[-2:])
     if own != "result":
         return Result(flat, {}, {}, power.shape[:-2])
-    values = {}
-    for field in (field for field in _TYPES if field in archive.variables):
+    values, sizes = {}, dict(zip(POWER_AXES, flat.shape, strict=True))
+    stated = "format_version" in archive.variables
+    version = max(archive.whole_numbers("format_version")) if stated else 1
+    for field in (field for field in _fields_of(version) if field in archive.variables):
         stored = archive.array(field)
-        shape = {"rates_bits": flat.shape[::2], TONE_NUMBER: flat.shape[1:2]}.get(
-            field, flat.shape[:1]
-        )
+        shape = [sizes.get(axis, stored.size // len(flat)) for axis in FIELDS[field].axes]
         if stored.size != math.prod(shape):
             raise ValueError(f"{field} {stored.shape} does not fit {name} {power.shape}")
         values[field] = stored.reshape(shape)
@@ -110,13 +126,14 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
 
 
 def _from_text(lines: list[str], limit: Limit) -> Result:
-    check_version(lines)
-    extras = ["batch", "tone", "settings", *_TYPES]
+    fields = _fields_of(check_version(lines) or 1)
+    extras = ["batch", "tone", "settings", *fields]
     if (header := find_header(lines, [["user"], ["power"]], extras)) is None:
         raise ValueError("found no header batch,tone,user,power")
     columns, settings = header.columns, None
-    numeric = [name for name in ("power", *_TYPES) if name in columns]
-    entries = read_entries(lines, header, ["batch", "tone", "user"], numeric, limit, FIELDS)
+    numeric = [name for name in ("power", *fields) if name in columns]
+    unbounded = set(fields) - {TONE_NUMBER, "bits", "station"}
+    entries = read_entries(lines, header, POWER_AXES, numeric, limit, unbounded)
     arrays = entries.values
     if "settings" in columns:
         rows = (cells for _, cells in split_rows(lines, header.delimiter, header.line))
@@ -130,10 +147,32 @@ def _from_text(lines: list[str], limit: Limit) -> Result:
     tones = (
         arrays.pop(TONE_NUMBER)[0, :, 0] if TONE_NUMBER in arrays else entries.labels.get("tone")
     )
-    values = {n: x[:, 0] if n == "rates_bits" else x[:, 0, 0] for n, x in arrays.items()}
+    by_link = arrays.pop("station_budget", None)
+    values = {
+        name: x[tuple(slice(None) if axis in FIELDS[name].axes else 0 for axis in POWER_AXES)]
+        for name, x in arrays.items()
+    }
+    if by_link is not None:
+        values["station_budget"] = _by_station(by_link[:, 0], values.get("station"), limit)
     if (numbers := own_numbers(tones)) is not None:
         values[TONE_NUMBER] = numbers
     return _result(power, values, settings, power.shape[:1] if "batch" in columns else ())
+
+
+def _fields_of(version: int) -> list[str]:
+    """In a file of an earlier version, a newer field's name is the user's own."""
+    return [name for name, field in FIELDS.items() if field.version <= version]
+
+
+def _by_station(by_link: np.ndarray, station: np.ndarray | None, limit: Limit) -> np.ndarray:
+    """A table gives each link its station's budget. A station with no link gets no limit."""
+    if station is None:
+        raise ValueError("it has the column station_budget, but not station; add that")
+    numbers, count = as_stations(station, np.zeros(()), len(station))
+    limit.require(f"{count:,} stations", declared_size((len(by_link), count)))
+    budgets = np.full((len(by_link), count), np.inf)
+    budgets[:, numbers] = by_link
+    return budgets
 
 
 def _result(
@@ -146,4 +185,4 @@ def _result(
         raise ValueError("settings is not the JSON object that jaxspec writes; clear it") from None
     # Someone may have cut channels out since.
     batch = stated if math.prod(stated) == len(power) else batch
-    return Result(power, {n: x.astype(_TYPES[n]) for n, x in values.items()}, settings, batch)
+    return Result(power, {n: x.astype(FIELDS[n].kind) for n, x in values.items()}, settings, batch)

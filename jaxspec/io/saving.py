@@ -13,12 +13,12 @@ import numpy as np
 import scipy.io
 from jaxtyping import ArrayLike
 
-from jaxspec.io.archive import FORMAT_VERSION
 from jaxspec.io.atomic import PathLike, atomic_write, require_writable
-from jaxspec.io.results import TONE_NUMBER, as_tone_numbers
+from jaxspec.io.results import FIELDS, POWER_AXES, TONE_NUMBER, as_tone_numbers
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem
-from jaxspec.model.solution import Solution
+from jaxspec.model.constraints import constraints_of
+from jaxspec.model.problem import Problem, broadcast_problem, require_problem
+from jaxspec.model.solution import Solution, Status
 
 if TYPE_CHECKING:
     from jaxspec.bounds.certificate import Certificate
@@ -38,6 +38,7 @@ def save(
     settings: Mapping[str, Any] | None = None,
     certificate: "Certificate | None" = None,
     tone_numbers: ArrayLike | Sequence[int] | None = None,
+    problem: Problem | None = None,
 ) -> None:
     """Save as .npz, .mat or .h5, and a solution also as .csv or .tsv.
 
@@ -49,6 +50,7 @@ def save(
         settings: for a solution, how it was made: anything that JSON can hold.
         certificate: for a solution, what `certify` proved about it.
         tone_numbers: your own number for each tone, such as `jaxspec.io.load_tone_numbers` gives.
+        problem: for a solution, what it solves. Its targets, cap and stations are saved too.
     """
     if power_unit not in (None, "W"):
         raise ValueError(f"power_unit is {power_unit!r}; use 'W' for watts, or leave it out")
@@ -66,14 +68,15 @@ def save(
     if isinstance(content, Solution):
         noted = {**(settings or {}), **({"power_unit": power_unit} if power_unit else {})}
         extras = certificate_fields(certificate) if certificate else {}
-        save_result(path, content, noted, extras, numbers)
-    elif settings is not None or certificate is not None:
-        raise ValueError("settings and certificate belong to a solution; leave them out")
+        save_result(path, content, noted, extras, numbers, problem)
+    elif settings is not None or certificate is not None or problem is not None:
+        raise ValueError("settings, certificate and problem belong to a solution; leave them out")
     else:
         suffix = require_output(path, PROBLEM_SUFFIXES)
         contents: Contents = {n: np.asarray(x) for n, x in vars(content).items() if x is not None}
         # MATLAB drops last axes of length 1, and with them the sign of where the batch ends.
         contents |= {"format": "jaxspec-problem", "batch_rank": len(content.batch_shape)}
+        contents["format_version"] = 2 if constraints_of(content) else 1
         stated = {"power_unit": power_unit, TONE_NUMBER: numbers}
         _write(path, suffix, contents | {n: x for n, x in stated.items() if x is not None})
 
@@ -84,6 +87,7 @@ def save_result(
     settings: Mapping[str, Any],
     extras: Contents,
     tone_numbers: np.ndarray | None = None,
+    problem: Problem | None = None,
 ) -> None:
     """`extras` are further `results.FIELDS`, each with one value a channel."""
     suffix = require_output(path, RESULT_SUFFIXES)
@@ -106,8 +110,38 @@ def save_result(
         contents[name] = np.ravel(np.asarray(values))
     if tone_numbers is not None:
         contents[TONE_NUMBER] = tone_numbers
+    if hasattr(solution.info, "bits"):
+        contents["bits"] = np.asarray(solution.info.bits, int).reshape(-1, tones, users)
+    if problem is not None:
+        contents |= _constraint_fields(problem, solution)
+    # The oldest version that holds it all, so that an old reader opens only what it understands.
+    has_new_status = (contents["status"] > Status.NOT_FINITE).any()
+    versions = [FIELDS[name].version for name in contents if name in FIELDS]
+    contents["format_version"] = max(*versions, 2 if has_new_status else 1)
     contents["settings"] = json.dumps({"batch_shape": batch, **settings}, default=_as_json)
     _write(path, suffix, contents | {"format": "jaxspec-result"})
+
+
+def _constraint_fields(problem: Problem, solution: Solution) -> Contents:
+    require_problem(problem)
+    batch, shape = solution.power.shape[:-2], problem.noise.shape
+    if shape[-2:] != solution.power.shape[-2:] or batch != v.common_batch(
+        problem=problem.batch_shape, solution=batch
+    ):
+        raise ValueError(
+            f"problem has shape {shape}, but the power {solution.power.shape}; pass the problem "
+            "that was solved"
+        )
+    whole = broadcast_problem(problem, batch) if constraints_of(problem) else problem
+    targets = None if whole.min_rate is None else np.asarray(whole.min_rate, float) * BITS_PER_NAT
+    fields = {"min_rate_bits": targets, "max_sinr": whole.max_sinr}
+    fields["station_budget"] = whole.station_budget
+    flat = {
+        name: np.asarray(x).reshape(-1, *x.shape[len(batch) :])
+        for name, x in fields.items()
+        if x is not None
+    }
+    return flat if whole.station is None else flat | {"station": whole.station}
 
 
 def certificate_fields(certificate: "Certificate") -> Contents:
@@ -127,7 +161,6 @@ def require_output(path: PathLike, suffixes: tuple[str, ...]) -> str:
 
 
 def _write(path: PathLike, suffix: str, contents: Contents) -> None:
-    contents = contents | {"format_version": FORMAT_VERSION}
     with atomic_write(path) as file:
         if suffix == ".npz":
             np.savez(file, **contents)
@@ -146,22 +179,28 @@ def _write(path: PathLike, suffix: str, contents: Contents) -> None:
 
 def _write_rows(file: BinaryIO, contents: Contents, delimiter: str) -> None:
     """One row for each power. The settings stand once, in the first row."""
-    power, rates = contents["power"], contents["rates_bits"]
-    shared = {n: x for n, x in contents.items() if isinstance(x, np.ndarray) and x.ndim == 1}
+    power = contents["power"]
+
+    def on_rows(name: str) -> np.ndarray:
+        values, axes = contents[name], FIELDS[name].axes
+        if name == "station_budget":
+            values, axes = values[:, contents["station"]], ("batch", "user")
+        index = tuple(slice(None) if axis in axes else None for axis in POWER_AXES)
+        return np.broadcast_to(values[index] + 0, power.shape)  # True becomes 1.
+
     # `tone` stays the index, which is what every reader of version 1 expects.
-    by_tone = {TONE_NUMBER: shared.pop(TONE_NUMBER).tolist()} if TONE_NUMBER in shared else {}
+    batch, tone, user = np.broadcast_arrays(*np.indices(power.shape, sparse=True))
+    fields = {name: on_rows(name) for name in contents if name in FIELDS}
+    numbers = {TONE_NUMBER: fields.pop(TONE_NUMBER)} if TONE_NUMBER in fields else {}
+    columns = {"batch": batch, "tone": tone, **numbers, "user": user, "power": power, **fields}
     # A spreadsheet that splits at semicolons must not find a formula after one.
     settings = contents["settings"].replace(";", "\\u003b")
     text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    indices = ["batch", "tone", *by_tone, "user"]
-    writer.writerow([*indices, "power", "rates_bits", *shared, "format_version", "settings"])
+    writer.writerow([*columns, "format_version", "settings"])
     for channel in range(len(power)):
-        tail = [x[channel].item() + 0 for x in shared.values()]  # True becomes 1.
-        for (tone, user), value in np.ndenumerate(power[channel]):
-            numbers = [x[tone] for x in by_tone.values()]
-            own = [channel, tone, *numbers, user, float(value), float(rates[channel, user])]
-            writer.writerow([*own, *tail, FORMAT_VERSION, settings])
+        for row in zip(*(x[channel].ravel().tolist() for x in columns.values()), strict=True):
+            writer.writerow([*row, contents["format_version"], settings])
             settings = ""
     text.detach()
 

@@ -1,5 +1,6 @@
 """What a problem file holds, before the user's powers are applied to it."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,11 @@ from jaxspec.io.gains import Request, Source, raw_gains
 from jaxspec.io.results import TONE_NUMBER, as_tone_numbers
 from jaxspec.io.table_sources import from_text
 from jaxspec.io.text import read_lines
-from jaxspec.model.axes import parse_axes
+from jaxspec.model.axes import Shape, parse_axes
 
 #: The variables beside the gains that stand in for flags, and the axes of each after its batch.
 COMPANIONS = {"noise": 2, "budget": 1, "mask": 2, "weights": 1}
+COMPANIONS |= {"min_rate": 1, "max_sinr": 2, "station": 1, "station_budget": 1}
 _NOT_GAINS = {*COMPANIONS, "format_version"}
 
 
@@ -45,7 +47,7 @@ def choose_gains(archive: Archive, request: Request) -> str:
 def _from_raw_array(archive: Archive, request: Request) -> Source:
     name = choose_gains(archive, request)
     source = raw_gains(name, archive.array(name), request, archive.is_matlab)
-    stored = _companions(archive, request.overridden, source.links.shape, name)
+    stored = _companions(archive, request, source.links.shape, name)
     return source._replace(stored=stored, unit=stated_unit(archive, name))
 
 
@@ -68,7 +70,8 @@ def _from_saved_problem(archive: Archive, request: Request) -> Source:
         crosstalk, noise = crosstalk.reshape(*shape, 1, 1), noise.reshape(*shape, 1)
     if crosstalk.ndim < 3:
         raise ValueError(f"crosstalk has shape {crosstalk.shape}; it must be [..., tone, tx, rx]")
-    stored = _companions(archive, request.overridden | {"noise"}, crosstalk.shape)
+    rest = request._replace(overridden=request.overridden | {"noise"})
+    stored = _companions(archive, rest, crosstalk.shape)
     how = "a saved problem (noise and crosstalk over the direct gain)"
     source = Source(crosstalk, how, {"noise": noise} | stored, stated_unit(archive), True)
     if TONE_NUMBER not in archive.variables:
@@ -84,24 +87,46 @@ def beside(archive: Archive, gains: str, name: str) -> str:
     return next((path for path in paths if path in archive.variables), name)
 
 
+def companion_paths(archive: Archive, request: Request, gains: str = "") -> dict[str, str]:
+    """The variable of each companion that the file holds and the user did not replace."""
+    paths = {name: beside(archive, gains, name) for name in COMPANIONS}
+    paths = {name: x for name, x in paths.items() if x in archive.variables and x != gains}
+    # Without a budget, a `station` beside raw gains limits nothing, and may be a name or a place.
+    if not ("station_budget" in {*paths, *request.overridden} or archive.own_format() == "problem"):
+        paths.pop("station", None)
+    return {name: path for name, path in paths.items() if name not in request.overridden}
+
+
+def read_station(archive: Archive, paths: Mapping[str, str]) -> np.ndarray | None:
+    if "station" not in paths:
+        return None
+    station = archive.array(paths["station"])
+    return station.ravel() if station.size in station.shape or not station.ndim else station
+
+
 def _companions(
-    archive: Archive, skipped: frozenset[str], links: tuple[int, ...], gains: str = ""
+    archive: Archive, request: Request, links: Shape, gains: str = ""
 ) -> dict[str, np.ndarray]:
-    stored = {}
-    for name, own_axes in COMPANIONS.items():
-        path = beside(archive, gains, name)
-        if path in archive.variables and path != gains and name not in skipped:
+    paths, stored = companion_paths(archive, request, gains), {}
+    station = read_station(archive, paths)
+    for name, path in paths.items():
+        if name == "station" and station is not None:
+            stored[name] = station
+        else:
             values = archive.array(path)
-            if archive.is_matlab:
-                values = from_matlab(name, values, links[:-3], links[-3:-1][-own_axes:])
-            stored[name] = values
+            stored[name] = (
+                from_matlab(name, values, links, station) if archive.is_matlab else values
+            )
     return stored
 
 
 def from_matlab(
-    name: str, values: np.ndarray, batch: tuple[int, ...], own: tuple[int, ...]
+    name: str, values: np.ndarray, links: Shape, station: np.ndarray | None
 ) -> np.ndarray:
     """Undo MATLAB's rule that an array has two axes at least, and no later last axis of 1."""
+    batch, own = links[:-3], links[-3:-1][-COMPANIONS[name] :]
+    if name == "station_budget":
+        own = (_station_count(values, batch, station),)
     full, users = batch + own, own[-1]
     if values.size == 1:
         return values.reshape(())
@@ -115,6 +140,15 @@ def from_matlab(
             "the users, or a full [tone, user] array"
         )
     return values.ravel() if values.shape in ((1, users), (users, 1)) else values
+
+
+def _station_count(budget: np.ndarray, batch: Shape, station: np.ndarray | None) -> int:
+    is_vector = budget.ndim == 2 and 1 in budget.shape
+    if is_vector and station is not None and station.max(initial=0) + 1 == budget.size:
+        return budget.size
+    if _trimmed(budget.shape) == _trimmed(batch):  # One number for each channel.
+        return 1
+    return budget.size if is_vector else budget.shape[-1]
 
 
 def _trimmed(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -69,19 +69,18 @@ def find_header(
     return None
 
 
-def check_version(lines: Sequence[str]) -> bool:
-    """Refuse a table of a newer version, whatever its columns. Returns whether it has one."""
+def check_version(lines: Sequence[str]) -> int | None:
+    """Refuse a table of a newer version, whatever its columns. Returns the version, if any."""
     for number, line in enumerate(lines[:TITLE_LINES], 1):
         for delimiter in DELIMITERS:
             names = [plain_name(cell) for cell in split_line(line, delimiter)]
             if "formatversion" in names:
                 row, cells = next(split_rows(lines, delimiter, number), (number, []))
                 cell = "".join(cells[names.index("formatversion") :][:1])
-                require_known_version(
-                    NumberReader(delimiter).read(cell, row, "format_version").real
-                )
-                return True
-    return False
+                version = NumberReader(delimiter).read(cell, row, "format_version").real
+                require_known_version(version)
+                return int(version)
+    return None
 
 
 def read_entries(

@@ -22,7 +22,7 @@ _BYTES |= {"kib": 2**10, "mib": 2**20, "gib": 2**30, "tib": 2**40}
 
 
 class Powers(NamedTuple):
-    """Noise, budget and mask in one unit: "W", or `None` for the user's own."""
+    """Noise, budgets and mask in one unit: "W", or `None` for the user's own."""
 
     values: dict[str, np.ndarray]
     unit: str | None
@@ -46,14 +46,15 @@ def parse_powers(
     for name, quantity in given.items():
         if quantity is None:
             continue
-        flag = f"--{name}"
-        if (words := _words(flag, quantity, users)) is None:
+        flag = f"--{name.replace('_', '-')}"
+        count = None if name == "station_budget" else users
+        if (words := words_of(flag, quantity, count)) is None:
             values[name] = v.as_values(name, quantity)  # type: ignore[arg-type]
             if _needs_unit(values[name]):
                 sources[None] = flag
             continue
         # A budget covers all the tones; the others cover one.
-        band = spacing and spacing * (tones if name == "budget" else 1)
+        band = spacing and spacing * (tones if name.endswith("budget") else 1)
         parsed = [_parse_power(flag, word, band) for word in words]
         values[name] = np.squeeze([value for value, _ in parsed])
         for word, (value, unit) in zip(words, parsed, strict=True):
@@ -62,26 +63,33 @@ def parse_powers(
     if len(sources) > 1:
         raise ValueError(
             f"{sources['W']} has a unit and {sources[None]} has none, which is ambiguous; give "
-            "noise, budget and mask all with units (such as W or dBm), or all as bare numbers"
+            "noise, budgets and mask all with units (such as W or dBm), or all as bare numbers"
         )
     return Powers(values, next(iter(sources), None))
 
 
 def parse_gap(gap: Quantity, users: int) -> np.ndarray:
-    """The SNR gap as a linear ratio."""
-    if (words := _words("--gap", gap, users)) is None:
-        return v.as_values("gap", gap)  # type: ignore[arg-type]
-    parsed = [_split("--gap", word, "12.8dB") for word in words]
-    if {unit.lower() for _, unit in parsed} not in ({""}, {"db"}):
-        raise ValueError(f"--gap is {gap!r}; write each in dB, as 12.8dB, or each as a bare ratio")
+    return parse_ratio("--gap", gap, users, "12.8dB")
+
+
+def parse_ratio(flag: str, ratio: Quantity, users: int, example: str) -> np.ndarray:
+    """A linear ratio, from that or from decibels."""
+    if (words := words_of(flag, ratio, users)) is None:
+        return v.as_values(flag.lstrip("-"), ratio)  # type: ignore[arg-type]
+    parsed = [split_unit(flag, word, example) for word in words]
+    written = {unit.lower() for number, unit in parsed if unit or number < math.inf}
+    if written not in (set(), {""}, {"db"}):
+        raise ValueError(
+            f"{flag} is {ratio!r}; write each in dB, as {example}, or each as a bare ratio"
+        )
     return np.squeeze([from_db(number) if unit else number for number, unit in parsed])
 
 
 def parse_numbers(flag: str, quantity: Quantity, users: int | None = None) -> np.ndarray:
     """Bare numbers: one, or one for each of `users`."""
-    if (words := _words(flag, quantity, users)) is None:
+    if (words := words_of(flag, quantity, users)) is None:
         return v.as_values(flag.lstrip("-"), quantity)  # type: ignore[arg-type]
-    parsed = [_split(flag, word, "1,2.5") for word in words]
+    parsed = [split_unit(flag, word, "1,2.5") for word in words]
     if any(unit for _, unit in parsed):
         raise ValueError(f"{flag} is {quantity!r}; use bare numbers with commas between")
     return np.squeeze([number for number, _ in parsed])
@@ -108,14 +116,16 @@ def from_db(decibels: ArrayLike) -> np.ndarray:
         return 10 ** (np.asarray(decibels) / 10)
 
 
-def _words(flag: str, quantity: Quantity, users: int | None) -> list[str] | None:
+def is_written(quantity: Quantity) -> bool:
+    items = quantity if isinstance(quantity, list | tuple) else [quantity]
+    return any(isinstance(item, str) for item in items)
+
+
+def words_of(flag: str, quantity: Quantity, users: int | None) -> list[str] | None:
     """The items of a written quantity, or `None` if it is numbers already."""
-    if isinstance(quantity, str):
-        words = quantity.split(",")
-    elif isinstance(quantity, list | tuple) and any(isinstance(x, str) for x in quantity):
-        words = [str(x) for x in quantity]
-    else:
+    if not is_written(quantity):
         return None
+    words = quantity.split(",") if isinstance(quantity, str) else [str(x) for x in quantity]  # type: ignore[union-attr]
     if users is not None and len(words) not in (1, users):
         raise ValueError(
             f"{flag} has {len(words)} values, but the number of users is {users}; give one for "
@@ -124,14 +134,14 @@ def _words(flag: str, quantity: Quantity, users: int | None) -> list[str] | None
     return [word.strip() for word in words]
 
 
-def _split(flag: str, word: str, example: str) -> tuple[float, str]:
+def split_unit(flag: str, word: str, example: str) -> tuple[float, str]:
     if not (match := _WRITTEN.fullmatch(word.strip().replace("\N{MINUS SIGN}", "-"))):
         raise ValueError(f"{flag} has {word!r}, which is no number; write it like {example}")
     return float(match[1]), "".join(match[2].split())
 
 
 def _parse_power(flag: str, word: str, band: float | None) -> tuple[float, str | None]:
-    number, written = _split(flag, word, "0.2, 23dBm or 110mW")
+    number, written = split_unit(flag, word, "0.2, 23dBm or 110mW")
     if not written:
         return number, None
     unit, per, hertz = written.casefold().replace("\N{GREEK SMALL LETTER MU}", "u").partition("/")
@@ -150,7 +160,7 @@ def _parse_power(flag: str, word: str, band: float | None) -> tuple[float, str |
 
 
 def _scaled(flag: str, value: float | str, units: Mapping[str, float], example: str) -> float:
-    number, unit = _split(flag, str(value), example)
+    number, unit = split_unit(flag, str(value), example)
     if unit.lower() not in units or not 0 < number < math.inf:
         raise ValueError(f"{flag} is {value!r}; use a positive amount, such as {example}")
     return number * units[unit.lower()]

@@ -72,7 +72,7 @@ def dsl(
         gap=10 ** (GAP_DB / 10) if gap is None else gap,
         weights=weights,
         axes="...,tone,tx,rx",
-        max_sinr=None if max_bits is None else _sinr_of(max_bits),
+        max_sinr=None if max_bits is None else sinr_of_bits("max_bits", max_bits),
         min_rate=min_rate,
     )
 
@@ -135,13 +135,13 @@ def _mbit_per_nat(symbol_rate: float) -> v.Values:
     return per_second / (1e6 * np.log(2))
 
 
-def _sinr_of(max_bits: ArrayLike) -> v.Values:
-    bits = v.as_values("max_bits", max_bits)
+def sinr_of_bits(name: str, max_bits: ArrayLike) -> v.Values:
+    bits = v.as_values(name, max_bits)
     rule = v.Rule(
         lambda x: (x > 0) & ((x <= 100) | (x == np.inf)),
         "use the bits on one tone, above 0 and at most 100, such as 15",
     )
-    v.require("max_bits", bits, rule)
+    v.require(name, bits, rule)
     return 2**bits - 1
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxspec.io import sources
 from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming, undamaged
 from jaxspec.io.binary import open_archive
+from jaxspec.io.constraints import replaced
 from jaxspec.io.gains import Request, Source, parse_kind, raw_gains, require_axes
 from jaxspec.io.loading import apply_settings, load
 from jaxspec.io.plausibility import doubt_about
@@ -37,7 +38,7 @@ class ChannelFile:
         self.limit = Limit(self.given.pop("max_size", MAX_SIZE))
         self.spacing = self.given.pop("tone_spacing", None)
         variable, axes, kind = (self.given.pop(n, None) for n in ("variable", "axes", "kind"))
-        self.request = Request(variable, axes, parse_kind(kind), frozenset(self.given))
+        self.request = Request(variable, axes, parse_kind(kind), replaced(self.given))
         with naming(path), open_archive(path, self.limit) as archive:
             if archive is not None and self._plan(archive):
                 self.count = math.prod(self.batch)
@@ -75,15 +76,18 @@ class ChannelFile:
         require_room(1, *links[-3:-1])
 
         self.companions: dict[str, tuple[str, Shape]] = {}
-        for name, own_axes in sources.COMPANIONS.items():
-            path = sources.beside(archive, self.name, name)
-            if path not in archive.variables or path == self.name or name in self.given:
+        paths = sources.companion_paths(archive, request, self.name)
+        station = sources.read_station(archive, paths)
+        self.shared = {} if station is None else {"station": station}  # It has no batch.
+        for name, path in paths.items():
+            own_axes = sources.COMPANIONS[name]
+            if name in self.shared:
                 continue
             if archive.variables[path].holds != NUMBERS or archive.variables[path].window is None:
                 return False
             shaped = np.broadcast_to(0.0, archive.variables[path].shape)  # It takes no memory.
             if archive.is_matlab:
-                shaped = sources.from_matlab(name, shaped, self.batch, links[-3:-1][-own_axes:])
+                shaped = sources.from_matlab(name, shaped, links, station)
             if own_axes == 2:
                 shaped = with_tone_and_user(shaped, len(self.batch), *links[-3:-1])
             lead = shaped.shape[:-own_axes]
@@ -132,7 +136,7 @@ class ChannelFile:
         along = iter(box)
         index = tuple(next(along) if axis == "batch" else slice(None) for axis in self.axes)
         gains = _window(archive, self.name, index)
-        stored = {}
+        stored = dict(self.shared)
         for name, (path, shape) in self.companions.items():
             rank = max(0, len(shape) - sources.COMPANIONS[name])
             cuts = zip(shape[:rank], box[len(box) - rank :], strict=True)
