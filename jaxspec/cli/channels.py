@@ -13,23 +13,19 @@ from jaxspec.cli.display import say
 from jaxspec.cli.options import FileOptions, flag, given
 
 if TYPE_CHECKING:
+    from jaxspec.io.gains import Source
     from jaxspec.io.loading import Reading
+    from jaxspec.model.problem import Problem
 
 _scenario = functools.partial(flag, "A scenario in place of a file")
 _DRAWS = {"trials": 1000, "seed": 0}
 _POWERS = ("budget", "mask", "gap", "weights")
 # The scenarios in watts, whose noise and gap a flag replaces.
-_PHYSICAL = ("dsl", "d2d")
-# Pairs of flags that set the same thing.
-_RIVALS = {("budget", "budget_db"): "budgets", ("gap", "gap_db"): "gap"}
+_PHYSICAL = ("dsl", "d2d", "cellular")
 
 File = Annotated[
     Path | None,
     typer.Argument(help="Channels: .npy, .npz, .mat, HDF5, CSV or TSV.", show_default=False),
-]
-SymbolRate = Annotated[
-    float | None,
-    typer.Option(metavar="HZ", help="Symbols a second, to show Mbit/s. DSL has 4000."),
 ]
 
 
@@ -46,52 +42,41 @@ class ScenarioOptions:
 
 
 class Channels(NamedTuple):
-    """What to solve, the settings that made it, and its symbols a second if they are known."""
+    """What to solve, and the settings that made it."""
 
     reading: "Reading"
     settings: dict[str, Any]
-    symbol_rate: float | None
 
 
-def get_channels(
-    file: Path | None, source: FileOptions, scenario: ScenarioOptions, symbol_rate: float | None
-) -> Channels:
+def get_channels(file: Path | None, source: FileOptions, scenario: ScenarioOptions) -> Channels:
     """Read or draw the channels, and say what they are."""
-    if symbol_rate is not None and not 0 < symbol_rate < float("inf"):
-        raise ValueError(f"--symbol-rate is {symbol_rate:g}; use a positive number a second")
     flags, chosen = given(source), given(scenario)
     if file is not None:
         table.require_only(chosen, (), "a file")
-        return Channels(source.read(file), {"file": file.name, **flags}, symbol_rate)
+        return Channels(source.read(file), {"file": file.name, **flags})
     name = chosen.pop("scenario", "wireless")
     if (row := table.SCENARIOS.get(name)) is None:
         raise ValueError(f"--scenario is {name!r}; choose from {', '.join(table.SCENARIOS)}")
     draws = _DRAWS if row.drawn else {}
-    allowed = [*row.flags, *draws, *_POWERS, *["noise"] * (name in _PHYSICAL)]
+    allowed = [*row.flags, *draws, *_POWERS, *table.LIMITS, *["noise"] * (name in _PHYSICAL)]
     table.require_only(flags | chosen, allowed + ["max_size"] * row.drawn, f"the {name} scenario")
     settings: dict[str, Any] = draws | {n: chosen[n] for n in draws if n in chosen}
     for n, setting in row.flags.items():
         text = flags.pop(n) if n in flags else str(chosen.get(n, setting.default))
         settings[n] = table.parse_flag(n, setting, text)
-    replaced = []
-    for (general, own), what in _RIVALS.items():
-        if general in flags and own in chosen:
-            raise ValueError(f"--{general} and {table.as_flag(own)} both set the {what}; pass one")
-        replaced += [own] * (general in flags)
+    replaced = table.outranked(flags, chosen)
     shown = {n: x for n, x in settings.items() if n not in replaced}
     if row.drawn:
         facts = (f"{n} {table.show_setting(x)}" for n, x in shown.items() if n != "trials")
         reading = _draw(name, flags, **settings)._replace(origin=f"{row.title}: {', '.join(facts)}")
     else:
-        from jaxspec.scenarios.dsl_binder import SYMBOL_RATE
-
-        reading, symbol_rate = _build_dsl(flags, **settings), symbol_rate or SYMBOL_RATE
+        reading = _build_dsl(flags, **settings)
     for line in reading.summary():
         say(line)
-    return Channels(reading, {"scenario": name, **shown, **flags}, symbol_rate)
+    return Channels(reading, {"scenario": name, **shown, **flags})
 
 
-def _draw(name: str, flags: dict[str, str], trials: int, seed: int, **settings: Any) -> "Reading":
+def _draw(name: str, flags: dict[str, Any], trials: int, seed: int, **settings: Any) -> "Reading":
     import jax
     import numpy as np
 
@@ -116,17 +101,39 @@ def _draw(name: str, flags: dict[str, str], trials: int, seed: int, **settings: 
         flags.setdefault("gap", f"{settings.pop('gap_db')}dB")
         gains = scenarios.d2d_gains(*scenarios.d2d_layout(key, trials, **settings))
         stored = {"noise": np.array(d2d_links.NOISE), "budget": np.array(d2d_links.BUDGET)}
-        return apply_settings(Source(np.asarray(gains), "", stored, "W"), flags, None)
-    drawn = draw(key, trials, **settings)
+        source = Source(np.asarray(gains), "", stored, "W", bandwidth=d2d_links.BANDWIDTH)
+        return apply_settings(source, flags, None)
+    drawn = jax.device_get(draw(key, trials, **settings))
+    if name == "cellular":
+        return apply_settings(_downlink(drawn, settings["noise_dbm"], flags), flags, None)
     stored = {"noise": np.asarray(drawn.noise), "budget": np.asarray(drawn.budget)}
     source = Source(np.asarray(drawn.crosstalk), "", stored, normalised=True)
     return apply_settings(source, flags, None)
 
 
-def _build_dsl(flags: Mapping[str, str], lines: str, service: str, gauge: int) -> "Reading":
+def _downlink(drawn: "Problem", noise_dbm: float, flags: Mapping[str, Any]) -> "Source":
+    """The gains behind a cellular problem, so that any flag can replace its powers."""
     import numpy as np
 
-    from jaxspec.io import units
+    from jaxspec.io.constraints import lifted
+    from jaxspec.io.gains import Source
+    from jaxspec.io.units import from_db
+
+    noise = from_db(noise_dbm - 30)
+    stored = {n: np.asarray(getattr(drawn, n)) for n in ("max_sinr", "station")}
+    budget = np.asarray(drawn.budget).flat[0]
+    stored |= {"noise": noise, "station_budget": np.asarray(budget)}
+    if lifted(flags) >= {"station"}:  # Otherwise a link may take all of its station's budget.
+        stored["budget"] = np.asarray(budget)
+    return Source(
+        np.asarray(drawn.crosstalk * (noise / drawn.noise)[..., None, :]), "", stored, "W"
+    )
+
+
+def _build_dsl(flags: Mapping[str, Any], lines: str, service: str, gauge: int) -> "Reading":
+    import numpy as np
+
+    from jaxspec.io import constraints, units
     from jaxspec.io.loading import Reading
     from jaxspec.scenarios import dsl_binder as binder
 
@@ -143,5 +150,9 @@ def _build_dsl(flags: Mapping[str, str], lines: str, service: str, gauge: int) -
     if "weights" in flags:
         arrays["weights"] = units.parse_numbers("--weights", flags["weights"], users)
     problem = binder.dsl(start, end, service=service, gauge=gauge, **arrays)
-    how = f"DSL binder: {service}, {gauge} AWG, lines {lines} km; no 15-bit cap"
-    return Reading(problem, how, "W", arrays["gap"])
+    symbol_rate = units.parse_hertz("--symbol-rate", flags.get("symbol_rate", binder.SYMBOL_RATE))
+    limits = {name: flags.get(name) for name in constraints.SETTINGS}
+    problem = constraints.constrained(problem, limits, "W", symbol_rate)[0]
+    how = f"DSL binder: {service}, {gauge} AWG, lines {lines} km"
+    how += "; no 15-bit cap (--max-bits 15 sets it)" * (problem.max_sinr is None)
+    return Reading(problem, how, "W", arrays["gap"], symbol_rate=symbol_rate)

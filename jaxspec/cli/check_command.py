@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,20 +13,12 @@ if TYPE_CHECKING:
     import numpy as np
 
     import jaxspec as js
+    from jaxspec.cli.findings import Finding
     from jaxspec.io.loading import Reading
     from jaxspec.io.results import Result
 
 # A saved sum-rate further than this from the recomputed one belongs to another problem.
 SAME_RATE = 1e-4
-
-
-class Finding(NamedTuple):
-    """One result of the paper, on each channel."""
-
-    label: str
-    claim: str
-    applies: "np.ndarray"
-    holds: "np.ndarray"
 
 
 def check(
@@ -73,27 +65,34 @@ def check(
     import jaxspec as js
     from jaxspec import theory
     from jaxspec.checks.report import ZERO_TOL
+    from jaxspec.cli import check_limits
+    from jaxspec.cli.findings import paper_findings, show_findings
     from jaxspec.cli.method_settings import named_utility
     from jaxspec.cli.running import watched
+    from jaxspec.model.problem import with_arrays
 
     goal = None if utility is None else named_utility(utility, "--utility")
     reading = source.read(problem)
     saved = _read_result(result, power_variable, source.max_size)
     channels, power = _paired(reading, saved, result)
+    check_limits.warn_of_another_problem(channels, saved, result)
     zero_tol = ZERO_TOL if zero_tol is None else zero_tol
     bits = _sum_rate_bits(channels, power, saved, result)
     with watched("check", len(power)):
         report = jax.device_get(js.check(channels, power, utility=goal, tol=tol, zero_tol=zero_tol))
-    is_fdma = theory.is_fdma(channels, power, zero_tol=zero_tol).holds.tolist()
-    findings = _findings(channels, power, is_fdma, zero_tol)
+    # Who shares a tone does not depend on the constraints.
+    plain = with_arrays(channels, min_rate=None, max_sinr=None, station_budget=None)
+    is_fdma = theory.is_fdma(plain, power, zero_tol=zero_tol).holds.tolist()
+    findings = paper_findings(channels, power, is_fdma, zero_tol)
 
     if not summary:
         say()
-        _show_channels(report, bits, is_fdma, findings, channels.weights is not None, goal)
+        _show_channels(report, bits, is_fdma, findings, channels.weights is not None, goal, reading)
     say()
     _show_verdicts(report, is_fdma)
+    check_limits.show_constraints(channels, power, report, reading, goal is not None)
     say()
-    _show_findings(findings)
+    show_findings(findings)
 
 
 def _read_result(path: Path, variable: str | None, max_size: str | None) -> "Result":
@@ -153,47 +152,6 @@ def _sum_rate_bits(problem: "js.Problem", power: Any, saved: "Result", path: Pat
     return bits
 
 
-def _findings(
-    problem: "js.Problem", power: Any, is_fdma: list[bool], zero_tol: float
-) -> list[Finding]:
-    import numpy as np
-
-    from jaxspec import theory
-
-    def finding(label: str, claim: str, condition: theory.Condition, given: Any = True) -> Finding:
-        applies, holds = (
-            np.reshape(x, (len(power), -1)).all(1) & np.asarray(given)
-            for x in (np.asarray(condition.applies), np.asarray(condition.holds))
-        )
-        return Finding(label, claim, applies, holds)
-
-    assignment = theory.tone_sets(problem, power, zero_tol=zero_tol).assignment
-    each = counted(max(1, problem.tones // problem.users), "tone")
-    return [
-        finding(
-            "Theorem 3.3" if problem.users == 2 else "Theorem 3.1",
-            "every global maximum is FDMA",
-            theory.optimum_is_fdma(problem),
-        ),
-        finding(
-            "Theorem 3.2",
-            "the sum-rate of two users is quasi-convex on every tone",
-            theory.is_quasi_convex(problem),
-        ),
-        finding(
-            "Proposition 4.1",
-            "water-filling on this FDMA result's tones gives a local maximum",
-            theory.assignment_is_local_maximum(problem, assignment),
-            is_fdma,
-        ),
-        finding(
-            "Theorem 4.1",
-            f"any assignment of at least {each} to each user fills to a local maximum",
-            theory.every_assignment_is_local_maximum(problem),
-        ),
-    ]
-
-
 def _words(verdict: "js.Verdict") -> str:
     return verdict.name.lower().replace("_", " ")
 
@@ -202,19 +160,23 @@ def _show_channels(
     report: Any,
     bits: "np.ndarray",
     is_fdma: list[bool],
-    findings: list[Finding],
+    findings: list["Finding"],
     weighted: bool,
     utility: Any,
+    reading: "Reading",
 ) -> None:
     from jaxspec import Verdict
+    from jaxspec.cli.report import rate_unit
     from jaxspec.io.saving import BITS_PER_NAT
+
+    unit = rate_unit(reading.symbol_rate)
 
     def row(index: int) -> list[str]:
         rise = report.improvement[index] * (1 if utility else BITS_PER_NAT)
         return [
             str(index),
             _words(Verdict(report.verdict[index])),
-            f"{bits[index]:.5g}",
+            f"{bits[index] / BITS_PER_NAT * unit.per_nat:.5g}",
             f"{report.kkt_residual[index]:.1e}",
             f"{rise:.2g}" if rise else "-",
             "yes" if is_fdma[index] else "no",
@@ -223,8 +185,9 @@ def _show_channels(
 
     rise = "Weighted rise, bits" if weighted else "Rise found, bits"
     rise = "Rise in utility" if utility else rise
-    header = ["Channel", "Verdict", "Sum-rate, bits", "KKT residual", rise, "FDMA", "Holds"]
-    show_table(header, map(row, range(len(bits))))
+    header = ["Channel", "Verdict", f"Sum-rate, {unit.name}", "KKT residual", rise, "FDMA"]
+    header += ["Holds"] * bool(findings)
+    show_table(header, (row(index)[: len(header)] for index in range(len(bits))))
 
 
 def _show_verdicts(report: Any, is_fdma: list[bool]) -> None:
@@ -235,15 +198,3 @@ def _show_verdicts(report: Any, is_fdma: list[bool]) -> None:
         if count := int((report.verdict == verdict).sum()):
             say(f"{_words(verdict).capitalize()} on {count:,} of {channels}: {verdict.message}.")
     say(f"The result is FDMA (no tone has two users) on {sum(is_fdma):,} of {channels}.")
-
-
-def _show_findings(findings: list[Finding]) -> None:
-    say("The paper's conditions are sufficient: where one is not met, its claim may still be true.")
-    for label, claim, applies, holds in findings:
-        outside = int((~applies).sum())
-        if outside == len(applies):
-            outcome = "does not apply"
-        else:
-            outcome = f"holds on {int(holds.sum()):,} of {counted(len(holds), 'channel')}"
-            outcome += f", and does not apply to {outside:,}" * bool(outside)
-        say(f"{label} ({claim}) {outcome}.")

@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from jaxspec.cli.channels import File, ScenarioOptions, SymbolRate, get_channels
+from jaxspec.cli.channels import File, ScenarioOptions, get_channels
 from jaxspec.cli.display import complain, say, show_table
+from jaxspec.cli.goals import GoalOptions, objective_in_words
 from jaxspec.cli.options import FileOptions
 
 
@@ -24,25 +25,24 @@ def compare(
             show_default=False,
         ),
     ] = None,
-    symbol_rate: SymbolRate = None,
     scenario: ScenarioOptions,
     source: FileOptions,
+    goal: GoalOptions,
 ) -> None:
     """Compare methods on a file, or else on the paper's wireless scenario."""
     from jaxspec.runtime import configure
 
     configure()
     from jaxspec.cli import report, running
-    from jaxspec.methods.registry import as_method
     from jaxspec.studies.comparison import label_methods, run_methods
     from jaxspec.studies.table import Comparison, Run, cells
 
-    named = None
-    if methods is not None:
-        named = {name: as_method(name) for name in map(str.strip, methods.split(","))}
-    channels = get_channels(file, source, scenario, symbol_rate)
+    names = [] if methods is None else [name.strip() for name in methods.split(",")]
+    goal.require_fit(names)
+    channels = get_channels(file, source, scenario)
+    named = {name: goal.method(name, channels.reading.power_unit) for name in names} or None
     problem = running.flatten(channels.reading.problem)
-    unit = report.rate_unit(channels.symbol_rate)
+    unit = report.rate_unit(channels.reading.symbol_rate)
     chosen, numbers = label_methods(problem, named), itertools.count(1)
 
     def show_row(name: str, run: Run) -> None:
@@ -57,4 +57,10 @@ def compare(
     show_table(header, rows)
     say()
     say("Best: the share of channels on which no other method did better; ties count for each.")
-    report.warn_of_status({name: row.solution for name, row in table.items()})
+    solutions = {name: row.solution for name, row in table.items()}
+    for name in (name for name in table if not chosen[name].is_linear()):
+        value, weighted = float(solutions[name].objective.mean()), problem.weights is not None
+        words = objective_in_words(name, value, unit, channels.reading.power_unit, weighted)
+        say(f"{name} has another goal: {'mean ' * (problem.batch_shape[0] > 1)}{words}")
+    report.show_targets(problem, solutions)
+    report.warn_of_status(solutions)

@@ -3,18 +3,12 @@
 Every string is shown as it is: a file's name is never read as markup or as a terminal's command.
 """
 
-import contextlib
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
-
-# A log gets a line of progress this often.
-SECONDS_BETWEEN_LINES = 10.0
 
 
 def say(line: str = "") -> None:
@@ -38,30 +32,6 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*map(_printable, row))
     Console(markup=False, emoji=False, highlight=False, width=10_000).print(table)
-
-
-@contextlib.contextmanager
-def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with each amount done: a bar on a terminal, else a rare line."""
-    console = Console(stderr=True)
-    if console.is_terminal:
-        columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-        with Progress(*columns, TimeRemainingColumn(), console=console, transient=True) as bar:
-            task = bar.add_task(_printable(label), total=total)
-            yield lambda amount: bar.advance(task, amount)
-        return
-    began = shown = time.monotonic()
-    done = 0
-
-    def advance(amount: int) -> None:
-        nonlocal done, shown
-        done += amount
-        now = time.monotonic()
-        if now - shown >= SECONDS_BETWEEN_LINES and 0 < done < total:
-            shown, left = now, (now - began) * (total - done) / done
-            complain(label, f"{done:,} of {total:,}, about {left:.0f} s left")
-
-    yield advance
 
 
 def _printable(text: str) -> str:

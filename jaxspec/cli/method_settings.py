@@ -14,9 +14,9 @@ from jaxspec import utilities
 from jaxspec.methods.registry import as_method
 
 
-def configured(name: str, changes: Sequence[str] = ()) -> js.Method:
-    """The named method, with each `setting=value` of `changes`."""
-    method: Any = as_method(name)
+def configured(name: str, changes: Sequence[str] = (), base: js.Method | None = None) -> js.Method:
+    """The named method, or `base`, with each `setting=value` of `changes`."""
+    method: Any = as_method(name if base is None else base)
     known = [field.name for field in dataclasses.fields(method)]
     for change in changes:
         setting, equals, written = (part.strip() for part in change.partition("="))

@@ -21,6 +21,7 @@ def flag(panel: str, metavar: str, help: str) -> Any:
 
 _file = functools.partial(flag, "Reading a file")
 _power = functools.partial(flag, "Powers and weights (one for all users, or one each: 1,2,3)")
+_limit = functools.partial(flag, "Targets, caps and stations (one, or one each; none removes it)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +52,20 @@ class FileOptions:
     )
     gap: Annotated[str | None, _power("RATIO", "The SNR gap: 12.8dB, or a linear ratio.")] = None
     weights: Annotated[str | None, _power("NUMBERS", "Maximise the weighted sum-rate.")] = None
+    min_rate: Annotated[
+        str | None, _limit("RATE", "Each user's least rate: 1Mbit/s, or 2bit or 1.4nat a symbol.")
+    ] = None
+    max_bits: Annotated[str | None, _limit("BITS", "The most bits on one tone: 15.")] = None
+    max_sinr: Annotated[str | None, _limit("RATIO", "Or that cap as an SINR: 30dB, or linear.")] = (
+        None
+    )
+    station: Annotated[str | None, _limit("NUMBERS", "Each link's station, from 0: 0,0,1.")] = None
+    station_budget: Annotated[
+        str | None, _limit("POWER", "What a station's links spend together: 38dBm.")
+    ] = None
+    symbol_rate: Annotated[
+        float | None, _limit("HZ", "Symbols a second, to give and show Mbit/s. DSL has 4000.")
+    ] = None
 
     def read(self, path: Path) -> "Reading":
         """Read a problem, and say how it was read. Call `runtime.configure` first."""

@@ -1,7 +1,6 @@
 """Run the library over many channels, with progress shown."""
 
 import contextlib
-import threading
 from collections.abc import Iterator
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 
 import jaxspec as js
 from jaxspec.batching.eager import reporting_to
-from jaxspec.cli.display import progress
+from jaxspec.batching.progress import progress_bar
 
 
 def flatten(problem: js.Problem) -> js.Problem:
@@ -21,21 +20,14 @@ def flatten(problem: js.Problem) -> js.Problem:
 @contextlib.contextmanager
 def watched(label: str, channels: int) -> Iterator[None]:
     """Show the progress of the `solve` or `check` that runs within this."""
-    lock = threading.Lock()
-    with progress(label, channels) as advance:
-
-        def advance_in_turn(count: int) -> None:
-            with lock:
-                advance(count)
-
-        with reporting_to(advance_in_turn):
-            yield
+    with progress_bar(True, label, channels, transient=True) as bar, reporting_to(bar.advance):
+        yield
 
 
 def certify_each(problem: js.Problem, power: np.ndarray, **limits: float) -> js.Certificate:
     parts = []
-    with progress("certify", len(power)) as advance:
+    with progress_bar(True, "certify", len(power), transient=True) as bar:
         for i in range(len(power)):
             parts.append(js.certify(problem[i : i + 1], power[i : i + 1], **limits))
-            advance(1)
+            bar.advance()
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)

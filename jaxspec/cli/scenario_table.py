@@ -17,6 +17,10 @@ def span(text: str) -> float | tuple[float, float]:
     return (low, high[0]) if high else low
 
 
+def yes_or_no(text: str) -> bool:
+    return ["no", "false", "0", "yes", "true", "1"].index(text.strip().lower()) > 2
+
+
 class Flag(NamedTuple):
     parse: Callable[[str], Any]
     default: str
@@ -67,7 +71,35 @@ SCENARIOS = {
             "noise": Flag(float, "1", "POWER", "noise, against a budget of 1"),
         },
     ),
+    "cellular": Scenario(
+        "Cellular downlink",
+        {
+            "cells": Flag(int, "7", "S", "hexagonal cells, each with a station"),
+            "users_per_cell": Flag(int, "2", "K", "users in each"),
+            "tones": Flag(int, "1", "N", "tones"),
+            "radius": Flag(float, "400", "METRES", "from a station to its cell's corner"),
+            "min_distance": Flag(float, "35", "METRES", "the least from a user to its station"),
+            "loss_db": Flag(float, "128.1", "DB", "the path loss at 1 km"),
+            "loss_slope_db": Flag(float, "37.6", "DB", "more loss at ten times the distance"),
+            "shadowing_db": Flag(float, "10", "DB", "the shadowing's standard deviation"),
+            "fading": Flag(yes_or_no, "yes", "YES|NO", "Rayleigh fading"),
+            "budget_dbm": Flag(float, "38", "DBM", "each station's power"),
+            "noise_dbm": Flag(float, "-114", "DBM", "the noise on one tone"),
+            "max_sinr_db": Flag(float, "30", "DB", "the cap on the SINR"),
+        },
+    ),
 }
+#: A flag that every source has, the scenario's own flag that it replaces, and what both set.
+RIVALS = [
+    ("budget", "budget_db", "budgets"),
+    ("gap", "gap_db", "gap"),
+    ("noise", "noise_dbm", "noise"),
+    ("station_budget", "budget_dbm", "stations' budgets"),
+    ("max_sinr", "max_sinr_db", "cap"),
+    ("max_bits", "max_sinr_db", "cap"),
+]
+#: The flags that constrain the channels of any scenario.
+LIMITS = ("min_rate", "max_bits", "max_sinr", "station", "station_budget", "symbol_rate")
 DRAWN = [name for name, scenario in SCENARIOS.items() if scenario.drawn]
 
 
@@ -108,12 +140,24 @@ def require_only(passed: Iterable[str], allowed: Collection[str], source: str) -
         raise ValueError(f"{as_flag(extra[0])} does not apply to {source}{takes}; leave it out")
 
 
+def outranked(general: Collection[str], own: Collection[str]) -> list[str]:
+    """The scenario's settings that `general` flags replace. Refuses one that is in `own` too."""
+    rivals = [row for row in RIVALS if row[0] in general]
+    for first, second, what in rivals:
+        if second in own:
+            raise ValueError(
+                f"{as_flag(first)} and {as_flag(second)} both set the {what}; pass one"
+            )
+    return [second for _, second, _ in rivals]
+
+
 def parse_flag(name: str, flag: Flag, text: str, listed: bool = False) -> Any:
     """One value, or if `listed`, a list of those that `text` has between commas."""
     try:
         return [flag.parse(part) for part in text.split(",")] if listed else flag.parse(text)
     except ValueError:
-        wanted = {int: "a whole number", span: "a number or LOW:HIGH"}.get(flag.parse, "a number")
+        kinds = {int: "a whole number", span: "a number or LOW:HIGH", yes_or_no: "yes or no"}
+        wanted = kinds.get(flag.parse, "a number")
         more = ", or several with commas between" if listed else ""
         raise ValueError(f"{as_flag(name)} is {text!r}; use {wanted}{more}") from None
 
@@ -121,4 +165,6 @@ def parse_flag(name: str, flag: Flag, text: str, listed: bool = False) -> Any:
 def show_setting(setting: Any) -> str:
     if isinstance(setting, tuple):
         return ":".join(map(show_setting, setting))
+    if isinstance(setting, bool):
+        return "yes" if setting else "no"
     return str(setting).removesuffix(".0")

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxspec.cli.channels import Channels, File, ScenarioOptions, SymbolRate, get_channels
+from jaxspec.cli import goals
+from jaxspec.cli.channels import Channels, File, ScenarioOptions, get_channels
 from jaxspec.cli.display import complain, counted, say
 from jaxspec.cli.options import FileOptions
 
@@ -23,13 +24,15 @@ def _option(metavar: str, help: str, *names: str) -> Any:
 def solve(
     file: File = None,
     *,
-    method: Annotated[str, _option("NAME", "Such as iwfa, dual-b, wmmse or fdma-exact.")] = "auto",
+    method: Annotated[
+        str, _option("NAME", "Such as iwfa, wmmse, max-min, whole-bits or efficiency.")
+    ] = "auto",
     changes: Annotated[
         list[str] | None, _option("SETTING=VALUE", "Change the method: max_steps=1000.", "--set")
     ] = None,
     out: Annotated[Path | None, _option("FILE", "Save as .npz, .mat, .h5, .csv or .tsv.")] = None,
     plot: Annotated[Path | None, _option("FILE", "Draw the powers as .png, .pdf or .svg.")] = None,
-    channel: Annotated[int, _option("INDEX", "The channel to draw, counted from 0.")] = 0,
+    channel: Annotated[int, _option("INDEX", "The channel to draw or list, counted from 0.")] = 0,
     certify: Annotated[
         bool, typer.Option("--certify", help="Prove an upper bound on the global optimum.")
     ] = False,
@@ -39,14 +42,14 @@ def solve(
     max_work: Annotated[
         float | None, _option("UNITS", "Certify within this much work a channel.")
     ] = None,
-    symbol_rate: SymbolRate = None,
     source: FileOptions,
+    goal: goals.GoalOptions,
     scenario: ScenarioOptions,
 ) -> None:
     """Allocate power on every channel of a file or a scenario."""
     if file is None and scenario.scenario is None:
         raise ValueError(
-            "name a file of channels, or pass --scenario wireless, dsl, d2d or gaussian"
+            "name a file of channels, or pass --scenario wireless, dsl, d2d, gaussian or cellular"
         )
     limits = _certify_limits(certify, rel_gap, max_work)
     from jaxspec.runtime import configure
@@ -60,10 +63,11 @@ def solve(
     from jaxspec.io.atomic import atomic_write
 
     _require_outputs(file, out, plot)
-    chosen = configured(method, changes or ())
+    goal.require_fit([method])
+    channels = get_channels(file, source, scenario)
+    chosen = configured(method, changes or (), goal.method(method, channels.reading.power_unit))
     if certify and not chosen.is_linear():
         raise ValueError("--certify bounds the sum-rate, not a utility; leave out one of the two")
-    channels = get_channels(file, source, scenario, symbol_rate)
     problem = running.flatten(channels.reading.problem)
     if not 0 <= channel < (size := problem.batch_shape[0]):
         raise ValueError(f"--channel is {channel}; use an index from 0 to {size - 1}")
@@ -71,6 +75,10 @@ def solve(
     with running.watched(method, size):
         solution = jax.device_get(js.solve(problem, chosen))
     _show_rates(method, solution, channels, chosen.is_linear())
+    if hasattr(solution.info, "bits"):
+        for line in goals.bits_in_words(solution.info.bits, channel):
+            say(line)
+    report.show_targets(problem, {method: solution})
     report.warn_of_status({method: solution})
     certificate = running.certify_each(problem, solution.power, **limits) if certify else None
     if certificate is not None:
@@ -122,7 +130,7 @@ def _show_rates(method: str, solution: Any, channels: Channels, linear: bool) ->
     from jaxspec.cli.report import rate_unit
     from jaxspec.studies.figures import BITS
 
-    unit, size = rate_unit(channels.symbol_rate), len(solution.power)
+    unit, size = rate_unit(channels.reading.symbol_rate), len(solution.power)
     mean, total = "mean " * (size > 1), solution.sum_rate.mean()
     line = f"{method}: {mean}sum-rate {BITS.show(total)} bits"
     if unit is not BITS:
@@ -130,7 +138,9 @@ def _show_rates(method: str, solution: Any, channels: Channels, linear: bool) ->
     if (weighted := _weighted_sum_rate(solution, channels)) is not None:
         line += f"; weighted {unit.show(weighted.mean())} {unit.name}"
     if not linear:
-        line += f"; {mean}utility {solution.objective.mean():.5g}, of rates in nats"
+        value, power_unit = solution.objective.mean(), channels.reading.power_unit
+        words = goals.objective_in_words(method, value, unit, power_unit, weighted is not None)
+        line += f"; {mean}{words}"
     converged = (solution.status == Status.CONVERGED).sum()
     say(f"{line}; converged on {converged:,} of {counted(size, 'channel')}")
     if solution.rates.shape[1] <= MOST_USERS_LISTED:
@@ -150,7 +160,7 @@ def _weighted_sum_rate(solution: Any, channels: Channels) -> Any:
 def _show_bound(certificate: "js.Certificate", channels: Channels) -> None:
     from jaxspec.cli.report import rate_unit
 
-    unit, gaps = rate_unit(channels.symbol_rate), certificate.rel_gap
+    unit, gaps = rate_unit(channels.reading.symbol_rate), certificate.rel_gap
     weighted = "weighted " * (channels.reading.problem.weights is not None)
     mean = "mean " * (len(gaps) > 1)
     say(
@@ -170,7 +180,7 @@ def _draw(method: str, solution: Any, channel: int, channels: Channels, path: Pa
     from jaxspec.cli.plot import draw_allocation
     from jaxspec.cli.report import rate_unit
 
-    unit, settings = rate_unit(channels.symbol_rate), channels.settings
+    unit, settings = rate_unit(channels.reading.symbol_rate), channels.settings
     total = solution.sum_rate[channel]
     rates = [f"{unit.show(rate, beside=total)} {unit.name}" for rate in solution.rates[channel]]
     title = (
@@ -188,6 +198,7 @@ def _save(
     channels: Channels,
     settings: dict[str, Any],
 ) -> None:
+    from jaxspec.cli.running import flatten
     from jaxspec.io.saving import BITS_PER_NAT, certificate_fields, save_result
     from jaxspec.scenarios import mbit_per_second
 
@@ -198,7 +209,9 @@ def _save(
     extras = certificate_fields(certificate) if certificate else {}
     if (weighted := _weighted_sum_rate(solution, channels)) is not None:
         extras["weighted_sum_rate_bits"] = weighted * BITS_PER_NAT
-    if channels.symbol_rate is not None:
-        settings["symbol_rate"] = channels.symbol_rate
-        extras["sum_rate_mbit_per_s"] = mbit_per_second(solution.sum_rate, channels.symbol_rate)
-    save_result(path, solution, settings, extras, reading.tone_numbers)
+    if reading.symbol_rate is not None:
+        settings["symbol_rate"] = reading.symbol_rate
+        extras["sum_rate_mbit_per_s"] = mbit_per_second(solution.sum_rate, reading.symbol_rate)
+    if settings["method"] == goals.EFFICIENCY:
+        extras["efficiency_bits"] = solution.objective * BITS_PER_NAT
+    save_result(path, solution, settings, extras, reading.tone_numbers, flatten(reading.problem))

@@ -3,8 +3,9 @@
 import contextlib
 import errno
 import functools
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +13,8 @@ import typer
 
 from jaxspec.cli import scenario_table as table
 from jaxspec.cli.channels import File
-from jaxspec.cli.display import complain, progress, say
+from jaxspec.cli.display import complain, say
+from jaxspec.cli.goals import EFFICIENCY, GoalOptions
 from jaxspec.cli.options import FileOptions, flag, given
 from jaxspec.cli.sweep_summary import show_summary
 
@@ -56,6 +58,7 @@ def sweep(
     ] = False,
     grid: GridOptions,
     source: FileOptions,
+    goal: GoalOptions,
     cluster: Annotated[
         str | None, _cluster("WHERE", "slurm, ompi, or the HOST:PORT of process 0.")
     ] = None,
@@ -74,6 +77,7 @@ def sweep(
     import jax
 
     from jaxspec import runtime, scenarios
+    from jaxspec.batching.progress import progress_bar
     from jaxspec.sweeps import run
     from jaxspec.sweeps.cluster import joined
     from jaxspec.sweeps.folder import Folder
@@ -83,14 +87,19 @@ def sweep(
         with _warnings_as_lines():
             return show_summary(read(folder))
     runtime.configure()
-    alone = cluster is None
+    names, alone = [name.strip() for name in methods.split(",")], cluster is None
+    if twice := [method for method in names if names.count(method) > 1]:
+        raise ValueError(f"--methods has {twice[0]} twice; list each once")
     with contextlib.nullcontext() if cluster is None else joined(cluster, processes, process_id):
         first = jax.process_index() == 0
-        label = "trials" if alone else f"trials of process {jax.process_index()}"
-        with _warnings_as_lines(), _progress(label) as report, _explaining_a_full_disk():
+        label = "sweep" if alone else f"process {jax.process_index()}"
+        goal.require_fit(names)
+        unit = _power_unit(file, name, axes) if EFFICIENCY in names else None
+        watching = progress_bar(True, label, noun="trials", transient=True)
+        with _warnings_as_lines(), watching as bar, _explaining_a_full_disk():
             result = run.sweep(
                 folder,
-                [name.strip() for name in methods.split(",")],
+                {method: goal.method(method, unit) for method in names},
                 trials if file is None or "trials" in passed else None,
                 axes,
                 seed=seed,
@@ -99,7 +108,7 @@ def sweep(
                 random_start=random_start,
                 save_powers=save_powers,
                 chunk_size=chunk_size,
-                progress=report,
+                progress=bar.update,
             )
     if first:
         if not result.complete:  # The others have ended now.
@@ -119,7 +128,7 @@ def _is_passed(context: typer.Context, name: str) -> bool:
 
 
 def _axes(
-    file: Path | None, chosen: dict[str, str], flags: dict[str, str]
+    file: Path | None, chosen: dict[str, str], flags: dict[str, Any]
 ) -> tuple[str, dict[str, Any]]:
     """The scenario's name and the grid. A file's grid is one point: how to read it."""
     if file is not None:
@@ -128,10 +137,51 @@ def _axes(
     if (name := chosen.pop("scenario", "wireless")) not in table.DRAWN:
         raise ValueError(f"--scenario is {name!r}; a sweep draws from {', '.join(table.DRAWN)}")
     own, texts = table.SCENARIOS[name].flags, chosen | flags
-    table.require_only(texts, own, f"a sweep of the {name} scenario")
-    return name, {
-        n: table.parse_flag(n, x, texts.get(n, x.default), listed=True) for n, x in own.items()
+    table.require_only(texts, [*own, *table.LIMITS], f"a sweep of the {name} scenario")
+    replaced = table.outranked(flags, chosen)
+    axes = {
+        n: table.parse_flag(n, x, texts.get(n, x.default), listed=True)
+        for n, x in own.items()
+        if n not in replaced
     }
+    axes |= {n: _limit_axis(n, flags[n]) for n in table.LIMITS if n in flags}
+    if "budget_dbm" in replaced and flags["station_budget"].lower() != "none":
+        axes["budget_dbm"] = [_in_dbm(word) for word in axes.pop("station_budget")]
+    return name, axes
+
+
+def _limit_axis(name: str, text: Any) -> Any:
+    """Commas part the grid's points here, so colons part the users. Stations are never a grid."""
+    if name == "symbol_rate":
+        return text
+    points = [text.replace(",", ":")] if name == "station" else text.split(",")
+    words = [tuple(word.strip() for word in point.split(":")) for point in points]
+    return [each if len(each) > 1 else each[0] for each in words]
+
+
+def _in_dbm(power: Any) -> float:
+    """A cellular station's budget is the scenario's own setting, which each link's follows."""
+    from jaxspec.io.units import parse_powers
+
+    written, scenario = {"station_budget": power}, {"the cellular scenario": "W"}
+    watts = parse_powers(written, scenario, 1, 1, None).values["station_budget"]
+    if watts.ndim or not 0 < watts < math.inf:
+        raise ValueError(
+            f"--station-budget has {table.show_setting(power)}; a sweep of cells takes one "
+            "positive power for all stations at each point"
+        )
+    return round(10 * math.log10(watts) + 30, 12)
+
+
+def _power_unit(file: Path | None, scenario: str, axes: dict[str, Any]) -> str | None:
+    from jaxspec import scenarios
+    from jaxspec.scenarios.physical import units_of
+    from jaxspec.sweeps.stored import ChannelFile
+
+    if file is None:
+        return units_of(getattr(scenarios, scenario)).power
+    with warnings.catch_warnings(action="ignore"):  # The sweep itself gives them.
+        return ChannelFile(file, axes).power_unit
 
 
 @contextlib.contextmanager
@@ -139,21 +189,6 @@ def _warnings_as_lines() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
         yield
-
-
-@contextlib.contextmanager
-def _progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A progress bar whose total is known only once the folder has been looked at."""
-    with contextlib.ExitStack() as stack:
-        advance, shown = None, 0
-
-        def report(done: int, total: int) -> None:
-            nonlocal advance, shown
-            advance = advance or stack.enter_context(progress(label, total))
-            advance(done - shown)
-            shown = done
-
-        yield report
 
 
 @contextlib.contextmanager

@@ -9,6 +9,11 @@ from jaxspec.cli.scenario_table import show_setting
 if TYPE_CHECKING:
     from jaxspec.sweeps.reading import Sweep
 
+_OBJECTIVES = {
+    "max-min": "the least rate",
+    "efficiency": "the sum-rate for each unit of power drawn",
+}
+
 
 def show_summary(result: "Sweep") -> None:
     import numpy as np
@@ -23,10 +28,15 @@ def show_summary(result: "Sweep") -> None:
         ("mean sum-rate (bits)", result.mean / math.log(2), ".3f"),
         ("95% +/-", result.margin / math.log(2), ".3f"),
     ]
+    if all(isinstance(point.get("symbol_rate"), int | float) for point in result.points):
+        per_second = np.array([[point["symbol_rate"]] for point in result.points])
+        columns.append(("Mbit/s", result.mean / math.log(2) * per_second / 1e6, ".3f"))
     if not np.allclose(result.objective, result.mean, rtol=1e-5, atol=0, equal_nan=True):
         columns.append(("mean objective (nats)", result.objective, ".3f"))
         columns.append(("95% +/-", result.objective_margin, ".3f"))
     columns.append(("converged", result.converged, ".2%"))
+    if result.missed.any() or "min_rate" in names:
+        columns.append(("missed targets", result.missed, ","))
     if result.invalid.any():
         columns.append(("invalid", result.invalid, ","))
     rows = []
@@ -36,6 +46,9 @@ def show_summary(result: "Sweep") -> None:
             figures = (_figure(values[p, m], form) for _, values, form in columns)
             rows.append([*settings, method, f"{result.finished[p]:,}", *figures])
     show_table([*varied, "method", "trials", *(title for title, *_ in columns)], rows)
+    for method, objective in _OBJECTIVES.items():
+        if method in result.methods:
+            say(f"The objective of {method} is {objective}.")
     for line in note_on_step_caps(result):
         say(line)
     if not result.complete:

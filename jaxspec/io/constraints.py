@@ -108,6 +108,7 @@ def constrained(
             shared = parsed.values["station_budget"]
         arrays["station_budget"] = shared
     changes: dict[str, Any] = dict.fromkeys(lifted(given)) | arrays
+    require_both_or_neither([n for n, x in (vars(problem) | changes).items() if x is not None])
     return dataclasses.replace(problem, **changes), used
 
 

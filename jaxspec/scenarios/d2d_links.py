@@ -15,7 +15,8 @@ from jaxspec.scenarios import drawing
 from jaxspec.scenarios.positions import LENGTH, squared_distances
 
 BUDGET = 10.0  # W: 40 dBm
-NOISE = 10 ** (-169 / 10 - 3) * 5e6  # W: -169 dBm/Hz over 5 MHz
+BANDWIDTH = 5e6  # Hz
+NOISE = 10 ** (-169 / 10 - 3) * BANDWIDTH  # W: -169 dBm/Hz
 ANTENNA_GAIN = 10 ** (2.5 / 10)  # on a link's own path only
 CLEARANCE = 1.0  # m, between a receiver and any transmitter
 

@@ -78,7 +78,7 @@ class Drawn:
         return problem, math.inf
 
     def take(self, point: Point, trials: range, size: int) -> Problem:
-        real = {name: value for name, value in point.items() if _is_real(value)}
+        real = {name: value for name, value in point.items() if is_real(value)}
         fixed = tuple((name, value) for name, value in point.items() if name not in real)
         numbers = np.uint32(self.seed), np.uint32(trials.start), real
         return compiled(_draw, statics=3)(self, fixed, size, *numbers)
@@ -96,8 +96,8 @@ def _draw(
     return drawn.scenario(key, size, first_trial=first, **dict(fixed), **real)
 
 
-def _is_real(value: Any) -> bool:
-    return all(map(_is_real, value)) if isinstance(value, tuple) else isinstance(value, float)
+def is_real(value: Any) -> bool:
+    return all(map(is_real, value)) if isinstance(value, tuple) else isinstance(value, float)
 
 
 class InMemory:

@@ -54,6 +54,7 @@ class Chunk(NamedTuple):
         totals = _totals(arrays, 0)
         arrays["moments_bits"] = np.array([*totals.sum_rate, totals.converged, totals.steps])
         arrays["objective_moments"] = np.array(totals.objective)
+        arrays["missed"] = totals.missed
         if powers:
             arrays["power"] = np.stack(powers)
         if not self.path.parent.is_dir():
@@ -77,11 +78,11 @@ class Chunk(NamedTuple):
     def totals(self) -> Totals:
         """They are stored, except in format version 1, so this reads a few bytes."""
         with self._open() as arrays:
-            if self.repeated or "objective_moments" not in arrays:
+            if self.repeated or "missed" not in arrays:
                 return _totals({name: arrays[name] for name in _FIELDS[1:]}, self.repeated)
             *sum_rate, converged, steps = arrays["moments_bits"]
             objective = Moments(*arrays["objective_moments"])
-            return Totals(Moments(*sum_rate), objective, converged, steps)
+            return Totals(Moments(*sum_rate), objective, converged, steps, arrays["missed"])
 
     def verify(self, has_power: bool) -> None:
         """Read every byte against the file's checksums. Raises `DamagedChunk`."""
@@ -126,4 +127,5 @@ def _totals(arrays: Mapping[str, np.ndarray], skip: int) -> Totals:
         Moments.of(objective, valid),
         (status == Status.CONVERGED).sum(1),
         steps.sum(1, dtype=float, where=valid),
+        np.isin(status, (Status.INFEASIBLE, Status.TARGETS_MISSED)).sum(1),
     )

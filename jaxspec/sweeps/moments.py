@@ -53,11 +53,12 @@ class Totals(NamedTuple):
     objective: Moments
     converged: PerMethod
     steps: PerMethod
+    missed: PerMethod
 
     @classmethod
     def empty(cls, methods: int) -> "Totals":
         zero = np.zeros(methods)
-        return cls(Moments(zero, zero, zero), Moments(zero, zero, zero), zero, zero)
+        return cls(Moments(zero, zero, zero), Moments(zero, zero, zero), zero, zero, zero)
 
     def merge(self, other: "Totals") -> "Totals":
         return Totals(
@@ -65,4 +66,5 @@ class Totals(NamedTuple):
             self.objective.merge(other.objective),
             self.converged + other.converged,
             self.steps + other.steps,
+            self.missed + other.missed,
         )

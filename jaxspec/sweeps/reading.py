@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from jaxspec.io.atomic import PathLike, atomic_write
 from jaxspec.model import validation as v
+from jaxspec.model.describing import BITS_PER_NAT, counted, printable, spread
 from jaxspec.sweeps.chunks import NATS_PER_BIT, Chunk, Trials
 from jaxspec.sweeps.folder import SUMMARY, Folder
 from jaxspec.sweeps.moments import Moments, Totals
@@ -31,7 +32,7 @@ class Sweep:
         methods: the methods' labels.
         trials: how many trials each point is to have.
         finished: how many it has. The statistics are NaN where they are too few.
-        mean: the mean sum-rate. Every mean leaves out the invalid trials.
+        mean: the mean sum-rate. Every mean leaves out the `invalid` and the `missed` trials.
         margin: half the width of its 95% confidence interval.
         std: the standard deviation of one trial's sum-rate.
         converged: the share of the finished trials with `Status.CONVERGED`.
@@ -39,6 +40,7 @@ class Sweep:
         objective: the mean of what the method maximised: the weighted sum-rate, or its utility.
         objective_margin: half the width of its 95% confidence interval.
         invalid: how many trials have no usable answer, such as those with `Status.INVALID_INPUT`.
+        missed: how many others miss `min_rate`: `Status.INFEASIBLE` or `Status.TARGETS_MISSED`.
     """
 
     folder: Path
@@ -56,6 +58,7 @@ class Sweep:
         default_factory=_nothing
     )
     invalid: Int[np.ndarray, "points methods"] = dataclasses.field(default_factory=_nothing)
+    missed: Int[np.ndarray, "points methods"] = dataclasses.field(default_factory=_nothing)
 
     @property
     def complete(self) -> bool:
@@ -96,17 +99,17 @@ class Sweep:
         return self.methods.index(method), store, store.chunks(point)
 
     def __repr__(self) -> str:
-        points = f"{len(self.points):,} point{'s' * (len(self.points) != 1)}"
+        sizes = f"{counted(len(self.points), 'point')} of {counted(self.trials, 'trial')}"
         state = "complete" if self.complete else f"{self.finished.sum():,} trials finished"
-        lines = [f"Sweep in {self.folder}: {points} of {self.trials:,} trials, {state}"]
+        lines = [f"Sweep in {printable(str(self.folder))}: {sizes}, {state}"]
         for m, method in enumerate(self.methods if self.finished.any() else ()):
-            ends = (f"{end.reduce(self.mean[:, m]):.5g}" for end in (np.fmin, np.fmax))
+            means = self.mean[:, m][~np.isnan(self.mean[:, m])]
+            rate = f"mean sum-rate {spread(means, 'nats')} = {spread(means, 'bits', BITS_PER_NAT)}"
             share = np.nansum(self.converged[:, m] * self.finished) / self.finished.sum()
-            line = f"  {method}: mean sum-rate {' to '.join(dict.fromkeys(ends))} nats"
-            invalid = self.invalid[:, m : m + 1].sum()
-            lines.append(
-                f"{line}, {share:.2%} converged" + f", {invalid:,} invalid" * bool(invalid)
-            )
+            parts = [rate if means.size else "no usable trial", f"{share:.2%} converged"]
+            for counts, words in ((self.missed, "missed their targets"), (self.invalid, "invalid")):
+                parts += [f"{count:,} {words}"] if (count := counts[:, m : m + 1].sum()) else []
+            lines.append(f"  {printable(method)}: {', '.join(parts)}")
         return "\n".join(lines + note_on_step_caps(self))
 
 
@@ -115,7 +118,7 @@ def note_on_step_caps(sweep: Sweep) -> list[str]:
     if not sweep.invalid.size:
         return []
     finished = sweep.finished[:, None]
-    capped = ((sweep.converged * finished).round() < finished - sweep.invalid).any(0)
+    capped = ((sweep.converged * finished).round() < finished - sweep.invalid - sweep.missed).any(0)
     line = "Trials that end at the step cap are feasible, and count in the means"
     if "fp" in np.array(sweep.methods)[capped]:
         line += "; fp takes a fixed number of steps, as papers run it"
@@ -131,7 +134,8 @@ def _require_some(parts: list[Any], point: int) -> list[Any]:
 def read(folder: PathLike) -> Sweep:
     """Summarise what `sweep` has written to `folder` so far. It may still be running.
 
-    Every file is checked, and a damaged one raises `ValueError`. Invalid trials give a warning.
+    Every file is checked, and a damaged one raises `ValueError`. Invalid trials, and those that
+    miss their targets, give a warning.
     """
     store = Folder.open(folder)
     for point in range(len(store.points)):
@@ -147,18 +151,21 @@ def summarise(store: Folder) -> Sweep:
     finished = np.array([sum(c.stop - c.first - c.repeated for c in own) for own in chunks])
     nothing = Totals.empty(len(methods))
     each = [functools.reduce(Totals.merge, map(Chunk.totals, own), nothing) for own in chunks]
-    bits, objective, converged, steps = (np.array(x) for x in zip(*each, strict=True))
+    bits, objective, converged, steps, missed = (np.array(x) for x in zip(*each, strict=True))
     rate, goal = Moments(*bits.swapaxes(0, 1)), Moments(*objective.swapaxes(0, 1))
-    invalid = (finished[:, None] - rate.trials).astype(int)
-    if invalid.any():
-        counts = zip(methods, invalid.sum(0), strict=True)
-        listed = ", ".join(f"{count:,} with {method}" for method, count in counts if count)
-        warnings.warn(
-            f"the means leave out the invalid trials among {finished.sum():,}: {listed}; the "
-            "status of each in `results` says why, such as NaN in its channel",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    invalid, missed = (finished[:, None] - rate.trials - missed).astype(int), missed.astype(int)
+    for which, left_out, told in (
+        ("invalid trials", invalid, "why, such as NaN in its channel"),
+        ("trials that missed their targets", missed, "whether they were proved infeasible"),
+    ):
+        counts = zip(methods, left_out.sum(0), strict=True)
+        if listed := ", ".join(f"{count:,} with {method}" for method, count in counts if count):
+            warnings.warn(
+                f"the means leave out the {which} among {finished.sum():,}: {listed}; the status "
+                f"of each in `results` says {told}",
+                RuntimeWarning,
+                stacklevel=3,
+            )
     return Sweep(
         store.path,
         store.points,
@@ -173,6 +180,7 @@ def summarise(store: Folder) -> Sweep:
         goal.average,
         goal.margin,
         invalid,
+        missed,
     )
 
 
@@ -189,6 +197,7 @@ def write_summary(sweep: Sweep) -> None:
         "mean_objective": sweep.objective,
         "objective_ci95_low": sweep.objective - sweep.objective_margin,
         "objective_ci95_high": sweep.objective + sweep.objective_margin,
+        "missed_trials": sweep.missed,
     }
     text = io.StringIO()
     writer = csv.writer(text)

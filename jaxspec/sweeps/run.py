@@ -10,7 +10,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxspec.batching.progress import progress_bar
 from jaxspec.io.atomic import PathLike
 from jaxspec.kernels.method import Method, require_runnable
 from jaxspec.methods.registry import as_method
@@ -21,6 +23,7 @@ from jaxspec.scenarios.wireless_links import wireless
 from jaxspec.sweeps import schedule
 from jaxspec.sweeps.channels import Channels, Drawn, InFile, InMemory, Scenario
 from jaxspec.sweeps.claiming import claim
+from jaxspec.sweeps.constraining import with_constraints
 from jaxspec.sweeps.description import Describer
 from jaxspec.sweeps.engine import MAX_TRIALS, Engine
 from jaxspec.sweeps.folder import Folder
@@ -42,7 +45,7 @@ def sweep(
     random_start: bool = False,
     save_powers: bool = False,
     chunk_size: int | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: bool | Callable[[int, int], None] | None = None,
 ) -> Sweep:
     """Run `methods` on `trials` channels at each point of `grid`, and save every trial's result.
 
@@ -55,7 +58,8 @@ def sweep(
         methods: names or `Method`s, or a dict from your own labels to them.
         trials: with `channels`, by default all of them.
         grid: for each setting of the scenario, a list of values or a single one. The settings of a
-            file are the keywords of `load`.
+            file are the keywords of `load`. Those that set a constraint, such as `min_rate`, also
+            apply to a `Problem`, and to a scenario that has no argument of that name.
         seed: trial `i` is channel `i` of `scenario(jax.random.key(seed), ...)`, at every point.
         scenario: called under `jit` as `scenario(key, trials, first_trial=..., **point)`, with
             `first_trial` and the floats traced. A trial must depend on its index, not its chunk.
@@ -63,15 +67,18 @@ def sweep(
         random_start: give `solve` a key for each trial.
         save_powers: also save each allocation, for `Sweep.powers`.
         chunk_size: the trials that a core takes at once. It does not change the results.
-        progress: called with the trials done and the trials to do, by this process in this run.
+        progress: `True` shows a bar. A function is called with the trials done and the trials to
+            do, by this process in this run.
     """
     for name, count in {"trials": trials, "seed": seed, "chunk_size": chunk_size}.items():
         if count is not None or name == "seed":
             v.require_count(name, count, least=0 if name == "seed" else 1)
         if count is not None and count > MAX_TRIALS:
             raise ValueError(f"{name} is {count}; use at most {MAX_TRIALS}")
-    if progress and not callable(progress):
-        raise TypeError(f"progress is {progress!r}; pass a function of the trials done and to do")
+    if progress and not (callable(progress) or isinstance(progress, bool | np.bool_)):
+        raise TypeError(
+            f"progress is {progress!r}; pass True, or a function of the trials done and to do"
+        )
     axes, describe = grid_axes({} if grid is None else grid), Describer()
     words = (x for values in axes.values() for x in values if isinstance(x, str))
     files = [x for x in map(describe, words) if not isinstance(x, str)]  # that the grid names
@@ -83,6 +90,7 @@ def sweep(
         raise ValueError("stored channels are not drawn, so a seed serves only a random start")
     else:
         source = _stored(channels, describe)
+    source = with_constraints(source, axes)
     engine = Engine(source, _labelled(methods), int(seed), bool(random_start), bool(save_powers))
     described = {label: describe(method) for label, method in engine.methods.items()}
 
@@ -109,7 +117,8 @@ def sweep(
     store = claim(folder, settings, engine, sizes, describe)
     largest = max(n * s.crosstalk.size for n, s in zip(sizes, shapes, strict=True))
     devices = schedule.worker_devices(largest * jnp.result_type(float).itemsize)
-    _fill(store, engine, sizes, devices, progress or (lambda done, total: None))
+    with progress_bar(bool(progress) and not callable(progress), "sweep", noun="trials") as bar:
+        _fill(store, engine, sizes, devices, progress if callable(progress) else bar.update)
     return conclude(store)
 
 

@@ -14,7 +14,7 @@ from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming, undama
 from jaxspec.io.binary import open_archive
 from jaxspec.io.constraints import replaced
 from jaxspec.io.gains import Request, Source, parse_kind, raw_gains, require_axes
-from jaxspec.io.loading import apply_settings, load
+from jaxspec.io.loading import apply_settings, read_problem
 from jaxspec.io.plausibility import doubt_about
 from jaxspec.model.axes import STANDARD, Shape, standard_shape, with_tone_and_user
 from jaxspec.model.problem import Problem
@@ -26,7 +26,8 @@ _SAMPLE = 32
 
 
 class ChannelFile:
-    """`count` channels, numbered as in a flattened batch. `first` is a usable one.
+    """`count` channels, numbered as in a flattened batch. `first` is a usable one, and
+    `power_unit` is "W" if the powers are watts.
 
     Args:
         options: keywords of `load`.
@@ -44,7 +45,10 @@ class ChannelFile:
                 self.count = math.prod(self.batch)
                 self.first = self._sample(archive)
                 return
-        self.whole = jax.tree.map(np.asarray, load(path, **options))
+        reading = read_problem(path, **options)
+        if reading.doubt:
+            warnings.warn(f"{path}: {reading.doubt}", stacklevel=2)
+        self.whole, self.power_unit = jax.tree.map(np.asarray, reading.problem), reading.power_unit
         self.count, self.first = math.prod(self.whole.batch_shape), rows_of(self.whole, range(1), 1)
 
     def read(self, trials: range, size: int) -> Problem:
@@ -152,8 +156,9 @@ class ChannelFile:
         if not self.normalised:
             source = raw_gains(self.name, gains, self.request, is_matlab=False)
         source = source._replace(stored=stored, unit=self.unit)
-        problem = apply_settings(source, self.given, self.spacing, limit).problem
-        return _flat(jax.tree.map(np.asarray, problem)), source
+        reading = apply_settings(source, self.given, self.spacing, limit)
+        self.power_unit = reading.power_unit
+        return _flat(jax.tree.map(np.asarray, reading.problem)), source
 
 
 def rows_of(problem: Problem, trials: range, size: int) -> Problem:

@@ -12,26 +12,11 @@ import pytest
 import scipy.stats
 
 import jaxspec as js
-from jaxspec import runtime
-from jaxspec.batching import layout
-from jaxspec.cli import display, main, running
+from jaxspec.batching import layout, progress
+from jaxspec.cli import running
 
 # One link on two tones, where water-filling a budget of 5 gives (4, 1).
 LINK = "link.npy --axes tone,tx,rx --noise 1 --budget 5"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "configure", lambda: None)  # Leave the user's cache alone.
-    np.save("link.npy", [[[1.0]], [[0.25]]])
-
-    def run(command, status=0):
-        returned, printed = main(shlex.split(command)), capsys.readouterr()
-        assert returned == status, printed.err
-        return printed
-
-    return run
 
 
 def test_the_measured_wifi_file(run, shared_data):
@@ -74,11 +59,11 @@ def test_a_name_stays_text_in_the_summary_and_the_plot(run, tmp_path):
 
 def test_chunks_show_progress_and_give_the_answer_of_one_batch(run, monkeypatch):
     monkeypatch.setattr(layout, "FEW_BLOCKS", 10)  # One channel a chunk.
-    monkeypatch.setattr(display, "SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0.001)
     gains = np.arange(1.0, 11.0).reshape(2, 5, 1, 1, 1) * np.ones((2, 1, 1))
     np.save("many.npy", gains)
     flags = "--axes batch,batch,tone,tx,rx --noise 1 --budget 2 --method iwfa --out r.mat"
-    assert "iwfa: 8 of 10" in run(f"solve many.npy {flags}").err
+    assert re.search(r"iwfa: .* \d+ of 10 channels", run(f"solve many.npy {flags}").err)
     result = js.io.load_result("r.mat")
     assert result.batch_shape == (2, 5)
     np.testing.assert_allclose(result.values["sum_rate_bits"], 2 * np.log2(np.arange(2, 12)))

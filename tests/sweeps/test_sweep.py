@@ -242,7 +242,7 @@ def test_invalid_trials_are_counted_and_the_objective_is_summarised(tmp_path, ca
     with (tmp_path / "summary.csv").open() as file:
         (row,) = csv.DictReader(file)
     assert row["invalid_trials"] == "5" and float(row["objective_ci95_low"]) == pytest.approx(low)
-    assert f"{rates.mean():.5g} nats, 50.00% converged, 5 invalid" in repr(result)
+    assert f"{rates.mean() / np.log(2):.4g} bits, 50.00% converged, 5 invalid" in repr(result)
     assert main(["sweep", str(tmp_path), "--show"]) == 0
     shown = capsys.readouterr()
     assert f"{3 * rates.mean():.3f}" in shown.out and shown.err.startswith("warning: the means")

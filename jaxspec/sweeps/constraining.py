@@ -1,0 +1,74 @@
+"""Targets, caps and stations as settings of a sweep's grid, for channels that lack them."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+
+from jaxspec.io.constraints import SETTINGS, constrained
+from jaxspec.io.units import parse_hertz
+from jaxspec.model.problem import Problem
+from jaxspec.scenarios.physical import Units, units_of
+from jaxspec.sweeps.channels import Channels, Drawn, InFile, is_real
+from jaxspec.sweeps.compiling import compiled
+from jaxspec.sweeps.settings import Point
+
+
+@dataclasses.dataclass(frozen=True)
+class Constrained:
+    """`source`, with the settings in `names` applied to each of its channels."""
+
+    source: Channels
+    names: frozenset[str]
+    units: Units
+
+    @property
+    def description(self) -> Any:
+        return self.source.description  # The grid is described apart.
+
+    def inspect(self, point: Point) -> tuple[Problem, float]:
+        rest, limits, units = self._split(point)
+        problem, count = self.source.inspect(rest)
+        # Known settings, unlike traced ones, are checked.
+        apply = functools.partial(_apply, units, tuple(limits.items()), real={})
+        return jax.eval_shape(apply, problem), count
+
+    def take(self, point: Point, trials: range, size: int) -> Problem:
+        rest, limits, units = self._split(point)
+        real = {name: x for name, x in limits.items() if is_real(x) and name != "station"}
+        fixed = tuple((name, x) for name, x in limits.items() if name not in real)
+        return compiled(_apply, statics=2)(units, fixed, self.source.take(rest, trials, size), real)
+
+    def _split(self, point: Point) -> tuple[Point, Point, Units]:
+        limits, units = {name: x for name, x in point.items() if name in self.names}, self.units
+        if (symbol_rate := limits.pop("symbol_rate", None)) is not None:
+            units = units._replace(bandwidth=parse_hertz("--symbol-rate", symbol_rate))
+        return {name: x for name, x in point.items() if name not in self.names}, limits, units
+
+
+def with_constraints(source: Channels, settings: Iterable[str]) -> Channels:
+    """`source`, made to take those of the grid's `settings` that are constraints."""
+    if isinstance(source, InFile):  # They are keywords of `load`.
+        return source
+    names, units = {*SETTINGS, "symbol_rate"} & set(settings), Units()
+    if isinstance(source, Drawn):
+        names = {name for name in names if not _takes(source.scenario, name)}
+        units = units_of(source.scenario)
+    return Constrained(source, frozenset(names), units) if names else source
+
+
+def _takes(scenario: Any, name: str) -> bool:
+    try:
+        inspect.signature(scenario).bind_partial(**{name: None})
+    except TypeError:
+        return False
+    return True
+
+
+def _apply(
+    units: Units, fixed: tuple[tuple[str, Any], ...], problem: Problem, real: Point
+) -> Problem:
+    return constrained(problem, dict(fixed) | real, *units)[0]
