@@ -8,9 +8,9 @@ from .bounds.certificate import Certificate as Certificate
 from .bounds.certificate import certify as certify
 from .checks.derivatives import hessian as hessian
 from .checks.derivatives import sum_rate_gradient as sum_rate_gradient
-from .checks.report import Report as Report
-from .checks.report import Verdict as Verdict
 from .checks.report import check as check
+from .checks.verdicts import Report as Report
+from .checks.verdicts import Verdict as Verdict
 from .driver.entry import solve as solve
 from .io.loading import load as load
 from .io.saving import save as save

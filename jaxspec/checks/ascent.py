@@ -131,17 +131,21 @@ def _rises(
         change = jnp.where(small, logarithm, logarithm - before)
         doubt = rounding * jnp.where(small, 2 * gross, logarithm + before)
         change, doubt = (lanes.total(jnp.where(heard, x, 0), 1) for x in (change, doubt))
-        if channel.utility is None:
-            return channel.objective(change), channel.objective(doubt)
-        return _utility_rise(channel, before.sum(1), change, doubt, rounding)
+        return objective_rise(channel, before.sum(1), change, doubt)
 
     return jax.vmap(at)(fractions)
 
 
-def _utility_rise(
-    channel: Channel, rates: PerUser, change: PerUser, doubt: PerUser, rounding: float
+def objective_rise(
+    channel: Channel, rates: PerUser, change: PerUser, doubt: PerUser
 ) -> tuple[Scalar, Scalar]:
-    """A plain difference where that has digits to spare, else Simpson's rule on the slope."""
+    """What a `change` in the rates, known to within `doubt`, adds; and a bound on the error.
+
+    For a utility: a plain difference where that has digits to spare, else Simpson's rule.
+    """
+    if channel.utility is None:
+        return channel.objective(change), channel.objective(doubt)
+    rounding = (8 + len(rates)) * jnp.finfo(rates.dtype).eps
     path = jnp.maximum(rates + jnp.array([0, 0.5, 1], rates.dtype)[:, None] * change, 0)
     values, worths = jax.vmap(jax.value_and_grad(channel.objective))(path)
     steepest, slopes = abs(worths).max(0), worths @ change

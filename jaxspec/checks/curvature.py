@@ -13,7 +13,7 @@ from jaxspec.checks.inertia import positive_direction
 from jaxspec.kernels import lanes
 
 # Tried in turn, because a direction of strong curvature rises further than one of any curvature.
-_CURVATURE_LEVELS = (1e-1, 1e-2, 1e-4, 1e-7, 0.0)
+CURVATURE_LEVELS = (1e-1, 1e-2, 1e-4, 1e-7, 0.0)
 
 
 class Form(NamedTuple):
@@ -99,7 +99,7 @@ def modes_on_face(form: Form, moving: Flags, fixed_total: Bool[Array, " M"]) -> 
 
 def rising_move(modes: Modes, moving: Flags) -> tuple[Bool[Array, ""], Bool[Array, ""], Entries]:
     """Whether the curvature may be positive on a face, whether it surely is, and the unit move."""
-    levels = jnp.array(_CURVATURE_LEVELS, modes.values.dtype)
+    levels = jnp.array(CURVATURE_LEVELS, modes.values.dtype)
 
     # Round 0 gives rounding the benefit of the doubt. The others deny it, and ask for a level.
     def try_level(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:

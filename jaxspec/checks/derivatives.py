@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes
+from jaxspec.kernels.targets import target_slack
 from jaxspec.model import validation as v
-from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem, with_power
 
 Entries = Float[Array, "K N ..."]
@@ -18,7 +18,11 @@ Chosen = Int[Array, " M"] | slice
 
 
 def sum_rate_gradient(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
-    """The derivative of the weighted sum-rate by each power, in nats per unit of power."""
+    """The derivative of the weighted sum-rate by each power, in nats per unit of power.
+
+    A rate above its `max_sinr` is constant. On the cap, which is a kink, this and `hessian` give
+    the derivatives from below.
+    """
     return _gradient(*_validated(problem, power))
 
 
@@ -105,9 +109,15 @@ def _differentiable_rate(
 
 
 def _validated(problem: Problem, power: ArrayLike) -> tuple[Problem, Float[Array, "*batch N K"]]:
-    problem, power = with_power(problem, power, rule=v.NON_NEGATIVE)
-    refuse_constraints(problem, "this derivative", ("min_rate", "station"))
-    return problem, power
+    return with_power(problem, power, rule=v.NON_NEGATIVE)
+
+
+def _deaf_above_cap(block: Block, power: Entries) -> Block:
+    """A rate above its cap is constant, as a deaf receiver's is. Rounding is not above it."""
+    if (cap := block.constraints.max_sinr) is None:
+        return block
+    above = power / block.interference(power) > cap * (1 + target_slack(power.dtype))
+    return block._replace(noise=jnp.where(above, jnp.inf, block.noise))
 
 
 def _on_problems(function: Callable[[Block, Entries], Array]) -> Callable[[Problem, Array], Array]:
@@ -115,7 +125,8 @@ def _on_problems(function: Callable[[Block, Entries], Array]) -> Callable[[Probl
 
     def mapped(problem: Problem, power: Array) -> Array:
         def of_channel(problem: Problem, power: Array) -> Array:
-            return function(as_block(problem), to_lanes(power, 2))
+            power = to_lanes(power, 2)
+            return function(_deaf_above_cap(as_block(problem), power), power)
 
         for _ in problem.batch_shape:
             of_channel = jax.vmap(of_channel)

@@ -32,7 +32,7 @@ class Channel(NamedTuple):
     def of(cls, block: Block, utility: Utility | None) -> "Channel":
         weights = jnp.ones_like(block.budget) if block.weights is None else block.weights
         mask = jnp.full_like(block.noise, jnp.inf) if block.mask is None else block.mask
-        return cls(block, weights, jnp.where(block.budget[:, None] > 0, mask, 0), utility)
+        return cls(block, weights, jnp.where(_own_limit(block)[:, None] > 0, mask, 0), utility)
 
     def objective(self, rates: PerUser) -> Scalar:
         if self.utility is None:
@@ -42,7 +42,7 @@ class Channel(NamedTuple):
     @property
     def spendable(self) -> PerUser:
         """Each user's scale of power. One who can spend nothing borrows the largest."""
-        most = jnp.minimum(self.block.budget, self.mask.sum(1))
+        most = jnp.minimum(_own_limit(self.block), self.mask.sum(1))
         return jnp.where(most > 0, most, jnp.where(most.max() > 0, most.max(), 1))
 
 
@@ -75,16 +75,26 @@ class _Clearing(NamedTuple):
     point: Point
 
 
+def rounding(dtype: jnp.dtype) -> float:
+    """The share by which a constraint may be breached."""
+    return 1e-6 if dtype == jnp.float64 else 1e-4
+
+
 def infeasibility(
     channel: Channel, power: Entries, residue: Flags, zero_tol: Scalar
 ) -> tuple[Scalar, Array]:
     """The largest breach of a constraint relative to the budget, and whether it is too large."""
-    rounding = 1e-6 if power.dtype == jnp.float64 else 1e-4
+    allowed, shared = rounding(power.dtype), channel.block.constraints
     budget, scale = channel.block.budget, channel.spendable
-    overspent = jnp.where(residue, 0, power).sum(1) - budget
+    spent = jnp.where(residue, 0, power).sum(1)
+    overspent = spent - budget
     breached = power < -zero_tol * scale[:, None]
-    breached |= (power > channel.mask * (1 + rounding)) & ~residue
-    breached |= (overspent > rounding * budget)[:, None]
+    breached |= (power > channel.mask * (1 + allowed)) & ~residue
+    breached |= (overspent > allowed * budget)[:, None]
+    if shared.station_budget is not None:
+        over = shared.by_station(spent) - shared.station_budget
+        breached |= (over > allowed * shared.station_budget).any()
+        overspent = jnp.maximum(overspent, shared.by_link(over))
     breach = jnp.maximum(jnp.maximum(-power, power - channel.mask).max(1), overspent)
     return (breach / scale).max(), breached.any()
 
@@ -155,6 +165,14 @@ def examine_without_residue(
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(cut_off, tol))
     start = _Clearing(jnp.int32(0), jnp.array(False), cuts[0], cuts[0] + jnp.inf, blank)
     return jax.lax.while_loop(lambda state: ~state.done, try_cut, start).point
+
+
+def _own_limit(block: Block) -> PerUser:
+    """The most that each link may spend, if the others at its station spend nothing."""
+    shared = block.constraints
+    if shared.station_budget is None:
+        return block.budget
+    return jnp.minimum(block.budget, shared.by_link(shared.station_budget))
 
 
 def _fit_multipliers(gradient: Entries, size: Entries, can_rise: Flags, can_fall: Flags) -> PerUser:

@@ -1,7 +1,5 @@
 """`check`: is an allocation a local maximum, and if not, which way is up?"""
 
-import dataclasses
-import enum
 import functools
 from collections.abc import Hashable
 from typing import Any
@@ -9,18 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike
 
 from jaxspec.batching.entry import broadcast_rows, is_at_hand, map_batch
 from jaxspec.batching.layout import Job
 from jaxspec.batching.rows import map_rows
 from jaxspec.checks import ascent, first_order
+from jaxspec.checks.constrained.entry import check_constrained
 from jaxspec.checks.first_order import Channel, Entries, Scalar
 from jaxspec.checks.residue import significance
 from jaxspec.checks.second_order import curvature_test
+from jaxspec.checks.verdicts import Report, Verdict, verdict_of
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
+from jaxspec.kernels.targets import target_slack
 from jaxspec.model import validation as v
-from jaxspec.model.constraints import refuse_constraints
+from jaxspec.model.constraints import constraints_of
 from jaxspec.model.problem import Problem, is_valid, with_power
 from jaxspec.model.residue import feasible_residue
 from jaxspec.utilities import Utility
@@ -33,62 +34,6 @@ _TOLERANCE = v.Rule(lambda x: (x > 0) & (x < 1), "use a relative tolerance above
 _SHARE = v.Rule(lambda x: (x >= 0) & (x < 1), "use a share of the budget, from 0 to below 1")
 
 
-class Verdict(enum.IntEnum):
-    """What `check` found on one channel. The numbers never change."""
-
-    INFEASIBLE = 0
-    NOT_STATIONARY = 1
-    SADDLE = 2
-    LOCAL_MAXIMUM = 3
-    UNDECIDED = 4
-    INVALID_INPUT = 5
-
-    @property
-    def message(self) -> str:
-        """The verdict in plain words."""
-        return {
-            Verdict.INFEASIBLE: "a power is negative or above its mask, or a budget is overspent",
-            Verdict.NOT_STATIONARY: "one user can raise the objective by changing its power",
-            Verdict.SADDLE: "the slope is level, but the objective curves upward along some "
-            "feasible direction",
-            Verdict.LOCAL_MAXIMUM: "no small change raises the objective, though a distant "
-            "allocation may be better",
-            Verdict.UNDECIDED: "the objective is too flat here for the precision to settle it, or "
-            "it is not finite",
-            Verdict.INVALID_INPUT: "the input holds NaN or a negative value; call check outside "
-            "jit to see which",
-        }[self]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Report:
-    """What `check` found, for each channel of a batch.
-
-    Attributes:
-        verdict: a `Verdict`.
-        kkt_residual: the worst violation of the KKT conditions (5), relative to the terms that
-            should cancel in it, so free of units. NaN if the input or the objective is not finite.
-        multipliers: the price of each user's budget, in nats per unit of power; zero if unspent.
-        direction: for `NOT_STATIONARY` and `SADDLE`, a step such that `power + t * direction` is
-            feasible for t in [0, 1] and the objective rises. Otherwise zero.
-        improvement: how much the objective rises at t = 1.
-        min_rate_multipliers: what the optimum loses for each nat more of a user's `min_rate`.
-        max_sinr_multipliers: what it gains for each unit more of an entry's `max_sinr`.
-        station_multipliers: what it gains for each unit more of a `station_budget`. Each of these
-            three is `None` if the problem has no such constraint.
-    """
-
-    verdict: Int[Array, "*batch"]
-    kkt_residual: Float[Array, "*batch"]
-    multipliers: Float[Array, "*batch K"]
-    direction: Float[Array, "*batch N K"]
-    improvement: Float[Array, "*batch"]
-    min_rate_multipliers: Float[Array, "*batch K"] | None = None
-    max_sinr_multipliers: Float[Array, "*batch N K"] | None = None
-    station_multipliers: Float[Array, "*batch S"] | None = None
-
-
 def check(
     problem: Problem,
     power: ArrayLike,
@@ -99,14 +44,15 @@ def check(
 ) -> Report:
     """Test `power`, from any solver, against the first and second order conditions.
 
-    It works under `jit` and `vmap`, in time and memory linear in the tones.
+    It works under `jit` and `vmap`, in time and memory linear in the tones. The conditions are
+    those of the whole problem, with its `min_rate`, `max_sinr` and stations.
 
     Args:
         power: `[..., N, K]`; its batch broadcasts with the problem's.
         utility: what was maximised, as in `jaxspec.utilities`; by default the weighted sum-rate.
             It must be twice differentiable.
         tol: the largest `kkt_residual` that counts as stationary. The default is 1e-6 in float64
-            and 1e-3 in float32.
+            and 1e-3 in float32. If given, it is also the share by which a target may be missed.
         zero_tol: a power up to this share of its user's budget may be read as zero, but only if
             that changes no user's rate by more than `sqrt(zero_tol)` of it. Pass 0 to take every
             power as it is.
@@ -118,7 +64,7 @@ def check(
     # With a `zero_tol` of 0 every power is taken as it is.
     residue = feasible_residue() * (_setting("zero_tol", zero_tol, _SHARE) > 0)
     problem, power = with_power(problem, power, rule=v.FINITE, residue=residue)
-    refuse_constraints(problem, "check")
+    slack = first_order.rounding(power.dtype) if tol is None else tol
     if tol is None:
         tol = 1e-6 if power.dtype == jnp.float64 else 1e-3
     if utility is not None and not callable(utility):
@@ -134,6 +80,10 @@ def check(
     if v.is_traced(rows):
         rows = jax.lax.stop_gradient(rows)
     brief = problem.crosstalk.size <= _BRIEF_ENTRIES and is_at_hand(rows)
+    if constraints_of(problem):
+        share = v.as_values("tol", slack).clip(target_slack(power.dtype)).astype(power.dtype)
+        share = jax.lax.stop_gradient(share) if v.is_traced(share) else share
+        return check_constrained(utility, (*rows, broadcast_rows(share, batch)), brief)
 
     def run(thorough: bool) -> Report:
         # A CPU takes one channel at a time, so that each pays only for the tests that it needs.
@@ -203,13 +153,9 @@ def _check_channel(
         ),
         lambda: (still, still[0, 0]),
     )
-    rising = jnp.where(stationary, Verdict.SADDLE, Verdict.NOT_STATIONARY)
-    verdict = jnp.where(maximum, Verdict.LOCAL_MAXIMUM, Verdict.UNDECIDED)
-    verdict = jnp.where(infeasible, Verdict.INFEASIBLE, jnp.where(rise > 0, rising, verdict))
-    verdict = jnp.where(valid, verdict, Verdict.INVALID_INPUT)
     residual = jnp.where(infeasible, jnp.fmax(point.residual, breach), point.residual)
     return Report(
-        verdict.astype(jnp.int32),
+        verdict_of(valid, infeasible, stationary, maximum, rise),
         jnp.where(valid, residual, jnp.nan),
         jnp.where(valid & jnp.isfinite(point.residual), point.multipliers, jnp.nan),
         from_lanes(step, 2),

@@ -1,5 +1,7 @@
 """Verdicts against dense tests in 60 digits, on planted points and at the paper's SNR."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +37,15 @@ def truth(planted):
     verdicts, misleading = dense_verdicts(planted, planted.problem)
     assert 30 < (verdicts == Verdict.SADDLE).sum() < 70 and misleading > 0
     return verdicts
+
+
+def test_constraints_that_do_not_bind_change_nothing(planted, truth):
+    loose = {"min_rate": 1e-3, "max_sinr": 1e3, "station": [0, 0, 1], "station_budget": 1e3}
+    report = js.check(dataclasses.replace(planted.problem, **loose), planted.power)
+    np.testing.assert_array_equal(report.verdict, truth)
+    np.testing.assert_allclose(report.multipliers, planted.multipliers, atol=1e-9)
+    added = report.min_rate_multipliers, report.max_sinr_multipliers, report.station_multipliers
+    assert not any(x.any() for x in added)
 
 
 def test_planted_points_match_the_dense_test(planted, truth):

@@ -1,0 +1,88 @@
+"""What `check` returns."""
+
+import dataclasses
+import enum
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxspec.model.describing import sizes, spread, summary, tally
+
+Flag = Bool[Array, ""]
+
+
+class Verdict(enum.IntEnum):
+    """What `check` found on one channel. The numbers never change."""
+
+    INFEASIBLE = 0
+    NOT_STATIONARY = 1
+    SADDLE = 2
+    LOCAL_MAXIMUM = 3
+    UNDECIDED = 4
+    INVALID_INPUT = 5
+
+    @property
+    def message(self) -> str:
+        """The verdict in plain words."""
+        return {
+            Verdict.INFEASIBLE: "a power is negative or above its mask, a budget is overspent, or "
+            "a target is missed",
+            Verdict.NOT_STATIONARY: "a small change in the powers raises the objective",
+            Verdict.SADDLE: "the slope is level, but the objective curves upward along some "
+            "feasible direction",
+            Verdict.LOCAL_MAXIMUM: "no small change raises the objective, though a distant "
+            "allocation may be better",
+            Verdict.UNDECIDED: "the objective is too flat here for the precision to settle it, or "
+            "it is not finite",
+            Verdict.INVALID_INPUT: "the input holds NaN or a negative value; call check outside "
+            "jit to see which",
+        }[self]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """What `check` found, for each channel of a batch.
+
+    Attributes:
+        verdict: a `Verdict`.
+        kkt_residual: the worst violation of the KKT conditions (5), relative to the terms that
+            should cancel in it, so free of units. NaN if the input or the objective is not finite.
+        multipliers: the price of each user's budget, in nats per unit of power; zero if unspent.
+        direction: for `NOT_STATIONARY` and `SADDLE`, a step such that `power + t * direction` is
+            feasible for t in [0, 1] and the objective rises. Otherwise zero. From a saddle the way
+            up may curve along a target, and then only its end, t = 1, is sure to meet it.
+        improvement: how much the objective rises at t = 1.
+        min_rate_multipliers: what the optimum loses for each nat more of a user's `min_rate`.
+        max_sinr_multipliers: what it gains for each unit more of an entry's `max_sinr`.
+        station_multipliers: what it gains for each unit more of a `station_budget`. Each of these
+            three is `None` if the problem has no such constraint.
+    """
+
+    verdict: Int[Array, "*batch"]
+    kkt_residual: Float[Array, "*batch"]
+    multipliers: Float[Array, "*batch K"]
+    direction: Float[Array, "*batch N K"]
+    improvement: Float[Array, "*batch"]
+    min_rate_multipliers: Float[Array, "*batch K"] | None = None
+    max_sinr_multipliers: Float[Array, "*batch N K"] | None = None
+    station_multipliers: Float[Array, "*batch S"] | None = None
+
+    def __repr__(self) -> str:
+        lines = {
+            "verdict": tally(self.verdict, Verdict),
+            "kkt_residual": spread(self.kkt_residual),
+            "improvement": spread(self.improvement),
+        }
+        return summary(self, sizes(self.direction), lines)
+
+
+def verdict_of(
+    valid: Flag, infeasible: Flag, stationary: Flag, maximum: Flag, rise: Float[Array, ""]
+) -> Int[Array, ""]:
+    """Only a proven `rise` makes a point a saddle, or not stationary."""
+    rising = jnp.where(stationary, Verdict.SADDLE, Verdict.NOT_STATIONARY)
+    verdict = jnp.where(maximum, Verdict.LOCAL_MAXIMUM, Verdict.UNDECIDED)
+    verdict = jnp.where(infeasible, Verdict.INFEASIBLE, jnp.where(rise > 0, rising, verdict))
+    return jnp.where(valid, verdict, Verdict.INVALID_INPUT).astype(jnp.int32)
