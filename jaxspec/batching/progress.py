@@ -58,11 +58,12 @@ class Bar:
         parts.append(f"{now - self._began:.1f} s")
         if self.ended:
             return ", ".join(parts)
+        since, first = self._first or (now, 0)
         if self.compilations:
             parts.append("compiling")
-        elif self._first is not None and self._first[1] < self.done < self.total:
-            pace = (now - self._first[0]) / (self.done - self._first[1])
-            parts.append(f"about {pace * (self.total - self.done):.0f} s left")
+        elif now - since > 1 and first < self.done < self.total:  # Any sooner, the pace is noise.
+            left = (now - since) * (self.total - self.done) / (self.done - first)
+            parts.append(f"about {left:.0f} s left")
         return ", ".join(parts)
 
     def line(self) -> str:

@@ -16,6 +16,8 @@ Channel = int | tuple[int, ...] | None
 def on_host(name: str, value: Any) -> np.ndarray:
     if isinstance(value, Problem):
         raise TypeError(f"{name} is a Problem; solve it first, and pass the solution")
+    if isinstance(value, Mapping):
+        raise TypeError(f"{name} holds several results; choose one, such as {name}[label]")
     if v.is_traced(value):
         raise TypeError(f"{name} is traced; plot it outside jit, vmap and grad")
     values = v.as_values(name, value)
@@ -35,6 +37,11 @@ def by_label(name: str, results: Any) -> dict[str, Any]:
     if len(labelled) < len(pairs):
         raise ValueError(f"two labels of {name} read alike; give each its own")
     return labelled
+
+
+def power_in(result: Any) -> np.ndarray:
+    result = getattr(result, "solution", result)  # from a row of a comparison
+    return on_host("power", result.power if isinstance(result, Solution) else result)
 
 
 def rates_in(name: str, result: Any) -> np.ndarray:

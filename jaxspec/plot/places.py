@@ -84,7 +84,7 @@ def _positions(name: str, given: ArrayLike, channel: inputs.Channel) -> Float[np
 def _is_active(
     power: Solution | ArrayLike, count: int, channel: inputs.Channel, threshold: float
 ) -> Bool[np.ndarray, " K"]:
-    values = inputs.on_host("power", power.power if isinstance(power, Solution) else power)
+    values = inputs.power_in(power)
     if values.shape[-1:] != (count,):
         raise ValueError(f"power has shape {values.shape}; it must be [..., tone, {count}]")
     if values.ndim == 2 and len(values) > 1 and channel is not None:

@@ -47,7 +47,7 @@ def allocation(
         unit: of the powers, such as "W". It is the unit of the budget, and only labels the axis.
         decibels: draw 10 log10 of the power, down to 60 dB below the peak.
     """
-    values = inputs.on_host("power", power.power if isinstance(power, Solution) else power)
+    values = inputs.power_in(power)
     if values.ndim < 2:
         raise ValueError(
             f"power has shape {values.shape}; it must be [..., tone, user] (for a single tone, "

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxspec.driver.entry import solve
 from jaxspec.kernels.method import Method
+from jaxspec.model import describing
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem, require_problem
 from jaxspec.model.solution import Solution
@@ -22,6 +23,10 @@ class RateRegion(NamedTuple):
 
     weights: Float[Array, "points K"]
     solution: Solution
+
+    def __repr__(self) -> str:
+        headline = describing.sizes(self.weights, ("user",)).replace("channel", "point")
+        return "\n".join([describing.summary(self, headline, {}), repr(self.solution)])
 
 
 def rate_region(

@@ -66,3 +66,10 @@ def test_progress_that_cannot_be_shown_is_refused():
         jax.jit(lambda: js.solve(problem, "iwfa", progress=True))()
     with pytest.raises(TypeError, match="pass True or False"):
         js.solve(problem, "iwfa", progress=print)
+
+
+def test_a_batch_on_a_mesh_ends_with_a_full_bar(capsys):
+    mesh = jax.sharding.Mesh(jax.devices(), ("channel",))
+    split = jax.device_put(copies(4), jax.NamedSharding(mesh, jax.P("channel")))
+    js.solve(split, js.IWFA(max_steps=1), progress=True)
+    assert "4 of 4 channels" in capsys.readouterr().err

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import jaxspec as js
 from jaxspec.model import describing
+from jaxspec.studies.region import RateRegion
 
 
 def solution(status, nats):
@@ -55,3 +56,9 @@ def test_it_prints_whatever_the_leaves_hold(tree):
         program = transform(lambda x: shown.append(repr(x) + repr(tree)))(tree)
         assert "3 tones, 2 users" in shown[-1] and "traced" in shown[-1] and not program.eqns
     assert all(text.startswith(type(tree).__name__) and len(text) < 500 for text in shown)
+
+
+def test_a_rate_region_prints_as_a_few_lines():
+    region = RateRegion(np.ones((200, 2)), solution([0] * 200, [1] * 200))
+    assert repr(region).splitlines()[0] == "RateRegion: 200 points, 2 users"
+    assert len(repr(region).splitlines()) == 5

@@ -123,7 +123,10 @@ def test_a_large_distribution_is_thinned_but_true():
 
 def test_a_comparison_and_a_real_history_are_drawn():
     link = js.Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
-    ax = js.plot.rate_distribution(js.compare(link, "iwfa", powers=[0.0, 0.0]), ax=axes())
+    table = js.compare(link, "iwfa", powers=[0.0, 0.0])
+    (curve,) = js.plot.allocation(table["iwfa"], ax=axes()).patches
+    np.testing.assert_allclose(curve.get_data().values, [4, 1])
+    ax = js.plot.rate_distribution(table, ax=axes())
     assert [line.get_xdata()[-1] for line in ax.lines] == pytest.approx([np.log2(6.25), 0])
     assert len({line.get_color() for line in ax.lines}) == 2
     ax = js.plot.convergence(js.solve(link, "iwfa", history=True), ax=axes())
@@ -190,6 +193,7 @@ def test_a_layout_marks_the_active_links():
         (lambda: js.plot.allocation(np.ones((2, 2)), ax=Figure()), "one Matplotlib Axes"),
         (lambda: jax.jit(js.plot.allocation)(np.ones((2, 2))), "outside jit"),
         (lambda: js.plot.rate_distribution([solution([1])]), "pass a dict"),
+        (lambda: js.plot.allocation({"a": solution([1])}), "choose one"),
         (lambda: js.plot.rate_distribution({}), "nothing to draw"),
         (lambda: js.plot.rate_distribution(js.Problem([[1]], [[[1]]], 1)), "solve it first"),
         (lambda: js.plot.convergence(solution([1])), "history=True"),
