@@ -21,18 +21,20 @@ Utility = Callable[..., Scalar]
 
 
 def total_rate(rates: Rates, weights: Rates | None = None) -> Scalar:
-    """The sum of weight times rate."""
+    r"""The sum of weight times rate, in nats: :math:`\sum_k w_k R_k`."""
     return jnp.sum(rates if weights is None else weights * rates)
 
 
 def proportional_fair(rates: Rates, weights: Rates | None = None) -> Scalar:
-    """The sum of weight times log(rate). A user with zero weight is left out."""
+    r"""Proportional fairness, :math:`\sum_k w_k \, \ln R_k`. A user of weight zero is left out."""
     return total_rate(jnp.log(_counted(rates, weights)), weights)
 
 
 @dataclasses.dataclass(frozen=True)
 class AlphaFair:
-    """The sum of weight times rate ** (1 - alpha) / (1 - alpha).
+    r"""A family of utilities, from the sum-rate to max-min fairness.
+
+    .. math:: \sum_k w_k \frac{R_k^{1 - \alpha}}{1 - \alpha}
 
     Zero is the sum-rate, one is proportional fairness, and a large alpha nears max-min fairness.
     """
@@ -53,7 +55,9 @@ class AlphaFair:
 
 @dataclasses.dataclass(frozen=True)
 class SmoothMaxMin:
-    """-softness * log(sum of weight times exp(-rate / softness)).
+    r"""A smooth stand-in for the least rate, with a `softness` s in nats.
+
+    .. math:: -s \, \ln \sum_k w_k e^{-R_k / s}
 
     Without weights it is below the least rate by at most `softness * log(K)` nats.
     """

@@ -1,13 +1,15 @@
 """Run the examples of the README and the docs, each page from the top in an empty folder."""
 
 import doctest
-import importlib
+import importlib.util
+import operator
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 
+import jaxspec
 from jaxspec.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -26,6 +28,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     names = {"__name__": __name__}
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":
+            if "import torch" in code:
+                pytest.importorskip("torch")
             exec(compile(code, str(page), "exec"), names)
             continue
         for line in code.replace("\\\n", " ").splitlines():
@@ -39,6 +43,13 @@ def test_the_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), anchor
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_names_exist(page):
+    for name in re.findall(r"`(?:js|jaxspec)\.(\w+(?:\.\w+)*)", page.read_text(encoding="utf-8")):
+        if not name.startswith("torch") or importlib.util.find_spec("torch"):
+            operator.attrgetter(name)(jaxspec)
 
 
 def test_the_docstrings_examples():

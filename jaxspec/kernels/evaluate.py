@@ -8,7 +8,13 @@ from jaxspec.model.problem import Problem, with_power
 
 
 def rates(problem: Problem, power: ArrayLike) -> Float[Array, "*batch K"]:
-    """Each user's rate in nats, summed over the tones: equation (1).
+    r"""Each user's rate in nats, summed over the tones: equation (1).
+
+    .. math::
+        R_k = \sum_n \ln \left( 1 + \frac{p_{nk}}{\sigma_{nk} + \sum_{l \ne k} \alpha_{nlk} p_{nl}}
+        \right)
+
+    Sigma is the problem's `noise`, and alpha its `crosstalk`. The ratio is cut at any `max_sinr`.
 
     `power` is `[..., N, K]`, or on one tone `[*batch, K]`, and its batch broadcasts with the
     problem's. It need not keep to the budgets or masks. A residue below zero counts as zero. A

@@ -16,7 +16,9 @@ Level = Float[Array, "..."]
 def water_fill(
     noise: ArrayLike, budget: ArrayLike, mask: ArrayLike | None = None
 ) -> Float[Array, "*batch N"]:
-    """One user's best powers: clip(level - noise, 0, mask), at the level that spends `budget`.
+    r"""One user's best powers, at the water level that spends `budget`.
+
+    .. math:: p_n = \min(\max(\text{level} - \text{noise}_n, 0), \text{mask}_n)
 
     The level is exact, found in finitely many steps, and the result is differentiable. A tone
     with infinite noise gets nothing. Under `jit`, bad values give NaN in their row.

@@ -25,12 +25,13 @@ class Iterate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class WMMSE(Method):
-    """WMMSE (Shi, Razaviyayn, Luo and He, 2011) for scalar links, with a budget across the tones.
+    r"""WMMSE (Shi, Razaviyayn, Luo and He, 2011) for scalar links, with a budget across the tones.
 
-    With amplitudes v = sqrt(S), a step sets the receivers u = v / (X + S), the error weights
-    e = 1 + S / X, and then, for all users at once,
+    With powers S, noise plus interference X, and amplitudes :math:`v = \sqrt{S}`, a step sets the
+    receivers :math:`u = v / (X + S)`, the error weights :math:`e = 1 + S / X`, and then, for all
+    users at once,
 
-        v[k] = w[k] e[k] u[k] / (price[k] + sum over r of alpha[k, r] w[r] e[r] u[r] ** 2),
+    .. math:: v_k = \frac{w_k e_k u_k}{\text{price}_k + \sum_r \alpha_{kr} w_r e_r u_r^2},
 
     cut to the mask, at the least price that keeps the budget. Nothing is added to speed it up, so
     at high SNR it usually ends with `MAX_STEPS`. A power that starts at zero stays there. It starts

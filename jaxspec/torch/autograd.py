@@ -1,5 +1,7 @@
 """Any JAX function as a step in PyTorch's graph."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """`solve` and `rates` on tensors."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -22,7 +24,7 @@ from jaxspec.model.problem import Problem, is_valid
 from jaxspec.torch.autograd import call
 from jaxspec.torch.tensors import Placement
 
-TensorLike: TypeAlias = Tensor | ArrayLike
+TensorLike: TypeAlias = "Tensor | ArrayLike"
 Arrays = dict[str, v.Values]
 
 
@@ -139,7 +141,7 @@ class _Fixed(NamedTuple):
     station: Any
 
     @classmethod
-    def of(cls, axes: Axes | None, station: TensorLike | None) -> "_Fixed":
+    def of(cls, axes: Axes | None, station: TensorLike | None) -> _Fixed:
         def frozen(x: Any) -> Any:
             return tuple(map(frozen, x)) if isinstance(x, list | tuple) else x
 

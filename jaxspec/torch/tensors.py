@@ -1,5 +1,7 @@
 """Between the user's tensors, float64 tensors that JAX can read, and JAX's arrays."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -22,7 +24,7 @@ class Placement(NamedTuple):
     device: torch.device
 
     @classmethod
-    def of(cls, values: Collection[Any]) -> "Placement":
+    def of(cls, values: Collection[Any]) -> Placement:
         """The widest type among the arrays, and their device. Plain numbers have no say."""
         dtypes = [dtype for x in values if (dtype := _real_dtype(x)) is not None]
         devices = (x.device for x in values if isinstance(x, Tensor) and x.device != CPU)

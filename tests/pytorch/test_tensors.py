@@ -284,3 +284,21 @@ def test_a_list_of_tensors_is_refused_where_it_would_lose_gradients():
     budget = [torch.ones((), requires_grad=True)] * 3
     with pytest.raises(TypeError, match="budget is a list of tensors.*torch.stack"):
         jt.solve(**channels() | {"budget": budget})
+
+
+def test_it_runs_inside_torch_compile():
+    def loss(tensors):
+        stations = {"station": torch.tensor([0, 0, 1]), "station_budget": 1.0}
+        power = jt.solve(**tensors, method="iwfa").power
+        return jt.rates(tensors["gains"], 0.1, 2 * power, **stations).sum()
+
+    tensors = leaves(channels())
+    losses = (f(tensors) for f in (loss, torch.compile(loss, backend="aot_eager")))
+    torch.testing.assert_close(*(torch.autograd.grad(x, tensors["gains"]) for x in losses))
+
+
+def test_forward_mode_raises_and_is_never_dropped():
+    arrays, forward = allocation(), torch.autograd.forward_ad
+    with forward.dual_level(), pytest.raises(NotImplementedError):
+        power = torch.tensor(arrays["power"])
+        jt.rates(**arrays | {"power": forward.make_dual(power, power)})
