@@ -95,13 +95,14 @@ def sweep(
             own = {"label": style["label"] + plain(others) + note}
             own["linestyle"] = DASHES[g % len(DASHES)]
             _draw(ax, settings, points, means[points, m], margins[points, m], style | own)
-    ax.set(xlabel=_with_unit(x), ylabel=title)
+    is_text = any(isinstance(setting, str) for setting in settings)  # Then it names its own unit.
+    ax.set(xlabel=plain(x) if is_text else _with_unit(x), ylabel=title)
     add_legend(ax)
     return ax
 
 
 def _count(result: Sweep, name: str, points: list[int], method: int) -> int:
-    counts = getattr(result, name, np.zeros(0))
+    counts = getattr(result, name)
     return int(counts[points, method].sum()) if counts.size else 0
 
 

@@ -1,5 +1,6 @@
 """The plots draw the numbers that they are given, in the units that they name."""
 
+import dataclasses
 import io
 import subprocess
 import sys
@@ -162,6 +163,13 @@ def test_a_sweep_has_a_curve_and_a_band_for_each_other_setting():
     assert band == {(0, 5.5), (0, 6.5), (3, 4.5), (3, 5.5), (6, 3.5), (6, 4.5)}
     (line,) = js.plot.sweep(result, at={"gap_db": 3}, ax=axes()).lines
     np.testing.assert_allclose(line.get_xydata(), [[2, 2], [4, 5]])
+
+
+def test_a_sweep_over_targets_names_their_unit_and_counts_the_misses():
+    result = swept([{"min_rate": "1bit"}, {"min_rate": "2bit"}], [2, 3])
+    ax = js.plot.sweep(dataclasses.replace(result, missed=np.array([[1], [4]])), ax=axes())
+    assert (ax.get_xlabel(), legend(ax)) == ("min_rate", ["fp (5 missed targets, left out)"])
+    assert js.plot.sweep(swept([{"min_rate": 1.0}], [2]), ax=axes()).get_xlabel().endswith("(nats)")
 
 
 def test_a_lone_point_shows_students_interval():
