@@ -3,6 +3,7 @@
 import importlib
 import importlib.metadata
 import os
+import re
 import sys
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -86,5 +87,15 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "out of memory; use fewer channels, tones or users"
     if isinstance(error, ValueError | OSError):
-        return str(error)
+        return _with_flags_to_lift(str(error))
     return f"unexpected {type(error).__name__}: {error} (JAXSPEC_TRACEBACK=1 shows where)"
+
+
+def _with_flags_to_lift(message: str) -> str:
+    """The library's refusal of a constraint ends in advice for Python."""
+    refused = re.fullmatch(r"(.* cannot honour (.*?);.*)build the problem without (\w+)", message)
+    if not refused:
+        return message
+    names = re.findall(r"\b(?:min_rate|max_sinr|station)\b", refused[2])
+    flags = " ".join(f"--{name.replace('_', '-')} none" for name in names)
+    return f"{refused[1]}remove {refused[3]} with {flags}"

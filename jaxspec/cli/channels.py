@@ -13,8 +13,8 @@ from jaxspec.cli.display import say
 from jaxspec.cli.options import FileOptions, flag, given
 
 if TYPE_CHECKING:
+    from jaxspec.io.assembling import Reading
     from jaxspec.io.gains import Source
-    from jaxspec.io.loading import Reading
     from jaxspec.model.problem import Problem
 
 _scenario = functools.partial(flag, "A scenario in place of a file")
@@ -82,8 +82,8 @@ def _draw(name: str, flags: dict[str, Any], trials: int, seed: int, **settings: 
 
     from jaxspec import scenarios
     from jaxspec.io.archive import MAX_SIZE, declared_size
+    from jaxspec.io.assembling import apply_settings
     from jaxspec.io.gains import Source
-    from jaxspec.io.loading import apply_settings
     from jaxspec.io.units import parse_size, show_size
     from jaxspec.scenarios import d2d_links
 
@@ -134,7 +134,7 @@ def _build_dsl(flags: Mapping[str, Any], lines: str, service: str, gauge: int) -
     import numpy as np
 
     from jaxspec.io import constraints, units
-    from jaxspec.io.loading import Reading
+    from jaxspec.io.assembling import Reading
     from jaxspec.scenarios import dsl_binder as binder
 
     number = r"\s*(\d+\.?\d*|\.\d+)\s*"

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     import jaxspec as js
     from jaxspec.cli.findings import Finding
-    from jaxspec.io.loading import Reading
+    from jaxspec.io.assembling import Reading
     from jaxspec.io.results import Result
 
 # A saved sum-rate further than this from the recomputed one belongs to another problem.

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxspec as js
 from jaxspec.cli.display import complain, counted, say, show_table
-from jaxspec.io.loading import Reading
+from jaxspec.io.assembling import Reading
 from jaxspec.io.results import Result
 from jaxspec.kernels.targets import target_slack
 from jaxspec.model.describing import BITS_PER_NAT

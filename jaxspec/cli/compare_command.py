@@ -62,5 +62,4 @@ def compare(
         value, weighted = float(solutions[name].objective.mean()), problem.weights is not None
         words = objective_in_words(name, value, unit, channels.reading.power_unit, weighted)
         say(f"{name} has another goal: {'mean ' * (problem.batch_shape[0] > 1)}{words}")
-    report.show_targets(problem, solutions)
     report.warn_of_status(solutions)

@@ -12,7 +12,7 @@ import typer
 from jaxspec.cli.display import complain, say
 
 if TYPE_CHECKING:
-    from jaxspec.io.loading import Reading
+    from jaxspec.io.assembling import Reading
 
 
 def flag(panel: str, metavar: str, help: str) -> Any:

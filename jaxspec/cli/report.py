@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 import jaxspec as js
-from jaxspec.cli.display import complain, counted, say
+from jaxspec.cli.display import complain, counted
 from jaxspec.model.solution import Status
 from jaxspec.studies.figures import BITS, RateUnit
 
@@ -16,18 +16,15 @@ def rate_unit(symbol_rate: float | None) -> RateUnit:
     return RateUnit("Mbit/s", float(js.scenarios.mbit_per_second(1.0, symbol_rate)))
 
 
-def show_targets(problem: js.Problem, solutions: Mapping[str, js.Solution]) -> None:
+def targets_in_words(status: np.ndarray) -> str:
     """How many channels missed their targets. This is a result, so it is not only a warning."""
-    for name, solution in solutions.items() if problem.min_rate is not None else ():
-        status = np.asarray(solution.status)
-        proved, unproved = ((status == x).sum() for x in (Status.INFEASIBLE, Status.TARGETS_MISSED))
-        line = f"{name} missed its targets on {proved + unproved:,} of "
-        line += counted(status.size, "channel") + f", {proved:,} proved infeasible" * bool(proved)
-        if (status <= Status.MAX_STEPS).all():
-            line = f"{name} met every target" + f" on all {status.size:,} channels" * (
-                status.size > 1
-            )
-        say(line)
+    channels = counted(status.size, "channel")
+    if (status <= Status.MAX_STEPS).all():
+        return f"Targets are met on {status.size:,} of {channels}"
+    proved, unproved = ((status == x).sum() for x in (Status.INFEASIBLE, Status.TARGETS_MISSED))
+    return (
+        f"Targets are missed on {proved + unproved:,} of {channels}; {proved:,} proved infeasible"
+    )
 
 
 def warn_of_status(solutions: Mapping[str, js.Solution]) -> None:

@@ -78,7 +78,8 @@ def solve(
     if hasattr(solution.info, "bits"):
         for line in goals.bits_in_words(solution.info.bits, channel):
             say(line)
-    report.show_targets(problem, {method: solution})
+    if problem.min_rate is not None:
+        say(report.targets_in_words(solution.status))
     report.warn_of_status({method: solution})
     certificate = running.certify_each(problem, solution.power, **limits) if certify else None
     if certificate is not None:

@@ -1,12 +1,11 @@
 """`save`: a problem or a solution to a file, whole or not at all."""
 
-import csv
 import io
 import json
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -14,7 +13,8 @@ import scipy.io
 from jaxtyping import ArrayLike
 
 from jaxspec.io.atomic import PathLike, atomic_write, require_writable
-from jaxspec.io.results import FIELDS, POWER_AXES, TONE_NUMBER, as_tone_numbers
+from jaxspec.io.result_rows import write_rows
+from jaxspec.io.results import FIELDS, TONE_NUMBER, as_tone_numbers
 from jaxspec.model import validation as v
 from jaxspec.model.constraints import constraints_of
 from jaxspec.model.problem import Problem, broadcast_problem, require_problem
@@ -169,40 +169,12 @@ def _write(path: PathLike, suffix: str, contents: Contents) -> None:
                 raise ValueError(f"cannot write {path}: .mat holds 2 GB an array; use .h5 or .npz")
             scipy.io.savemat(file, contents, oned_as="column" if "power" in contents else "row")
         elif suffix in (".csv", ".tsv"):
-            _write_rows(file, contents, "," if suffix == ".csv" else "\t")
+            write_rows(file, contents, "," if suffix == ".csv" else "\t")
         else:
             # Built in memory, since HDF5 does not survive a write that fails.
             with h5py.File(image := io.BytesIO(), "w") as hdf5:
                 hdf5.update(contents)
             file.write(image.getbuffer())
-
-
-def _write_rows(file: BinaryIO, contents: Contents, delimiter: str) -> None:
-    """One row for each power. The settings stand once, in the first row."""
-    power = contents["power"]
-
-    def on_rows(name: str) -> np.ndarray:
-        values, axes = contents[name], FIELDS[name].axes
-        if name == "station_budget":
-            values, axes = values[:, contents["station"]], ("batch", "user")
-        index = tuple(slice(None) if axis in axes else None for axis in POWER_AXES)
-        return np.broadcast_to(values[index] + 0, power.shape)  # True becomes 1.
-
-    # `tone` stays the index, which is what every reader of version 1 expects.
-    batch, tone, user = np.broadcast_arrays(*np.indices(power.shape, sparse=True))
-    fields = {name: on_rows(name) for name in contents if name in FIELDS}
-    numbers = {TONE_NUMBER: fields.pop(TONE_NUMBER)} if TONE_NUMBER in fields else {}
-    columns = {"batch": batch, "tone": tone, **numbers, "user": user, "power": power, **fields}
-    # A spreadsheet that splits at semicolons must not find a formula after one.
-    settings = contents["settings"].replace(";", "\\u003b")
-    text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
-    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    writer.writerow([*columns, "format_version", "settings"])
-    for channel in range(len(power)):
-        for row in zip(*(x[channel].ravel().tolist() for x in columns.values()), strict=True):
-            writer.writerow([*row, contents["format_version"], settings])
-            settings = ""
-    text.detach()
 
 
 def _as_json(value: object) -> object:

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxspec.io import sources
 from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming, undamaged
+from jaxspec.io.assembling import apply_settings
 from jaxspec.io.binary import open_archive
 from jaxspec.io.constraints import replaced
 from jaxspec.io.gains import Request, Source, parse_kind, raw_gains, require_axes
-from jaxspec.io.loading import apply_settings, read_problem
+from jaxspec.io.loading import read_problem
 from jaxspec.io.plausibility import doubt_about
 from jaxspec.model.axes import STANDARD, Shape, standard_shape, with_tone_and_user
 from jaxspec.model.problem import Problem

@@ -59,6 +59,7 @@ def test_a_folder_with_other_constraints_is_refused(tmp_path):
             js.sweep(tmp_path, "max-min", channels=dataclasses.replace(problem, **change))
 
 
+@pytest.mark.slow
 def test_the_command_constrains_cells_as_python_does(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxspec.runtime.configure", lambda: None)
     flags = "--cells 2 --users-per-cell 1 --station-budget 20W --min-rate 1bit:0,6bit --trials 8"

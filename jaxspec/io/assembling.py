@@ -1,0 +1,132 @@
+"""A source's arrays and the user's settings become a `Problem`, with an account of it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxspec.io import constraints, units
+from jaxspec.io.archive import Limit, declared_size
+from jaxspec.io.gains import Source
+from jaxspec.io.plausibility import direct_snr_db
+from jaxspec.io.sources import COMPANIONS
+from jaxspec.io.units import Quantity
+from jaxspec.model import validation as v
+from jaxspec.model.axes import STANDARD, with_tone_and_user
+from jaxspec.model.constraints import as_stations
+from jaxspec.model.problem import Problem
+
+_POWERS = ("noise", "budget", "mask", "station_budget")
+
+
+class Reading(NamedTuple):
+    """A problem, where it came from in words, and its unit of power ("W") if it has one.
+
+    Attributes:
+        tone_numbers: the file's own numbers for the tones, unless they count from 0.
+        doubt: a warning, if the file was probably misread.
+        symbol_rate: the symbols a second, if they were given or a target needed them.
+    """
+
+    problem: Problem
+    origin: str
+    power_unit: str | None = None
+    gap: np.ndarray | None = None
+    tone_numbers: np.ndarray | None = None
+    doubt: str | None = None
+    symbol_rate: float | None = None
+
+    def summary(self) -> list[str]:
+        """What to show, so that a wrong axis or unit is noticed."""
+        problem = self.problem
+        sizes = {"user": problem.users, "tone": problem.tones}
+        sizes["channel"] = math.prod(problem.batch_shape)
+        facts = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in sizes.items())
+        if self.power_unit:
+            facts += "; powers in watts"
+        if self.gap is not None:
+            facts += f"; gap {_span(10 * np.log10(self.gap))} dB"
+        snr = direct_snr_db(problem)
+        heard = snr[snr > -np.inf]
+        line = f"Direct SNR {_span(heard)} dB" if heard.size else "No direct SNR"
+        line += " with each budget spread evenly" + ", after the gap" * (self.gap is not None)
+        if heard.size < snr.size:
+            line += f"; no signal on {snr.size - heard.size:,} of {snr.size:,} entries"
+        limits = constraints.describe_constraints(problem, self.power_unit, self.symbol_rate)
+        return [self.origin, facts, line, *limits]
+
+
+def apply_settings(
+    source: Source,
+    given: Mapping[str, Quantity],
+    tone_spacing: float | str | None,
+    limit: Limit | None = None,
+) -> Reading:
+    """Build the problem from `source` and `given`, which holds keywords of `load`."""
+    stored = {n: x for n, x in source.stored.items() if n not in constraints.replaced(given)}
+    given = constraints.in_force(given)
+    if source.normalised and "noise" in given:
+        raise ValueError("the noise is already part of this problem; leave out --noise")
+    _require_enough({*given, *stored})
+    tones, users = source.links.shape[-3:-1]
+    fixed = {f"the stored {name}": source.unit for name in _POWERS if name in stored}
+    powers = units.parse_powers(
+        {name: given.get(name) for name in _POWERS}, fixed, users, tones, tone_spacing
+    )
+    stated = _hertz("--symbol-rate", given.get("symbol_rate"))
+    known = stated or _hertz("--tone-spacing", tone_spacing) or source.bandwidth
+    limits, needed = constraints.parse_constraints(given, users, tones, known)
+    arrays = stored | powers.values | limits
+    for name in arrays.keys() & {"noise", "mask", "max_sinr"}:
+        arrays[name] = with_tone_and_user(arrays[name], source.links.ndim - 3, tones, users)
+    if "budget" not in arrays:
+        arrays["budget"] = _whole_of_station(arrays["station"], arrays["station_budget"], users)
+    if "weights" in given:
+        arrays["weights"] = units.parse_numbers("--weights", given["weights"], users)
+    gap = units.parse_gap(given["gap"], users) if "gap" in given else None
+    if limit is not None:
+        # Small arrays can broadcast to a huge one.
+        batches = {name: x.shape[: -COMPANIONS[name]] for name, x in arrays.items()}
+        batches.pop("station", None)
+        shape = v.common_batch(gains=source.links.shape[:-3], **batches) + (tones, users, users)
+        limit.require(f"a problem of shape {shape}", declared_size(shape))
+
+    if not source.normalised:
+        ratio = 1.0 if gap is None else gap
+        problem = Problem.from_gains(source.links, gap=ratio, axes=STANDARD, **arrays)
+    else:
+        problem = Problem(crosstalk=source.links, **arrays)
+        if gap is not None:
+            # With its diagonal of 1, the crosstalk is itself a set of gains.
+            arrays["noise"] = np.asarray(problem.noise)
+            problem = Problem.from_gains(problem.crosstalk, gap=gap, axes=STANDARD, **arrays)
+    numbers = source.tone_numbers
+    return Reading(problem, source.how, powers.unit, gap, numbers, symbol_rate=stated or needed)
+
+
+def _require_enough(present: set[str]) -> None:
+    needed = ["noise", *["budget"] * ("station_budget" not in present)]
+    if missing := [f"--{name}" for name in needed if name not in present]:
+        raise ValueError(
+            f"pass {' and '.join(missing)}: bare numbers in one unit, or such as --noise -100dBm "
+            "--budget 23dBm"
+        )
+    constraints.require_both_or_neither(present)
+
+
+def _whole_of_station(station: np.ndarray, shared: np.ndarray, users: int) -> np.ndarray:
+    """For each link, its station's budget."""
+    numbers, count = as_stations(station, shared, users)
+    finite = v.Rule(v.NON_NEGATIVE.accepts, "use a finite power, or give each link a --budget")
+    v.require("station_budget", shared, finite)
+    return np.broadcast_to(shared, (*shared.shape[:-1], count))[..., numbers]
+
+
+def _hertz(flag: str, value: Any) -> float | None:
+    return None if value is None else units.parse_hertz(flag, value)
+
+
+def _span(values: np.ndarray) -> str:
+    low, high = f"{values.min():.1f}", f"{values.max():.1f}"
+    return low if low == high else f"{low} to {high}"
