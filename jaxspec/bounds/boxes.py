@@ -43,7 +43,7 @@ def tighten(tones: Tones, boxes: Boxes) -> Boxes:
         empty |= (low > high).any(0)
         low = np.minimum(low, high)
     quiet, loud = tones.floor(low), tones.floor(high)
-    best_rates = np.log1p(high / quiet)
+    best_rates = tones.rate_of(high / quiet)
     # No user does better than against the least interference.
     monotone, alone = _best_reply(tones, tones.prices, quiet, low, high)
     concave, point = _concave_bound(tones, low, high, quiet, loud, best_rates, boxes.point)
@@ -57,6 +57,9 @@ def split(tones: Tones, boxes: Boxes) -> Boxes:
     """Halve each box across the power that matters most, on a logarithmic scale."""
     tone, low, high, point, bound = boxes
     quiet = tones.floor(low)
+    if tones.min_sinr is not None:  # A user that must be served matters, whatever its weight.
+        served = np.where(tones.min_sinr > 0, tones.weights.max(0), tones.weights)
+        tones = tones._replace(weights=served)
     # Below `knee`, a user's power changes neither its own rate nor the others' by much.
     slope = tones.weights / (quiet + low) + tones.charged(tones.tolls(high, quiet))
     knee = water_level(tones.weights, slope)
@@ -74,13 +77,27 @@ def _shrink(tones: Tones, low: Points, high: Points) -> tuple[Points, Points]:
     """Cut off the powers that cannot meet the tone's KKT conditions.
 
     At a maximum each power is weight / (price + harm to others) - X, cut to [0, cap]. The box's
-    corners bound the harm and X from both sides.
+    corners bound the harm and X from both sides. Some maximum has no power above `max_sinr`, and
+    that is the one kept.
     """
     quiet, loud = tones.floor(low), tones.floor(high)
-    most = water_level(tones.weights, tones.prices + tones.charged(tones.tolls(low, loud)))
+    tolls = tones.tolls(low, loud)
+    if tones.max_sinr is not None:  # With less crosstalk, a user on its cap only saves power.
+        saving = np.fmin(tolls, tones.prices * tones.max_sinr)
+        tolls = np.where(high * (1 + ROUNDING) < tones.max_sinr * quiet, tolls, saving)
+    most = water_level(tones.weights, tones.prices + tones.charged(tolls))
     least = water_level(tones.weights, tones.prices + tones.charged(tones.tolls(high, quiet)))
     most = np.maximum(most * (1 + ROUNDING) - quiet, 0)
     least = np.minimum(least * (1 - ROUNDING) - loud, tones.cap)
+    if tones.min_sinr is not None:
+        # On its least SINR a user cannot lower its power, nor those that it hears raise theirs.
+        needed = tones.min_sinr * loud * (1 + ROUNDING)
+        most = np.maximum(most, needed)
+        least = np.where(tones.charged(1.0 * (low < needed)) > 0, 0, least)
+        least = np.fmax(least, tones.min_sinr * quiet * (1 - ROUNDING))
+    if tones.max_sinr is not None:
+        most = np.fmin(most, tones.max_sinr * loud * (1 + ROUNDING))
+        least = np.minimum(least, tones.max_sinr * quiet * (1 - ROUNDING))
     return np.fmax(low, least), np.fmin(high, most)
 
 
@@ -88,8 +105,11 @@ def _best_reply(
     tones: Tones, cost: Points, floor: Points, low: Points, high: Points
 ) -> tuple[Points, Points]:
     """Each user's largest profit against a fixed floor, and the power that earns it."""
-    power = np.clip(water_level(tones.weights, cost) - floor, low, high)
-    return tones.weights * np.log1p(power / floor) - cost * power, power
+    power = water_level(tones.weights, cost) - floor
+    if tones.max_sinr is not None:
+        power = np.minimum(power, tones.max_sinr * floor)
+    power = np.clip(power, low, high)
+    return tones.weights * tones.rate_of(power / floor) - cost * power, power
 
 
 def _concave_bound(
@@ -107,29 +127,45 @@ def _concave_bound(
     powers, so it lies below its tangent at any point. What remains is a sum of terms
     a * log(s) - b * s, one for each user. Users who may be silent have no log power: they keep
     the monotone bound, and pay for their crosstalk by a chord of log X.
+
+    Any flatter line through the chord's upper end is a bound too, and so is any steeper one through
+    its lower end. For a user held by `max_sinr` or `min_sinr`, that tilt is the multiplier.
     """
     on = low > 0
-    least_sinr = np.where(on, low / loud, 1.0)
+    least_sinr, most_sinr = np.where(on, low / loud, 1.0), high / quiet
+    if tones.min_sinr is not None:
+        least_sinr = np.where(on, np.maximum(least_sinr, tones.min_sinr), 1.0)
+    if tones.max_sinr is not None:
+        least_sinr, most_sinr = (np.minimum(x, tones.max_sinr) for x in (least_sinr, most_sinr))
     least_rates = np.log1p(least_sinr)
-    span = np.log(high / quiet) - np.log(least_sinr)
+    span = np.log(most_sinr) - np.log(least_sinr)
     # The true slope lies between those at the ends, which limits cancellation in a thin box.
     chord = np.fmax((best_rates - least_rates) / span, low / (low + loud))
-    slope = np.where(on, tones.weights * np.fmin(chord, high / (high + quiet)), 0.0)
+    slope = chord = np.where(on, tones.weights * np.fmin(chord, high / (high + quiet)), 0.0)
+
+    point = np.where(on, np.clip(start, low, high), 0.0)
+    for _ in range(_TANGENT_STEPS):  # The best tangent is at the maximum of the concave function.
+        floor = tones.floor(point)
+        cost = tones.prices + tones.charged(slope / floor)
+        wanted = water_level(chord, cost)
+        allowed = tones.within_sinr(wanted, floor)
+        point = np.clip(allowed, low, high) * on
+        if allowed is not wanted:
+            held = np.where(
+                allowed < wanted, allowed <= high, (allowed > wanted) & (allowed >= low)
+            )
+            slope = np.where(held & on, point * cost, chord)
+    floor = tones.floor(point)
+    gain = slope - tones.charged(slope / floor) * point
+    best = np.clip(water_level(gain, tones.prices), low, high)
+    certain = tones.weights * least_rates + slope * np.log(point / floor / least_sinr)
+    certain += gain * np.log(best / point) - tones.prices * best
+    if slope is not chord:
+        certain += np.maximum(chord - slope, 0) * span + ROUNDING * abs(slope - chord)
 
     # log(X) >= log(X without them) + their crosstalk * (the chord's slope at the loudest X).
     # That slope rises with their share of X, so the upper clip, against cancellation, is safe.
     share = np.clip(tones.received(np.where(on, 0.0, high)) / loud, 1e-300, 0.999)
     cost = tones.prices + tones.charged(slope * (-np.log1p(-share) / share) / loud)
     maybe_silent, reply = _best_reply(tones, cost, quiet, low, high)
-
-    point = np.where(on, np.clip(start, low, high), 0.0)
-    for step in range(_TANGENT_STEPS + 1):
-        floor = tones.floor(point)
-        harm = tones.charged(slope / floor)
-        if step < _TANGENT_STEPS:  # The best tangent is at the maximum of the concave function.
-            point = np.clip(water_level(slope, tones.prices + harm), low, high) * on
-    gain = slope - harm * point
-    best = np.clip(water_level(gain, tones.prices), low, high)
-    certain = tones.weights * least_rates + slope * np.log(point / floor / least_sinr)
-    certain += gain * np.log(best / point) - tones.prices * best
     return np.where(on, certain, maybe_silent).sum(0), np.where(on, point, reply)

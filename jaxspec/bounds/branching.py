@@ -38,8 +38,10 @@ class Maxima(NamedTuple):
     bound: PerColumn
 
 
-def bound_tones(tones: Tones, start: Points, goal: float, tolerance: float, work: Work) -> Maxima:
-    """Split boxes until the bounds sum to `goal`, or to within `tolerance` of the best profits.
+def bound_tones(
+    tones: Tones, start: Points, paid: float, goal: float, precision: float, work: Work
+) -> Maxima:
+    """Split boxes until `paid` and the bounds sum to `goal`, or to within the share `precision`.
 
     The bounds are true whenever the search stops, and each tone gets one however little `work`
     is left.
@@ -71,7 +73,8 @@ def bound_tones(tones: Tones, start: Points, goal: float, tolerance: float, work
     while True:
         bound = np.maximum(closed, profit)
         np.maximum.at(bound, boxes.tone, boxes.bound)
-        allowed = max(goal - profit.sum(), tolerance)
+        tolerance = precision * abs(paid + profit.sum())
+        allowed = max(goal - paid - profit.sum(), tolerance)
         excess = boxes.bound - profit[boxes.tone]
         urgent = np.flatnonzero(excess > allowed / tones.columns)
         if (bound - profit).sum() <= allowed or work.left <= 0 or not len(urgent):

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxspec.bounds.branching import Work, bound_tones
-from jaxspec.bounds.prices import Prices, PriceSearch
+from jaxspec.bounds.limits import Limits, Prices
+from jaxspec.bounds.prices import PriceSearch
 from jaxspec.bounds.tones import Points, Tones
 
 _MAX_ROUNDS = 30
@@ -25,6 +26,7 @@ class Outcome(enum.IntEnum):
     REACHED = 0
     WORK_LIMIT = 1
     DUAL_LIMIT = 2
+    TARGETS_MISSED = 3
 
     @property
     def message(self) -> str:
@@ -35,6 +37,8 @@ class Outcome(enum.IntEnum):
             "may tighten it",
             Outcome.DUAL_LIMIT: "no prices can prove rel_gap: either a better power exists, or "
             "the problem has a duality gap; the bound is within rel_gap of the best dual bound",
+            Outcome.TARGETS_MISSED: "the power misses a min_rate, so it has no gap; the bound "
+            "holds for the powers that meet every target",
         }[self]
 
 
@@ -46,23 +50,34 @@ class Bound(NamedTuple):
     outcome: Outcome
 
 
-def bound_channel(tones: Tones, power: Points, goal: float, rel_gap: float, work: Work) -> Bound:
-    """Try to prove that the optimum is at most `goal`, starting from the feasible `power`."""
-    best = Bound(np.inf, np.zeros(tones.users), Outcome.WORK_LIMIT)
+def bound_channel(
+    tones: Tones, limits: Limits, power: Points, goal: float, rel_gap: float, work: Work
+) -> Bound:
+    """Try to prove that the optimum is at most `goal`, starting from `power`.
+
+    That must keep the budgets, the caps and `min_sinr`.
+    """
+    best = Bound(np.inf, np.zeros_like(limits.allowance), Outcome.WORK_LIMIT)
     if tones.users > _FEW_USERS:
         with work.share(1 / 3 if tones.users <= _MANY_USERS else 5 / 6) as spare:
             for size in _GROUP_SIZES:
                 # Each group takes a few boxes a tone, however little work it is given.
                 if size < tones.users and spare.left > _LEAST_BOXES * tones.cap.size:
-                    grouped = _bound_groups(tones, power, size, spare)
+                    grouped = _bound_groups(tones, limits, power, size, spare)
                     best = grouped if grouped.value < best.value else best
-    return _tighten(tones, power, goal, rel_gap, work, best)
+    return _tighten(tones, limits, power, goal, rel_gap, work, best)
 
 
 def _tighten(
-    tones: Tones, power: Points, goal: float, rel_gap: float, work: Work, known: Bound | None = None
+    tones: Tones,
+    limits: Limits,
+    power: Points,
+    goal: float,
+    rel_gap: float,
+    work: Work,
+    known: Bound | None = None,
 ) -> Bound:
-    search = PriceSearch(tones, power)
+    search = PriceSearch(tones, limits, power)
     bound, prices = (np.inf, search.prices) if known is None else known[:2]
     precision = rel_gap / 4
     for _ in range(_MAX_ROUNDS):
@@ -70,10 +85,9 @@ def _tighten(
         with work.share(1 / 3) as spare:
             search.improve(goal * (1 - 2 * precision), precision, spare)
         tried = search.prices
-        maxima = bound_tones(
-            tones.at(tried), search.point, goal - tried.sum(), precision * search.estimate, work
-        )
-        value = tried.sum() + maxima.bound.sum()
+        paid = tried @ limits.allowance
+        maxima = bound_tones(limits.priced(tones, tried), search.point, paid, goal, precision, work)
+        value = paid + maxima.bound.sum()
         if value < bound:
             bound, prices = value, tried
         search.add(tried, maxima.point)
@@ -88,23 +102,25 @@ def _tighten(
     return Bound(bound, prices, Outcome.WORK_LIMIT)
 
 
-def _bound_groups(tones: Tones, power: Points, size: int, work: Work) -> Bound:
+def _bound_groups(tones: Tones, limits: Limits, power: Points, size: int, work: Work) -> Bound:
     """Ignore the crosstalk between groups of users, which can only raise the optimum.
 
     Branch and bound takes time exponential in the users, so with many of them the sum of the
-    groups' bounds is far below what a search of the whole can prove.
+    groups' bounds is far below what a search of the whole can prove. Each group may use
+    all of a station's budget.
     """
-    groups = _strongly_coupled(tones, size)
-    value, prices = 0.0, np.zeros(tones.users)
+    groups = _strongly_coupled(tones, limits, size)
+    value, prices = 0.0, np.zeros_like(limits.allowance)
     for done, users in enumerate(groups):
+        own, places = limits.among(users)
         with work.share(1 / (len(groups) - done)) as spare:
-            part = _tighten(tones.among(users), power[users], 0.0, _GROUP_GAP, spare)
+            part = _tighten(tones.among(users), own, power[users], 0.0, _GROUP_GAP, spare)
         value += part.value
-        prices[users] = part.prices
+        prices[places] += part.prices
     return Bound(value, prices, Outcome.WORK_LIMIT)
 
 
-def _strongly_coupled(tones: Tones, size: int) -> list[Int[np.ndarray, " users"]]:
+def _strongly_coupled(tones: Tones, limits: Limits, size: int) -> list[Int[np.ndarray, " users"]]:
     """Groups of at most `size`, grown greedily from the users who cost each other the most."""
     even = tones.cap / np.maximum(tones.cap.sum(1, keepdims=True), 1)
     loss = np.zeros((tones.users, tones.users))
@@ -112,6 +128,11 @@ def _strongly_coupled(tones: Tones, size: int) -> list[Int[np.ndarray, " users"]
     for first in range(0, tones.columns, step):
         part = np.arange(first, min(first + step, tones.columns))
         loss += _pair_losses(tones.take(part), even[:, part])
+    # A station's budget binds only within a group, so its links belong together.
+    shared = limits.shares[limits.split(limits.scarce(tones))[1]] > 0
+    if len(shared):
+        rates = (tones.weights * tones.rate_of(even / tones.noise)).sum(1)
+        loss += (1.0 * shared.T @ shared) * np.minimum(rates, rates[:, None])
     # Each group starts from the user who is most tied to those still free.
     free, ties, groups = np.ones(tones.users, bool), loss.sum(1), []
     for places in np.array_split(free, -(-tones.users // size)):

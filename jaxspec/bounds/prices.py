@@ -8,9 +8,8 @@ from jaxtyping import Float
 from scipy import optimize, sparse
 
 from jaxspec.bounds.branching import Work
+from jaxspec.bounds.limits import Limits, Prices
 from jaxspec.bounds.tones import Points, Tones, water_level
-
-Prices = Float[np.ndarray, " K"]
 
 _BANDS = 32  # Neighbouring tones share their planes, so that the linear program stays small.
 _SWITCHED_USERS = 4  # a step; the users take turns
@@ -18,6 +17,8 @@ _SWEEPS = 3
 _SWEEP_WORK = 0.1  # of a box
 _PROGRAM_WORK = 20  # for each plane in a linear program
 _MAX_STEPS = 60
+# Until some point meets the targets, the model falls without end as their prices rise.
+_MOST_FOR_A_TARGET = 100  # times the estimate
 
 
 class PriceSearch:
@@ -30,26 +31,31 @@ class PriceSearch:
         least: the model's minimum. No prices give a bound below it.
     """
 
-    def __init__(self, tones: Tones, power: Points) -> None:
-        self._tones = tones
+    def __init__(self, tones: Tones, limits: Limits, power: Points) -> None:
+        self._tones, self._limits = tones, limits
         self._band_starts = np.unique(np.arange(_BANDS) * tones.columns // _BANDS)
-        # A budget that the caps already keep, as on one tone, is best left free.
-        self._scarce = tones.cap.sum(1) > 1
+        self._scarce = limits.scarce(tones)
+        # Silence is one more allocation, where it is allowed.
+        self._silence = 0.0 if tones.min_sinr is None else -np.inf
         self._rates: list[Float[np.ndarray, " bands"]] = []
-        self._spending: list[Float[np.ndarray, "K bands"]] = []
+        self._spending: list[Float[np.ndarray, "K+S+T bands"]] = []
         self._tried: list[tuple[Prices, Points]] = []
         self._turn = 0
-        self.least = float(tones.rate(power).sum())
+        self._feasible = (limits.usage(tones, power).sum(1) <= limits.allowance + 1e-12).all()
+        self.least = float(tones.rate(power).sum()) if self._feasible else 0.0
         self.add(self._marginal_prices(power), power)
 
     def add(self, prices: Prices, point: Points) -> None:
         """Learn from `point`, which is good at `prices`."""
         self._rates.append(np.add.reduceat(self._tones.rate(point), self._band_starts))
-        self._spending.append(np.add.reduceat(point, self._band_starts, axis=1))
+        usage = self._limits.usage(self._tones, point)
+        self._spending.append(np.add.reduceat(usage, self._band_starts, axis=1))
         self._tried = [pair for pair in self._tried if pair[0] is not prices] + [(prices, point)]
         rates, spending = np.array(self._rates), np.array(self._spending)
+        allowance = self._limits.allowance
         values = [
-            p.sum() + np.maximum(rates - p @ spending, 0).max(0).sum() for p, _ in self._tried
+            p @ allowance + (rates - p @ spending).max(0, initial=self._silence).sum()
+            for p, _ in self._tried
         ]
         best = int(np.argmin(values))
         self.prices, self.point = self._tried[best]
@@ -81,11 +87,17 @@ class PriceSearch:
         floor = tones.floor(power)
         slope = tones.weights / (floor + power) - tones.charged(tones.tolls(power, floor))
         free = np.where((power < tones.cap) | (tones.cap == 1), power, 0.0)
-        mean = (free * slope).sum(1) / free.sum(1)
-        return np.where(self._scarce & (mean > 0) & (mean < np.inf), mean, 0.0)
+        if tones.max_sinr is not None:
+            free = np.where(power < 0.999 * tones.max_sinr * floor, free, 0.0)
+        shares, (_, scarce, targets) = self._limits.shares, self._limits.split(self._scarce)
+        worth, spent = (free * slope).sum(1), free.sum(1)
+        stations = _price((shares > 0) @ worth / (shares @ spent)) * scarce
+        stations *= shares @ power.sum(1) > 0.999
+        links = _price(worth / spent - stations @ shares)
+        return np.concatenate([links, stations, 0 * targets]) * self._scarce
 
     def _minimise_model(self, work: Work) -> Prices | None:
-        users, bands = self._spending[0].shape
+        count, bands = self._spending[0].shape
         planes = np.column_stack(
             [
                 np.tile(np.arange(bands), len(self._rates)),
@@ -99,21 +111,25 @@ class PriceSearch:
         if not np.isfinite(planes).all():
             return None
         band = sparse.eye_array(bands, format="csr")[planes[:, 0].astype(int)]
+        allowance = self._limits.allowance
+        most = np.where(self._feasible | (allowance > 0), np.inf, _MOST_FOR_A_TARGET)
+        ranges = [(0.0, x) for x in np.where(self._scarce, most, 0)]
         result = optimize.linprog(
-            np.ones(users + bands),
+            np.append(allowance, np.ones(bands)),
             A_ub=-sparse.hstack([sparse.csr_array(planes[:, 2:]), band]),
             b_ub=-planes[:, 1],
-            bounds=[(0, None if scarce else 0) for scarce in self._scarce] + [(0, None)] * bands,
+            bounds=ranges + [(self._silence, np.inf)] * bands,
         )
         if not result.success:
             return None
         self.least = max(self.least, result.fun * self.estimate)
-        return np.maximum(result.x[:users], 0) * self.estimate
+        return np.maximum(result.x[:count], 0) * self.estimate
 
     def _search(self, prices: Prices, work: Work) -> Points:
         """Climb from the best point, from it with one user switched, and from that user alone."""
-        tones = self._tones.at(prices)
-        alone = np.clip(water_level(tones.weights, tones.prices) - tones.noise, 0, tones.cap)
+        tones = self._limits.priced(self._tones, prices)
+        alone = water_level(tones.weights, tones.prices) - tones.noise
+        alone = np.clip(tones.within_sinr(alone, tones.noise), 0, tones.cap)
         count = min(tones.users, _SWITCHED_USERS)
         starts = np.zeros((1 + 2 * count, *alone.shape))
         starts[: 1 + count] = self.point
@@ -128,15 +144,27 @@ class PriceSearch:
         return np.take_along_axis(found, best[None, None], axis=0)[0]
 
 
+def _price(slope: np.ndarray) -> np.ndarray:
+    return np.where((slope > 0) & (slope < np.inf), slope, 0.0)
+
+
 def _climb(tones: Tones, starts: Float[np.ndarray, "S K N"]) -> Float[np.ndarray, "S K N"]:
     """Let each user in turn water-fill against its price plus the harm that it does."""
     power = starts.copy()
+    # Crosstalk costs a user on its cap no more than the power that makes up for it.
+    dearest = None if tones.max_sinr is None else np.full_like(power, np.inf)
     for _ in range(_SWEEPS):
         floor = np.array([tones.floor(x) for x in power])
         for user, reach in enumerate(tones.crosstalk):
-            cost = tones.prices[user] + (reach * tones.tolls(power, floor)).sum(1)
-            level = water_level(tones.weights[user], cost)
-            reply = np.clip(level - floor[:, user], 0, tones.cap[user])
+            tolls = tones.tolls(power, floor)
+            tolls = tolls if dearest is None else np.minimum(tolls, dearest)
+            cost = tones.prices[user] + (reach * tolls).sum(1)
+            wanted = water_level(tones.weights[user], cost) - floor[:, user]
+            allowed = tones.within_sinr(wanted, floor[:, user], user)
+            reply = np.clip(allowed, 0, tones.cap[user])
+            if dearest is not None:
+                on_cap = (allowed < wanted) & (reply == allowed)
+                dearest[:, user] = np.where(on_cap, cost * reply / floor[:, user], np.inf)
             floor = np.maximum(floor + reach * (reply - power[:, user])[:, None], tones.noise)
             power[:, user] = reply
     return power

@@ -4,11 +4,13 @@ With a price on each user's power, tone n asks for the largest
 
     profit(s) = sum over k of weights[k] * log(1 + s[k] / X[k](s)) - prices[k] * s[k]
 
-over 0 <= s <= cap. The sum of these maxima and of the prices is the dual function, which is at
-least the optimum of problem (4) for any prices. All of this is NumPy in float64, because the
+over 0 <= s <= cap. With a `max_sinr`, the rates stop growing there, and only powers that stay
+within it need be searched. The sum of these maxima and of the prices is the dual function, which is
+at least the optimum of problem (4) for any prices. All of this is NumPy in float64, because the
 search's shapes change at every step, and its bound must not depend on JAX's precision.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +22,16 @@ PerColumn = Float[np.ndarray, " columns"]
 # Beyond this many users, products with the crosstalk are most of a box's time. On one tone the
 # boxes share a matrix, whose products are quicker.
 _USERS_A_UNIT, _USERS_A_UNIT_SHARED = 32, 400
+# A trial point aims this far above `min_sinr`, since the others' replies raise its floor again.
+_HEADROOM = 1 + 1e-4
 
 
 class Tones(NamedTuple):
     """Tone problems side by side, one a column. Each user's unit of power is its budget.
 
     `crosstalk` is `[tx, rx, column]` with a zero diagonal. A user who can gain nothing on a tone
-    has zero cap and weight there, so every number is finite.
+    has zero cap and weight there, so every number but `max_sinr` is finite. A power that gives
+    less than `min_sinr` is not allowed.
     """
 
     noise: Points
@@ -34,6 +39,8 @@ class Tones(NamedTuple):
     weights: Points
     cap: Points
     prices: Points
+    max_sinr: Points | None = None
+    min_sinr: Points | None = None
 
     @property
     def users(self) -> int:
@@ -51,13 +58,16 @@ class Tones(NamedTuple):
 
     def take(self, columns: Int[np.ndarray, " chosen"]) -> "Tones":
         if self.columns == 1:  # A view spares copying K * K numbers for each column.
-            return Tones(*(np.broadcast_to(x, x.shape[:-1] + columns.shape) for x in self))
-        return Tones(*(x.take(columns, axis=-1) for x in self))
+            return self.map(lambda x: np.broadcast_to(x, x.shape[:-1] + columns.shape))
+        return self.map(lambda x: x.take(columns, axis=-1))
 
     def among(self, users: Int[np.ndarray, " chosen"]) -> "Tones":
         """The same tones, as if only `users` existed."""
         crosstalk = self.crosstalk[np.ix_(users, users)]
-        return Tones(*(x[users] for x in self))._replace(crosstalk=crosstalk)
+        return self.map(lambda x: x[users])._replace(crosstalk=crosstalk)
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Tones":
+        return Tones._make(None if x is None else function(x) for x in self)
 
     def at(self, prices: Float[np.ndarray, " K"]) -> "Tones":
         return self._replace(prices=np.broadcast_to(prices[:, None], self.cap.shape))
@@ -82,11 +92,26 @@ class Tones(NamedTuple):
         """The weighted rate that each receiver loses to a unit of crosstalk."""
         return self.weights * (power / (power + floor)) / floor
 
+    def rate_of(self, sinr: Points) -> Points:
+        return np.log1p(sinr if self.max_sinr is None else np.minimum(sinr, self.max_sinr))
+
+    def rates(self, power: Points) -> Points:
+        return self.rate_of(power / self.floor(power))
+
     def rate(self, power: Points) -> PerColumn:
-        return (self.weights * np.log1p(power / self.floor(power))).sum(0)
+        return (self.weights * self.rates(power)).sum(0)
 
     def profit(self, power: Points) -> PerColumn:
-        return self.rate(power) - (self.prices * power).sum(0)
+        profit = self.rate(power) - (self.prices * power).sum(0)
+        if self.min_sinr is None:
+            return profit
+        return np.where((power >= self.min_sinr * self.floor(power)).all(0), profit, -np.inf)
+
+    def within_sinr(self, power: Points, floor: Points, user: int | slice = slice(None)) -> Points:
+        """The power nearest to `power` whose SINR over `floor` is allowed, and not wasted."""
+        if self.min_sinr is not None:
+            power = np.maximum(power, self.min_sinr[user] * floor * _HEADROOM)
+        return power if self.max_sinr is None else np.minimum(power, self.max_sinr[user] * floor)
 
 
 def water_level(weights: np.ndarray, cost: np.ndarray) -> np.ndarray:
@@ -100,16 +125,19 @@ def as_tones(
     budget: Float[np.ndarray, " K"],
     weights: Float[np.ndarray, " K"],
     mask: Float[np.ndarray, "N K"],
+    max_sinr: Float[np.ndarray, "N K"] | None = None,
+    min_rate: Float[np.ndarray, " K"] | float = 0.0,
 ) -> Tones:
     """One channel, from the public layout, at zero prices."""
-    useful = (noise < np.inf) & (budget > 0) & (weights > 0) & (mask > 0)
+    useful = (noise < np.inf) & (budget > 0) & ((weights > 0) | (min_rate > 0)) & (mask > 0)
     unit = np.where(budget > 0, budget, 1.0)
     coupled = useful[:, None, :] & ~np.eye(len(budget), dtype=bool)
-    arrays = (
+    tones = Tones(
         np.where(useful, noise / unit, 1.0),
         np.where(coupled, crosstalk * (unit[:, None] / unit), 0.0),
         np.where(useful, weights, 0.0),
         np.where(useful, np.minimum(mask / unit, 1.0), 0.0),
         np.zeros(noise.shape),
+        max_sinr,
     )
-    return Tones(*(np.ascontiguousarray(np.moveaxis(x, 0, -1)) for x in arrays))
+    return tones.map(lambda x: np.ascontiguousarray(np.moveaxis(x, 0, -1)))

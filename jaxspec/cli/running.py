@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +25,7 @@ def watched(label: str, channels: int) -> Iterator[None]:
         yield
 
 
-def certify_each(problem: js.Problem, power: np.ndarray, **limits: float) -> js.Certificate:
+def certify_each(problem: js.Problem, power: np.ndarray, **limits: Any) -> js.Certificate:
     parts = []
     with progress_bar(True, "certify", len(power), transient=True) as bar:
         for i in range(len(power)):
