@@ -11,5 +11,7 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("jaxspec-spectrum")
     # Not in the stub, or `import *` and whatever walks `dir` would need PyTorch.
     return importlib.import_module(".torch", __name__) if name == "torch" else _load(name)

@@ -5,6 +5,7 @@ import importlib.util
 import operator
 import re
 import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -50,6 +51,11 @@ def test_the_names_exist(page):
     for name in re.findall(r"`(?:js|jaxspec)\.(\w+(?:\.\w+)*)", page.read_text(encoding="utf-8")):
         if not name.startswith("torch") or importlib.util.find_spec("torch"):
             operator.attrgetter(name)(jaxspec)
+
+
+def test_the_version_is_the_projects():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert jaxspec.__version__ == project["version"]
 
 
 def test_the_docstrings_examples():

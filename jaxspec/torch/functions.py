@@ -186,7 +186,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _problem(fixed: _Fixed, arrays: Arrays) -> tuple[Problem, Bool[Array, ""]]:
     problem = Problem.from_gains(**arrays, **fixed._asdict())
-    return problem, is_valid(problem).all()
+    return problem, is_valid(problem).all() if problem.noise.size else jnp.array(True)
 
 
 def _rates(fixed: _Fixed, arrays: Arrays) -> tuple[Float[Array, "*batch K"], Bool[Array, ""]]:

@@ -69,7 +69,7 @@ def assert_gradients(method, arrays, **fixed):
         arrays
     )
     for name, tensor in tensors.items():
-        np.testing.assert_allclose(tensor.grad, expected[name], rtol=1e-8, atol=1e-10)
+        np.testing.assert_allclose(tensor.grad, expected[name].conj(), rtol=1e-8, atol=1e-10)
     return {name for name, tensor in tensors.items() if tensor.grad.abs().max() > 1e-6}
 
 
@@ -77,6 +77,19 @@ def assert_gradients(method, arrays, **fixed):
 @pytest.mark.parametrize("method", TIGHT)
 def test_gradients_reach_every_input(method):
     assert assert_gradients(TIGHT[method], channels()) == set(channels())
+
+
+@pytest.mark.slow
+def test_gradients_reach_targets_and_stations_of_complex_channels_on_one_tone():
+    arrays = {
+        "gains": np.sqrt(channels()["gains"][:, 0]) * np.exp(1j * np.arange(3)),
+        "noise": np.array(0.1),
+        "budget": np.array([[5, 5, 5], [5, 5, 0.05]]),
+        "min_rate": np.array([1.5, 0.01, 0.01]),
+        "station_budget": np.array([1.5, 5]),
+    }
+    fixed = {"axes": "batch,rx,tx", "station": [0, 0, 1]}
+    assert assert_gradients("max-min", arrays, **fixed) == set(arrays)
 
 
 @given(st.integers(0, 2**31), st.sampled_from([1.0, 1e-22]))
@@ -278,6 +291,11 @@ def test_a_bad_power_gets_the_error_of_rates(value):
     arrays["power"][1, 0, 2] = value
     problem = js.Problem.from_gains(arrays["gains"], arrays["noise"], 1.0)
     assert error_of(jt.rates, **leaves(arrays)) == error_of(js.rates, problem, arrays["power"])
+
+
+def test_an_empty_batch_is_refused_by_name():
+    with pytest.raises(ValueError, match="empty batch"):
+        jt.solve(torch.ones(0, 1, 3, 3), 1.0, 1.0)
 
 
 def test_a_list_of_tensors_is_refused_where_it_would_lose_gradients():
