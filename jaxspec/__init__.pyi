@@ -38,6 +38,7 @@ from .methods.priced import Priced as Priced
 from .methods.registry import METHODS as METHODS
 from .methods.registry import ONE_TONE_METHODS as ONE_TONE_METHODS
 from .methods.registry import PAPER_METHODS as PAPER_METHODS
+from .methods.whole_bits.method import WholeBits as WholeBits
 from .methods.wmmse import WMMSE as WMMSE
 from .model.problem import Problem as Problem
 from .model.solution import Solution as Solution

@@ -19,6 +19,7 @@ from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
 from jaxspec.methods.max_min import MaxMin
 from jaxspec.methods.on_off import OnOff
 from jaxspec.methods.priced import Priced
+from jaxspec.methods.whole_bits.method import WholeBits
 from jaxspec.methods.wmmse import WMMSE
 
 #: The methods that refuse more than one tone, with their default settings.
@@ -27,7 +28,9 @@ ONE_TONE_METHODS: Mapping[str, Method] = MappingProxyType(
 )
 
 #: The methods that maximise something else than the weighted sum of real-valued rates.
-OTHER_GOALS: Mapping[str, Method] = MappingProxyType({"max-min": MaxMin()})
+OTHER_GOALS: Mapping[str, Method] = MappingProxyType(
+    {"max-min": MaxMin(), "whole-bits": WholeBits()}
+)
 
 _UNLISTED = {**ONE_TONE_METHODS, **OTHER_GOALS}
 
