@@ -23,6 +23,7 @@ from .kernels.waterfill import project as project
 from .kernels.waterfill import water_fill as water_fill
 from .methods.auto.method import Auto as Auto
 from .methods.dual import DualDecomposition as DualDecomposition
+from .methods.efficiency import Efficiency as Efficiency
 from .methods.fdma_exact import ExactFDMA as ExactFDMA
 from .methods.fp import FP as FP
 from .methods.fplinq import FPLinQ as FPLinQ

@@ -41,7 +41,8 @@ def _solution_and_change(
     method = request.method._stand_in(problem)
     has_own_rule = isinstance(method, SelfDifferentiating)
     if not has_own_rule:
-        refuse_constraints(problem, f"the derivative of {type(method).__name__}")
+        known = ("max_sinr",) if method.solves == "water-filling" else ()
+        refuse_constraints(problem, f"the derivative of {type(method).__name__}", known)
     if method.solves is None and not has_own_rule:
         raise TypeError(
             f"{type(method).__name__} does not say which conditions its answer meets, so it has no "

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxspec.batching.entry import compile_ahead, map_batch
 from jaxspec.batching.layout import Job
 from jaxspec.driver.loop import Inputs, Program, solve_chunk
-from jaxspec.driver.plan import Numbers, make_plan
+from jaxspec.driver.plan import Cast, Numbers, cast, make_plan
 from jaxspec.kernels.method import Method
 from jaxspec.model.problem import Problem
 from jaxspec.model.solution import Solution
@@ -21,15 +21,15 @@ class Request(NamedTuple):
 
 def make_job(request: Request, problem: Problem) -> tuple[Job, Numbers]:
     method, history, key_impl = request
-    method, users, tones = method._stand_in(problem), problem.users, problem.tones
-    stages, numbers = make_plan(method, users, tones, problem.noise.dtype, history)
-    sizes = users * users * tones, _working_size(method, users, tones)
+    last, users, tones = cast(method, problem), problem.users, problem.tones
+    stages, numbers = make_plan(last, users, tones, problem.noise.dtype, history)
+    sizes = users * users * tones, _working_size(last, users, tones)
     return Job(solve_chunk, Program(stages, history, key_impl), *sizes), numbers
 
 
-def _working_size(method: Method, users: int, tones: int) -> int:
-    earlier = (_working_size(other, users, tones) for other in method.prerequisites())
-    return max([method.working_size(users, tones), *earlier])
+def _working_size(part: Cast, users: int, tones: int) -> int:
+    earlier = (_working_size(other, users, tones) for other in part.earlier)
+    return max([part.method.working_size(users, tones), *earlier])
 
 
 def dispatch(request: Request, inputs: Inputs) -> Solution:

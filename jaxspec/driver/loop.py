@@ -19,7 +19,7 @@ from jaxspec.driver.plan import Numbers, Slot, Stage
 from jaxspec.driver.stepping import Ending, Progress
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, as_block, relaxed, to_lanes
-from jaxspec.kernels.method import Count, Done, Outcome, Start, honoured_by
+from jaxspec.kernels.method import Count, Done, Outcome, Start
 from jaxspec.model.problem import Problem, is_valid
 from jaxspec.model.solution import Solution
 from jaxspec.model.validation import NON_NEGATIVE
@@ -113,11 +113,10 @@ class _Run:
         self.method, self.earlier = stage.method(numbers), stage.earlier
         self.cap: Any = stage.cap.read(numbers) if isinstance(stage.cap, Slot) else stage.cap
         self.key_impl, self.last = program.key_impl, stage is program.stages[-1]
-        self.history = self.last and program.history
+        self.history, self.constrained = self.last and program.history, stage.constrained
 
     def view(self, block: Block) -> Block:
-        """A prerequisite that honours no constraint solves the problem without them."""
-        return block if honoured_by(self.method) else relaxed(block)
+        return block if self.constrained else relaxed(block)
 
     def begin(self, channels: Channels, block: Block, valid: Done) -> Progress:
         (_, start, key_data), earlier, _ = channels

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxspec.driver.optimizers import is_optimizer, with_step_sizes
-from jaxspec.kernels.method import Method
+from jaxspec.kernels.method import Method, honoured_by
+from jaxspec.model.constraints import constraints_of
+from jaxspec.model.problem import Problem, with_arrays
 
 LARGEST_COUNT = np.iinfo(np.int32).max
 
@@ -35,12 +37,30 @@ class Slot:
         return numbers.counts[self.position].astype(bool if self.kind is bool else np.int32)
 
 
+class Cast(NamedTuple):
+    """The method that runs in a part, whether it is shown the constraints, and what runs first."""
+
+    method: Method
+    constrained: bool
+    earlier: tuple["Cast", ...]
+
+
+def cast(method: Method, problem: Problem) -> Cast:
+    """A prerequisite that cannot honour the constraints solves the problem without them."""
+    if not set(constraints_of(problem)) <= set(honoured_by(method)):
+        problem = with_arrays(problem, min_rate=None, max_sinr=None, station_budget=None)
+    method = method._stand_in(problem)
+    earlier = tuple(cast(other, problem) for other in method.prerequisites())
+    return Cast(method, bool(constraints_of(problem)), earlier)
+
+
 class Stage(NamedTuple):
     """One method of a plan, with a `Slot` for each traced setting."""
 
     outline: Method
     cap: Slot | int
     earlier: tuple[int, ...]  # its prerequisites' places in the plan
+    constrained: bool
 
     def method(self, numbers: Numbers) -> Method:
         return _with_settings(self.outline, lambda slot, _: slot.read(numbers))
@@ -48,12 +68,12 @@ class Stage(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def make_plan(
-    method: Method, users: int, tones: int, dtype: np.dtype, history: bool
+    last: Cast, users: int, tones: int, dtype: np.dtype, history: bool
 ) -> tuple[tuple[Stage, ...], Numbers]:
-    """The methods to run, in order and ending with `method`, and their numbers."""
+    """The methods to run, in order and ending with `last`, and their numbers."""
     reals: list[float] = []
     counts: list[int] = []
-    places: dict[Method, int] = {}
+    places: dict[Cast, int] = {}
     stages: list[Stage] = []
 
     def slot(value: Any, declared: Any) -> Slot:
@@ -64,20 +84,20 @@ def make_plan(
         reals.append(max(value, float(np.finfo(dtype).tiny)) if value > 0 else value)
         return Slot(float, len(reals) - 1)
 
-    def place(current: Method) -> int:
-        if current not in places:  # Two methods may need the same third.
-            earlier = tuple(map(place, current.prerequisites()))
+    def place(part: Cast) -> int:
+        if part not in places:  # Two methods may need the same third.
+            current, earlier = part.method, tuple(map(place, part.earlier))
             cap = current.steps_allowed(users, tones)
             can_step = bool(_traced_names(current)) and type(current).step is not Method.step
             # A history's length is a shape, and with a cap of zero there may be no `step`.
-            fixed = (history and current is method) or (cap == 0 and not can_step)
-            places[current] = len(stages)
+            fixed = (history and part is last) or (cap == 0 and not can_step)
+            places[part], outline = len(stages), _with_settings(current, slot)
             stages.append(
-                Stage(_with_settings(current, slot), cap if fixed else slot(cap, int), earlier)
+                Stage(outline, cap if fixed else slot(cap, int), earlier, part.constrained)
             )
-        return places[current]
+        return places[part]
 
-    place(method)
+    place(last)
     return tuple(stages), Numbers(np.array(reals, dtype), np.array(counts, np.int32))
 
 

@@ -64,8 +64,10 @@ def record(
     method: Method, block: Block, progress: Progress, cap: int
 ) -> tuple[Progress, dict[str, Array]]:
     def observe(state: State) -> dict[str, Array]:
-        rates = rates_of(method, block, block.clip(method.finish(block, state)))
-        values = {"sum_rate": lanes.total(rates), "objective": method.objective(block, rates)}
+        power = block.clip(method.finish(block, state))
+        rates = rates_of(method, block, power)
+        objective = method._value(block, rates, lanes.total(power, 1))
+        values = {"sum_rate": lanes.total(rates), "objective": objective}
         return values | method.observe(block, state)
 
     def step(progress: Progress, count: Count) -> tuple[Progress, dict[str, Array]]:
@@ -94,7 +96,7 @@ def solution(method: Method, ending: Ending) -> Solution:
     finite = jnp.isfinite(lanes.total(lanes.total(power)))
     power = lanes.stored(block.clip(jnp.where(valid & finite, power, 0)))
     rates = lanes.stored(jnp.where(valid, rates_of(method, block, power), jnp.nan))
-    objective = method.objective(block, rates)
+    objective = method._value(block, rates, lanes.total(power, 1))
     done, steps = method.ending(state, done, steps)
     status = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS)
     status = target_status(block, rates, status)

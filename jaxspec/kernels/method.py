@@ -116,6 +116,10 @@ class Method(abc.ABC):
     def require_suitable(self, problem: Problem, has_key: bool) -> None:  # noqa: B027
         """Raise, before anything is compiled, if the method cannot take a problem of this shape."""
 
+    def _value(self, block: Block, rates: PerUser, spent: PerUser) -> PerLane:
+        """`objective`, for a goal that counts what each user spends too."""
+        return self.objective(block, rates)
+
     def _stand_in(self, problem: Problem) -> "Method":
         """The method that runs in this one's place on `problem`."""
         return self

@@ -6,6 +6,7 @@ For the unknowns d (one a power) and y (one a budget):
     sum over the tones of border * d = budget_rhs                         for the tight budgets
 
 and the other unknowns are zero. The last term is present for a nonlinear utility only.
+`levelled` says on which entries y acts, if not on all.
 """
 
 from typing import NamedTuple
@@ -39,13 +40,14 @@ class BorderedSystem:
         border: Power,
         free: Bool[Array, "K N lanes"],
         coupling: Coupling | None = None,
+        levelled: Bool[Array, "K N lanes"] | bool = True,
     ) -> None:
         self.border, self.free, self.coupling, self.users = border, free, coupling, len(border)
         both_free = free[:, None] & free[None]
         inverse = invert(jnp.where(both_free, blocks, -lanes.identity(blocks)))
         self.inverse = jnp.where(both_free, inverse, 0)
         # How d answers to each y, and for a utility to the change in each of its slopes.
-        self.columns = self.inverse * border[None]
+        self.columns = self.inverse * jnp.where(levelled, border, 0)[None]
         if coupling is not None:
             by_slopes = -lanes.matmul(self.inverse, coupling.slopes)
             self.columns = jnp.concatenate([self.columns, by_slopes], 1)

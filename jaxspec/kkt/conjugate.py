@@ -44,17 +44,27 @@ class _Iterate(NamedTuple):
     going: Bool[Array, " lanes"]
 
 
-def climb_model(model: Model, start: Power, budgets: Budgets, accuracy: PerLane) -> Power:
+def climb_model(
+    model: Model,
+    start: Power,
+    budgets: Budgets | None,
+    accuracy: PerLane,
+    most_iterations: int = MOST_ITERATIONS,
+) -> Power:
     """Climb from `start` until the model's slope has shrunk to the share `accuracy`.
 
     A budget that the path meets stays spent. Where the model curves upward the path goes on for a
     while and ends, so it climbs at a saddle too.
     """
-    (times, slope, stiffness), (border, room, tight) = model, budgets
+    times, slope, stiffness = model
+    # Without budgets these are placeholders, and the compiler drops all that uses them.
+    border, room, tight = budgets or (slope, slope[:, 0], jnp.zeros(slope[:, 0].shape, bool))
     give = lanes.divide(jnp.ones_like(stiffness), stiffness)
     along = lanes.divide(give * border, lanes.total(give * border**2, 1)[:, None])
 
     def within(slope: Power, tight: Bool[Array, "K lanes"]) -> Power:
+        if budgets is None:
+            return slope
         return slope - border * jnp.where(tight, lanes.total(along * slope, 1), 0)[:, None]
 
     def dot(a: Power, b: Power) -> PerLane:
@@ -66,12 +76,15 @@ def climb_model(model: Model, start: Power, budgets: Budgets, accuracy: PerLane)
         curvature = -dot(now.heading, bend)
         longest = LONGEST_MOVE / fold(jnp.maximum, lanes.largest(abs(now.heading), 1))
         best = jnp.where(curvature > 0, now.size / curvature, longest)
-        spending = lanes.total(border * now.heading, 1)
-        left = jnp.maximum(room - lanes.total(border * now.solution, 1), 0)
-        to_budget = jnp.where(~now.tight & (spending > 0), left / spending, jnp.inf)
-        length = jnp.minimum(best, fold(jnp.minimum, to_budget))
+        length, tight = best, now.tight
+        if budgets is not None:
+            spending = lanes.total(border * now.heading, 1)
+            left = jnp.maximum(room - lanes.total(border * now.solution, 1), 0)
+            to_budget = jnp.where(~tight & (spending > 0), left / spending, jnp.inf)
+            length = jnp.minimum(best, fold(jnp.minimum, to_budget))
+            tight |= to_budget <= length
 
-        tight, blocked = now.tight | (to_budget <= length), length < best
+        blocked = length < best
         slope = within(now.slope + length * bend, tight)
         size = dot(slope, give * slope)
         heading = give * slope + jnp.where(blocked, 0, size / now.size) * now.heading
@@ -79,11 +92,12 @@ def climb_model(model: Model, start: Power, budgets: Budgets, accuracy: PerLane)
         new = _Iterate(now.solution + length * now.heading, slope, heading, size, tight, going)
         return count + 1, lanes.choose(now.going, new, now)
 
-    start += along * jnp.where(tight, room - lanes.total(border * start, 1), 0)[:, None]
+    if budgets is not None:
+        start += along * jnp.where(tight, room - lanes.total(border * start, 1), 0)[:, None]
     slope = within(slope + times(start), tight)
     size = dot(slope, give * slope)
     enough = accuracy**2 * size
     first = jnp.int32(0), _Iterate(start, slope, give * slope, size, tight, size > 0)
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < MOST_ITERATIONS) & lanes.some(carry[1].going), improve, first
+        lambda carry: (carry[0] < most_iterations) & lanes.some(carry[1].going), improve, first
     )[1].solution

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
@@ -22,6 +23,8 @@ from jaxspec.kkt.stationarity import (
     stationarity,
     utility_coupling,
 )
+
+CAP_TOLERANCE = 1e-3
 
 
 def solution_change(
@@ -45,7 +48,10 @@ def _outcome_change(
     rates, rate_change = jax.jvp(
         functools.partial(rates_of, method), (block, power), (change, moved)
     )
-    return rate_change, jax.jvp(method.objective, (block, rates), (change, rate_change))[1]
+    point = block, rates, lanes.total(power, 1)
+    return rate_change, jax.jvp(method._value, point, (change, rate_change, lanes.total(moved, 1)))[
+        1
+    ]
 
 
 def optimum_change(
@@ -70,6 +76,8 @@ def _water_filling_change(block: Block, change: Block, power: Power, is_fdma: bo
     if change.mask is not None:
         forced = jnp.where((power > 0) & ~wet, change.mask, 0)
     spare = change.budget - lanes.total(forced, 1)
+    if block.constraints.max_sinr is not None:
+        return forced + _capped_filling_change(block, change, power, wet, forced)
     if is_fdma or block.tones == 1:  # The others then do not move a user's level.
         raised = jnp.where(wet, change.noise, 0)
         count = lanes.total(wet.astype(power.dtype), 1)
@@ -79,6 +87,23 @@ def _water_filling_change(block: Block, change: Block, power: Power, is_fdma: bo
     blocks = block.crosstalk.swapaxes(0, 1) + lanes.identity(block.crosstalk)
     system = BorderedSystem(blocks, jnp.ones_like(power), wet)
     return forced + system.solve(-raised, spare, lanes.largest(wet, 1))
+
+
+def _capped_filling_change(
+    block: Block, change: Block, power: Power, moving: Bool[Array, "K N lanes"], forced: Power
+) -> Power:
+    """Of the powers between zero and the mask, those at the cap keep their SINR there."""
+    cap, cap_change = block.constraints.max_sinr, change.constraints.max_sinr
+    assert cap is not None and cap_change is not None
+    floor, raised = jax.jvp(Block.interference, (block, power), (change, forced))
+    # The answer is only as near to the cap as the method's tolerance takes it.
+    capped = moving & (power >= cap * floor * (1 - CAP_TOLERANCE))
+    cap, floor = jnp.where(capped, cap, 1), jnp.where(capped, floor, 0)
+    heard = block.crosstalk.swapaxes(0, 1) * jnp.where(capped, -cap, 1)[:, None]
+    wet = moving & ~capped
+    system = BorderedSystem(heard + lanes.identity(heard), jnp.ones_like(power), moving, None, wet)
+    rhs = jnp.where(capped, cap * raised + floor * cap_change, -raised)
+    return system.solve(rhs, change.budget - lanes.total(forced, 1), lanes.largest(wet, 1))
 
 
 def _stationary_change(method: Method, block: Block, change: Block, power: Power) -> Power:

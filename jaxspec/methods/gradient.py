@@ -15,7 +15,10 @@ from jaxspec.kernels.limits import usable_noise
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.newton import Candidate, keep_better
 from jaxspec.kkt.stationarity import below_mask, local_weights, stationarity
+from jaxspec.methods.constrained.method import Constrained, Unconstrained
 from jaxspec.methods.priced import Ascent, ascend, begin_ascent
+from jaxspec.model.constraints import CONSTRAINTS, constraints_of, refuse_constraints
+from jaxspec.model.problem import Problem
 from jaxspec.model.validation import require_count
 from jaxspec.moves.pricing import within_budgets
 from jaxspec.moves.starts import first_power
@@ -41,6 +44,8 @@ class Gradient(Method):
     so the rate suits any utility. After each step the powers are cut to the mask and scaled into
     the budget. The best iterate is kept. It starts as `IWFA` does, made feasible.
 
+    Under constraints it first runs without them, and climbs on by the method of multipliers.
+
     Attributes:
         optimizer: an Optax optimiser whose parameters are a plain array, and that needs no more
             than the gradient, `value`, `grad` and `value_fn`. Each channel has its own state.
@@ -57,6 +62,7 @@ class Gradient(Method):
     max_steps: int = 500
 
     solves = "kkt"
+    honours = CONSTRAINTS
     typical_steps = 210
     traced_settings = ("optimizer", "polish_after", "tol", "max_steps")
 
@@ -71,6 +77,16 @@ class Gradient(Method):
                 f"utility is {self.utility!r}; pass a function of the rates, such as "
                 "jaxspec.utilities.proportional_fair or jaxspec.utilities.AlphaFair(2)"
             )
+
+    def require_suitable(self, problem: Problem, has_key: bool) -> None:
+        if self.polish_after is None:
+            refuse_constraints(problem, "Gradient(polish_after=None)", advice="set polish_after")
+
+    def _stand_in(self, problem: Problem) -> Method:
+        if not constraints_of(problem):
+            return self
+        seed = Unconstrained(self)
+        return Constrained(owner=self, seed=seed, tol=self.tol, max_steps=self.max_steps)
 
     def objective(self, block: Block, rates: PerUser) -> PerLane:
         return jax.vmap(self._utility, -1)(rates, block.weights)

@@ -14,6 +14,7 @@ from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kernels.waterfill import fill_users, refill
 from jaxspec.model.problem import Problem
 from jaxspec.model.validation import require_choice
+from jaxspec.moves.capping import trim, useful_power
 from jaxspec.moves.starts import first_power, lane_uniform
 from jaxspec.moves.stopping import reachable, require_stopping_rule
 
@@ -31,6 +32,7 @@ class IWFA(Method):
     Its fixed points are Nash equilibria, which may be far below the best sum-rate, and it can
     cycle. Positive weights do not change it; a user with zero weight stays silent. It begins from
     `start`, or with a `key` from entries uniform in [0, largest budget], or from equal power.
+    Under `max_sinr` a user fills each tone up to the cap at most, and may leave power unspent.
 
     Attributes:
         update: "sequential", in turn, as in the paper's Section VI; "simultaneous", all at once;
@@ -48,6 +50,7 @@ class IWFA(Method):
     rescale: bool = True
 
     solves = "water-filling"
+    honours = ("max_sinr",)
     typical_steps = 7
     traced_settings = ("damping", "probability", "tol", "max_steps")
 
@@ -75,7 +78,9 @@ class IWFA(Method):
         if self.update == "sequential":
             response = _respond_in_turn(block, old)
         else:
-            response = fill_users(block.interference(old), block.budget, block.mask)[0]
+            floor = block.interference(old)
+            cap = useful_power(block.mask, block.constraints.max_sinr, floor)
+            response = fill_users(floor, block.budget, cap)[0]
 
         moved, tol = response - old, jnp.asarray(self.tol, old.dtype)
         if self.rescale:
@@ -96,7 +101,7 @@ class IWFA(Method):
         return Iterate(power, change, state.seed), done
 
     def finish(self, block: Block, state: Iterate) -> Power:
-        return state.power
+        return trim(block, state.power)
 
     def observe(self, block: Block, state: Iterate) -> dict[str, Array]:
         return {"change": state.change}
@@ -104,8 +109,9 @@ class IWFA(Method):
 
 def _respond_in_turn(block: Block, power: Power) -> Power:
     def respond(user: Count, power: Power) -> Power:
-        cap = None if block.mask is None else block.mask[user]
+        mask, max_sinr = jax.tree.map(lambda x: x[user], (block.mask, block.constraints.max_sinr))
         floor = block.interference_at(user, power)
+        cap = useful_power(mask, max_sinr, floor)
         response = refill(floor, block.budget[user], cap, power[user] > 0)
         return jax.lax.dynamic_update_index_in_dim(power, response, user, 0)
 

@@ -4,11 +4,11 @@ import dataclasses
 from typing import Any
 
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
-from jaxspec.kernels.method import Count, Done, SelfDifferentiating, Start
+from jaxspec.kernels.method import Count, Done, Method, SelfDifferentiating, Start
+from jaxspec.methods.constrained.method import Constrained
 from jaxspec.model.problem import Problem
 from jaxspec.moves import balancing
 from jaxspec.moves.balance_change import balance_change
-from jaxspec.moves.switching import require_one_tone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +22,9 @@ class MaxMin(SelfDifferentiating):
     If the targets cannot all be met, the status is `INFEASIBLE`, and every user that can send at
     all gets the same share of its target, the largest possible.
 
+    On several tones the problem is NP-hard. It then searches as `Auto` does under constraints, and
+    ends at a local maximum, at which a user may get more than it must.
+
     >>> from jaxspec import Problem, solve
     >>> problem = Problem([[1.0, 1.0]], [[[1.0, 0.0], [1.0, 1.0]]], budget=6.0)
     >>> [round(p, 4) for p in solve(problem, "max-min").power[0].tolist()]
@@ -33,8 +36,8 @@ class MaxMin(SelfDifferentiating):
     takes_start = False
     typical_steps = 4
 
-    def require_suitable(self, problem: Problem, has_key: bool) -> None:
-        require_one_tone("max-min", problem, "'gradient' with a fair utility")
+    def _stand_in(self, problem: Problem) -> Method:
+        return self if problem.tones == 1 else Constrained(owner=self, effort=1.0, is_least=True)
 
     def start(self, block: Block, given: Start) -> balancing.Search:
         return balancing.begin(block)

@@ -18,6 +18,9 @@ from jaxspec.kkt.stationarity import (
     stationarity,
     utility_coupling,
 )
+from jaxspec.methods.constrained.method import Constrained
+from jaxspec.model.constraints import CONSTRAINTS, constraints_of
+from jaxspec.model.problem import Problem
 from jaxspec.moves.pricing import priced_sweeps
 from jaxspec.moves.starts import first_power
 from jaxspec.moves.stopping import reachable, require_stopping_rule
@@ -41,6 +44,8 @@ class Priced(Method):
     A step is two such sweeps and a Newton step. The objective never falls, and the run ends at a
     KKT point, which need not be the best one. It starts as `IWFA` does, made feasible.
 
+    Under constraints it climbs by the method of multipliers, and never ends below its start.
+
     Attributes:
         tol: stop at this relative KKT residual.
     """
@@ -49,11 +54,17 @@ class Priced(Method):
     max_steps: int = 300
 
     solves = "kkt"
+    honours = CONSTRAINTS
     typical_steps = 12
     traced_settings = ("tol", "max_steps")
 
     def __post_init__(self) -> None:
         require_stopping_rule(self.tol, self.max_steps)
+
+    def _stand_in(self, problem: Problem) -> Method:
+        if not constraints_of(problem):
+            return self
+        return Constrained(owner=self, tol=self.tol, max_steps=self.max_steps)
 
     def start(self, block: Block, given: Start) -> Ascent:
         power = block.clip(first_power(block, given))

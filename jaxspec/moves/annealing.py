@@ -52,6 +52,7 @@ class _Tone(NamedTuple):
     full: Links
     price: Links
     weights: Links | None
+    max_sinr: Links | None
 
 
 class _Walk(NamedTuple):
@@ -73,7 +74,8 @@ def anneal(
     level = block.weighted(1 / price)[:, None]  # No maximum has a power above its water level.
     full = jnp.where(usable, jnp.minimum(tone_caps(block), level) / unit, 0)
     weights = None if block.weights is None else block.weights[:, None]
-    tones = _Tone(crosstalk, crosstalk.swapaxes(0, 1), full, price[:, None] * unit, weights)
+    cost, cap = price[:, None] * unit, block.constraints.max_sinr
+    tones = _Tone(crosstalk, crosstalk.swapaxes(0, 1), full, cost, weights, cap)
 
     def walk(tone: _Tone, power: Links, hot: Scalar, cold: Scalar) -> Links:
         return _walk(tone, power, schedule._replace(hot=hot, cold=cold), on_off)
@@ -120,6 +122,8 @@ def _move(
     """One Metropolis move. The barriers keep XLA from recomputing a value for each of its uses."""
     (power, floor), (kind, scaling, waking, luck) = walk, dice
     old, full, outgoing = power[link], tone.full[link], tone.outgoing[link]
+    if tone.max_sinr is not None:
+        full = jnp.minimum(full, tone.max_sinr[link] * floor[link])
     scaled = jnp.where(kind < SWITCHES, 0, jnp.minimum(old * scaling, full))
     new = jnp.where(old > 0, scaled, full * waking)
 
@@ -134,7 +138,12 @@ def _move(
     moved = jnp.where(index == link, new, jnp.where(index == rival, power - freed, power))
     shifted = jnp.maximum(floor + outgoing * (new - old) - _pick(tone.outgoing, rival) * freed, 1)
     moved, shifted = lax.optimization_barrier((moved, shifted))
-    growth = (shifted + moved) * floor / (shifted * (floor + power))
+    if tone.max_sinr is None:
+        useful, was_useful = moved, power
+    else:
+        useful = jnp.minimum(moved, tone.max_sinr * shifted)
+        was_useful = jnp.minimum(power, tone.max_sinr * floor)
+    growth = (shifted + useful) * floor / (shifted * (floor + was_useful))
     if tone.weights is None:
         gain = log(fold(jnp.multiply, growth))
     else:

@@ -31,10 +31,12 @@ def count_rounds(effort: float, users: int, tones: int) -> int:
     return max(1, math.ceil(round(effort * length * rounds) / length))
 
 
-def plan_round(block: Block, power: Power, effort: float | Array, count: Count) -> Schedule:
-    """The cooling of round `count`. More effort only adds sweeps at the end."""
+def plan_round(block: Block, power: Power, effort: float | Array | None, count: Count) -> Schedule:
+    """The cooling of round `count`. More effort only adds sweeps at the end; `None` has no end."""
     length, rounds = _default_plan(block.users, block.tones)
-    left = jnp.round(effort * (length * rounds)) - count.astype(power.dtype) * length
+    left = jnp.asarray(length)
+    if effort is not None:
+        left = jnp.round(effort * (length * rounds)) - count.astype(power.dtype) * length
     rates = block.weighted(block.tone_rates(power))
     typical = lanes.divide(lanes.total(lanes.total(rates**2)), lanes.total(lanes.total(rates)))
     # Heat that melts a small network whole lets it start afresh. A large one would only lose.

@@ -1,0 +1,1 @@
+"""The KKT system with targets, caps and stations, by the method of multipliers."""

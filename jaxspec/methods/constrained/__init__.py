@@ -1,0 +1,1 @@
+"""The solver for constraints, and for goals other than a utility of the rates."""

@@ -1,0 +1,103 @@
+"""The global search under constraints.
+
+Each round anneals the best allocation's Lagrangian, in which the constraints are weights and
+prices, and climbs roughly from what that finds. Weights alone reach only the convex hull of the
+rate region, so it is the climb that meets the constraints. A climb that still looks promising goes
+on through the next round.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import Block
+from jaxspec.kernels.method import Count
+from jaxspec.kkt.constrained.climb import Climb, Point, begin_climb, climb
+from jaxspec.kkt.constrained.lagrangian import Goal, tolls
+from jaxspec.methods.constrained.finds import Find, assess, better_of
+from jaxspec.moves import draws, rounds
+from jaxspec.moves.annealing import anneal
+
+STEPS_A_ROUND = 5
+# A round costs several of the plain search's, so there are fewer, but enough for one long climb.
+SHARE_OF_ROUNDS, LEAST_ROUNDS = 0.25, 16
+MARGIN = 2e-4  # on the targets, so that a rough climb meets them
+LARGEST_TILT = 3.0  # of the logarithms of the weights and prices, for up to six users
+# Up to this many powers, this share of the rounds start from random ones.
+FEW_POWERS, RESTARTS = 40, 0.3
+
+
+class _Search(NamedTuple):
+    best: Find
+    walker: Climb
+    age: Int[Array, " lanes"]  # in rounds
+
+
+def search(
+    block: Block, goal: Goal, best: Find, walker: Climb, effort: Array, keeps_weights: bool
+) -> Find:
+    """The best of `best`, of where `walker` ends, and of what is found from there.
+
+    With `keeps_weights`, the goal is the weighted sum-rate and no target adds to the weights.
+    """
+    iterations, oldest = min(max(block.users, 4), 30), max(6, block.users // 3)
+
+    def step(_: Count, walker: Climb) -> Climb:
+        return climb(block, goal, walker, MARGIN, iterations)
+
+    def one_round(count: Count, now: _Search) -> _Search:
+        best, walker, age = now
+        unsettled = (walker.violation > MARGIN / 2) | (walker.residual > 1e-2)
+        promising = (walker.outlook > best.value + 1e-4 * abs(best.value)) | (best.shortfall > 0)
+        goes_on = unsettled & promising & (age < oldest)
+        fresh = lax.cond(
+            goes_on.all(), lambda: walker, lambda: _propose(block, goal, best, count, keeps_weights)
+        )
+        walker = lax.fori_loop(0, STEPS_A_ROUND, step, lanes.choose(goes_on, walker, fresh))
+        found = assess(block, goal, walker.point.power, walker.duals)
+        return _Search(better_of(found, best), walker, jnp.where(goes_on, age + 1, 1))
+
+    plain = rounds.count_rounds(1, block.users, block.tones)
+    count = jnp.ceil(effort * max(SHARE_OF_ROUNDS * plain, min(plain, LEAST_ROUNDS)))
+    first = _Search(best, walker, jnp.zeros(best.value.shape, jnp.int32))
+    return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), one_round, first).best
+
+
+def _propose(block: Block, goal: Goal, best: Find, count: Count, keeps_weights: bool) -> Climb:
+    power, duals, limits = best.power, best.duals, block.constraints
+    # Where the targets are missed, the multipliers have run away.
+    held = jax.tree.map(lambda x: jnp.where(best.shortfall > 0, 0, x), duals.multipliers)
+    duals = duals._replace(multipliers=held)
+    weight, _, price = tolls(block, goal, duals, Point.at(block, power).usage)
+
+    def dice(stream: int, *shape: int) -> Array:
+        size = block.users * block.tones
+        places = jnp.arange(size, dtype=count.dtype).reshape(block.users, block.tones)
+        places = places[: shape[0], : shape[1], None]
+        return jnp.moveaxis(draws.uniform(1009 * stream + count * size + places, power.dtype), 3, 0)
+
+    strength, restarts = dice(1, 1, 1)[:2, 0]
+    spread = LARGEST_TILT * strength * min(1, 6 / block.users)
+    tilt = jnp.exp(spread * (2 * dice(2, block.users, 1)[:2, :, 0] - 1))
+    tilted = block if keeps_weights else block._replace(weights=jnp.maximum(weight, 0) * tilt[0])
+    price = jnp.maximum(price, 0) * tilt[1]
+    if limits.station_budget is not None:
+        budget = jnp.minimum(block.budget, limits.by_link(limits.station_budget))
+        tilted = tilted._replace(budget=budget)
+    trial = anneal(tilted, power, price, rounds.plan_round(tilted, power, None, count))
+
+    old, new = lax.map(
+        lambda p: lanes.total(tilted.weighted(block.tone_rates(p)) - price[:, None] * p),
+        jnp.stack([power, trial]),
+    )
+    # About one tone takes its trial regardless, since users can trade tones only by way of a loss.
+    power = jnp.where((new > old) | (dice(3, 1, block.tones)[0] < 1 / block.tones), trial, power)
+    if block.users * block.tones <= FEW_POWERS:
+        size, is_on = dice(4, block.users, block.tones)[:2]
+        scattered = jnp.where(is_on < 0.6, size * tilted.budget[:, None], 0)
+        power = jnp.where(restarts < RESTARTS, scattered, power)
+    return begin_climb(block, block.clip(power), duals)
