@@ -85,6 +85,10 @@ def certify(
     if not (isinstance(max_work, numbers.Real) and 1 <= float(max_work) < np.inf):
         raise ValueError(f"max_work is {max_work!r}; use a finite number that is 1 or more")
     problem, allocation = with_power(problem, power)
+    if 0 in problem.batch_shape:
+        raise ValueError(
+            f"the batch shape {problem.batch_shape} is empty; pass at least one channel"
+        )
     if not np.asarray(jax.jit(is_valid)(problem)).all():
         # It was built under `jit`, unchecked. The constructor names the bad entry.
         Problem(**arrays_of(problem), station=problem.station)

@@ -54,9 +54,9 @@ def certify_channel(
             "and budgets"
         )
     power = (feasible / unit).T
-    objective, rates = tones.rate(power).sum(), tones.rates(power).sum(1)
-    short = _SHORT_BY[search.dtype.name]
-    met = (tones.rates((given / unit).T).sum(1) * (most > 0) >= min_rate * (1 - short)).all()
+    objective, heard = tones.rate(power).sum(), tones.cap > 0
+    rates, as_given = ((tones.rates(x) * heard).sum(1) for x in (power, (given / unit).T))
+    met = (as_given >= min_rate * (1 - _SHORT_BY[search.dtype.name])).all()
 
     # Rates that the caller computes in the problem's precision must stay below the bound too.
     margin = ROUNDING + 64 * float(np.finfo(search.dtype).eps)

@@ -64,6 +64,10 @@ def check(
     # With a `zero_tol` of 0 every power is taken as it is.
     residue = feasible_residue() * (_setting("zero_tol", zero_tol, _SHARE) > 0)
     problem, power = with_power(problem, power, rule=v.FINITE, residue=residue)
+    if 0 in problem.batch_shape:
+        raise ValueError(
+            f"the batch shape {problem.batch_shape} is empty; pass at least one channel"
+        )
     slack = first_order.rounding(power.dtype) if tol is None else tol
     if tol is None:
         tol = 1e-6 if power.dtype == jnp.float64 else 1e-3

@@ -111,6 +111,17 @@ def test_targets_that_nothing_can_meet(tones, parts):
     assert certificate.outcome == Outcome.TARGETS_MISSED and certificate.upper_bound == 0
 
 
+def test_power_that_no_receiver_hears_meets_no_target():
+    problem = js.Problem([[1, np.inf]], np.zeros((1, 2, 2)), 1.0, min_rate=[0, 0.1])
+    assert js.certify(problem, [[1, 1]]).outcome == Outcome.TARGETS_MISSED
+
+
+@pytest.mark.parametrize("function", [js.check, js.certify])
+def test_an_empty_batch_is_refused(function):
+    with pytest.raises(ValueError, match="at least one channel"):
+        function(js.Problem([[1]], [[[1]]], 1.0), np.ones((0, 1, 1)))
+
+
 def test_an_overspent_station_is_refused():
     problem = js.Problem([[1, 1]], np.ones((1, 2, 2)), 1.0, station=[1, 1], station_budget=[0, 1])
     with pytest.raises(ValueError, match=r"by station\[1\] is 1.01.*over its station_budget"):

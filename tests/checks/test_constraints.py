@@ -198,6 +198,13 @@ def test_one_saddle_in_a_large_network_under_jit(kkt_points):
         assert_leads_up(network, joined, report)
 
 
+def test_a_batch_that_is_split_over_devices():
+    problem = js.Problem(**pair(station_budget=np.ones((2, 1))))
+    split = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:2], "x"), jax.P("x"))
+    report = js.check(*jax.device_put((problem, np.array([[[0.5, 0.5]], [[0.6, 0.4]]])), split))
+    assert report.verdict.tolist() == [Verdict.LOCAL_MAXIMUM, Verdict.NOT_STATIONARY]
+
+
 def test_the_derivatives_honour_the_cap():
     rng = np.random.default_rng(0)
     channel, power = reference.random_channel(rng, 3, 3)

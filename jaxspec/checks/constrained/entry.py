@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxspec.batching.entry import is_at_hand, map_batch
+from jaxspec.batching.entry import map_batch
 from jaxspec.batching.layout import Job
 from jaxspec.batching.rows import map_rows
 from jaxspec.checks import ascent, first_order
@@ -22,6 +22,7 @@ from jaxspec.checks.residue import significance
 from jaxspec.checks.verdicts import Report, verdict_of
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model.problem import Problem, is_valid
+from jaxspec.model.validation import is_traced
 from jaxspec.utilities import Utility
 
 Flag = Bool[Array, ""]
@@ -50,7 +51,7 @@ def check_constrained(utility: Utility | None, rows: tuple[Any, ...], brief: boo
         return map_batch(job, None, rows, len(batch))
 
     start = run(_start, rows)
-    if is_at_hand(rows):
+    if not is_traced(start):
         findings = _on_host(problem, start)
     else:
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), _blank(problem))
