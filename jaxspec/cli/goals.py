@@ -59,7 +59,7 @@ class GoalOptions:
         written, budgets = {"circuit_power": self.circuit_power}, {"the budget": power_unit}
         watts = parse_powers(written, budgets, 1, 1, None).values["circuit_power"]
         inefficiency = 1.0 if self.inefficiency is None else self.inefficiency
-        return js.Efficiency(float(watts), inefficiency)  # type: ignore[attr-defined]
+        return js.Efficiency(float(watts), inefficiency)
 
 
 def objective_in_words(

@@ -67,7 +67,9 @@ def solve(
     channels = get_channels(file, source, scenario)
     chosen = configured(method, changes or (), goal.method(method, channels.reading.power_unit))
     if certify and not chosen.is_linear():
-        raise ValueError("--certify bounds the sum-rate, not a utility; leave out one of the two")
+        raise ValueError(
+            "--certify bounds the sum-rate, not a utility or other goal; leave out one"
+        )
     problem = running.flatten(channels.reading.problem)
     if not 0 <= channel < (size := problem.batch_shape[0]):
         raise ValueError(f"--channel is {channel}; use an index from 0 to {size - 1}")
@@ -163,11 +165,14 @@ def _show_bound(certificate: "js.Certificate", channels: Channels) -> None:
 
     unit, gaps = rate_unit(channels.reading.symbol_rate), certificate.rel_gap
     weighted = "weighted " * (channels.reading.problem.weights is not None)
-    mean = "mean " * (len(gaps) > 1)
-    say(
-        f"Upper bound on the {weighted}optimum: {mean}{unit.show(certificate.upper_bound.mean())} "
-        f"{unit.name}; {mean}gap {gaps.mean():.2%}" + f", largest {gaps.max():.2%}" * bool(mean)
-    )
+    met = certificate.outcome != certificate.Outcome.TARGETS_MISSED  # The others have no gap.
+    mean = "mean " * int(met.sum() > 1)
+    if met.any():
+        say(
+            f"Upper bound on the {weighted}optimum{', where the targets are met' * (not met.all())}"
+            f": {mean}{unit.show(certificate.upper_bound[met].mean())} {unit.name}; {mean}gap "
+            f"{gaps[met].mean():.2%}" + f", largest {gaps[met].max():.2%}" * bool(mean)
+        )
     for outcome in certificate.Outcome:
         if count := int((certificate.outcome == outcome).sum()):
             line = f"{count:,} of {counted(len(gaps), 'channel')}: {outcome.message}"

@@ -29,6 +29,7 @@ TONE_NUMBER = "tone_number"
 FIELDS = {
     "rates_bits": Field(float, ("batch", "user")),
     "sum_rate_bits": Field(float),
+    "objective": Field(float),
     "status": Field(int),
     "steps": Field(int),
     "weighted_sum_rate_bits": Field(float),
@@ -115,7 +116,7 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
         return Result(flat, {}, {}, power.shape[:-2])
     values, sizes = {}, dict(zip(POWER_AXES, flat.shape, strict=True))
     stated = "format_version" in archive.variables
-    version = max(archive.whole_numbers("format_version")) if stated else 1
+    version = max(archive.whole_numbers("format_version")) if stated else None
     for field in (field for field in _fields_of(version) if field in archive.variables):
         stored = archive.array(field)
         shape = [sizes.get(axis, stored.size // len(flat)) for axis in FIELDS[field].axes]
@@ -126,7 +127,7 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
 
 
 def _from_text(lines: list[str], limit: Limit) -> Result:
-    fields = _fields_of(check_version(lines) or 1)
+    fields = _fields_of(check_version(lines))
     extras = ["batch", "tone", "settings", *fields]
     if (header := find_header(lines, [["user"], ["power"]], extras)) is None:
         raise ValueError("found no header batch,tone,user,power")
@@ -159,9 +160,10 @@ def _from_text(lines: list[str], limit: Limit) -> Result:
     return _result(power, values, settings, power.shape[:1] if "batch" in columns else ())
 
 
-def _fields_of(version: int) -> list[str]:
-    """In a file of an earlier version, a newer field's name is the user's own."""
-    return [name for name, field in FIELDS.items() if field.version <= version]
+def _fields_of(version: int | None) -> list[str]:
+    """In another solver's file, or an earlier version's, a newer field's name is the user's own."""
+    names = [name for name, field in FIELDS.items() if field.version <= (version or 1)]
+    return names if version else [name for name in names if name != "objective"]
 
 
 def _by_station(by_link: np.ndarray, station: np.ndarray | None, limit: Limit) -> np.ndarray:

@@ -97,6 +97,8 @@ def save_result(
         "status": solution.status,
         "steps": solution.steps,
     }
+    if not np.allclose(solution.objective, solution.sum_rate, rtol=1e-5, atol=0, equal_nan=True):
+        per_channel["objective"] = solution.objective
     if hasattr(solution.info, "fdma_bound"):
         per_channel["fdma_bound_bits"] = np.asarray(solution.info.fdma_bound, float) * BITS_PER_NAT
         per_channel["proven_optimal"] = solution.info.proven_optimal

@@ -81,3 +81,30 @@ def test_the_cells_are_the_librarys_and_flags_replace_their_powers(run):
 )
 def test_a_bad_flag_is_named(run, command, message):
     assert message in run(command, 1).err
+
+
+@pytest.mark.slow
+def test_efficiency_with_units_on_solve_and_sweep(run):
+    """With 2 W drawn for each sent and 2 W of circuits, the best is e - 1 W: 1 / 2e nats a watt."""
+    np.save("one.npy", np.ones((1, 1, 1)))
+    flags = "one.npy --axes batch,tx,rx --noise 1W --budget 9W --circuit-power 2000mW"
+    flags += " --inefficiency 2 --symbol-rate 1e6"
+    bits = 1 / (2 * np.e * np.log(2))
+    assert (
+        f"efficiency {bits:.5g} Mbit/J" in run(f"solve {flags} --method efficiency --out r.h5").out
+    )
+    np.testing.assert_allclose(js.io.load_result("r.h5").values["efficiency_bits"], bits)
+    run(f"sweep s {flags} --methods efficiency")
+    np.testing.assert_allclose(js.sweeps.read("s").objective, 1 / (2 * np.e))
+    assert "other settings" in run(f"sweep s {flags} --inefficiency 3 --methods efficiency", 1).err
+
+
+@pytest.mark.slow
+def test_whole_bits_can_be_read_off_and_certified_beside_a_missed_target(run):
+    flags = f"{APART} --budget 2W --max-bits 3 --min-rate 2bit,0 --method whole-bits --certify"
+    out = run(f"solve {flags} --channel 1 --out r.csv").out
+    assert "of channel 1:\n  user 0: 2\n  user 1: 1\n" in out
+    assert "where the targets are met" in out and not re.search(r"\b(inf|nan)\b", out)
+    result = js.io.load_result("r.csv")
+    assert result.values["bits"][1:, 0].tolist() == [[2, 1], [3, 1]]
+    assert result.values["status"].tolist() == [js.Status.INFEASIBLE, 0, 0]

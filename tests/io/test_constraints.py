@@ -58,6 +58,7 @@ def test_a_result_keeps_its_constraints_statuses_and_bits(tmp_path, suffix, shap
     solution = dataclasses.replace(
         solution, status=solution.status * 5, info=types.SimpleNamespace(bits=bits)
     )
+    solution = dataclasses.replace(solution, objective=solution.steps / 3)
     js.save(tmp_path / f"r{suffix}", solution, problem=problem)
     if suffix == ".mat":
         as_matlab_saves(tmp_path / "r.mat")
@@ -65,7 +66,9 @@ def test_a_result_keeps_its_constraints_statuses_and_bits(tmp_path, suffix, shap
     assert (values["status"] == js.Status.TARGETS_MISSED).all()
     assert values["station"].tolist() == problem.station.tolist()
     wanted = {"bits": bits, "min_rate_bits": problem.min_rate / LN2, "max_sinr": problem.max_sinr}
-    for name, x in (wanted | {"station_budget": problem.station_budget}).items():
+    for name, x in (
+        wanted | {"station_budget": problem.station_budget, "objective": solution.objective}
+    ).items():
         flat = np.reshape(x, (-1, *x.shape[len(shape[0]) :]))
         assert values[name].shape == flat.shape
         np.testing.assert_allclose(values[name], flat, rtol=1e-15)
@@ -87,7 +90,7 @@ def test_only_a_file_that_the_first_release_would_misread_has_version_2(tmp_path
 
 
 def test_another_solvers_columns_with_the_new_names_stay_its_own(tmp_path):
-    (tmp_path / "p.csv").write_text("user,power,station,bits\n0,1,north,2.5\n")
+    (tmp_path / "p.csv").write_text("user,power,station,bits,objective\n0,1,north,2.5,fair\n")
     assert js.io.load_result(tmp_path / "p.csv").values == {}
 
 
