@@ -15,6 +15,7 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.marginals import marginals, relative_hessian
 from jaxspec.kernels.method import Method, SelfDifferentiating, rates_of
+from jaxspec.kernels.waterfill import fill_users
 from jaxspec.kkt.bordered import BorderedSystem
 from jaxspec.kkt.stationarity import (
     Stationarity,
@@ -23,8 +24,7 @@ from jaxspec.kkt.stationarity import (
     stationarity,
     utility_coupling,
 )
-
-CAP_TOLERANCE = 1e-3
+from jaxspec.moves.capping import useful_power
 
 
 def solution_change(
@@ -96,8 +96,9 @@ def _capped_filling_change(
     cap, cap_change = block.constraints.max_sinr, change.constraints.max_sinr
     assert cap is not None and cap_change is not None
     floor, raised = jax.jvp(Block.interference, (block, power), (change, forced))
-    # The answer is only as near to the cap as the method's tolerance takes it.
-    capped = moving & (power >= cap * floor * (1 - CAP_TOLERANCE))
+    # The answer is only as near to the cap as its tolerance takes it, but a response is on it.
+    response = fill_users(floor, block.budget, useful_power(block.mask, cap, floor))[0]
+    capped = moving & (response >= cap * floor)
     cap, floor = jnp.where(capped, cap, 1), jnp.where(capped, floor, 0)
     heard = block.crosstalk.swapaxes(0, 1) * jnp.where(capped, -cap, 1)[:, None]
     wet = moving & ~capped

@@ -16,7 +16,7 @@ from jaxspec.kernels.block import Block, Power, link_rate
 from jaxspec.kernels.folding import charged, received
 from jaxspec.kernels.inverse import invert
 from jaxspec.kkt.constrained import lagrangian
-from jaxspec.kkt.constrained.chart import Chart, ceiling
+from jaxspec.kkt.constrained.chart import Chart
 from jaxspec.kkt.constrained.lagrangian import Duals, Goal, Usage, per_weight
 from jaxspec.kkt.constrained.merit import scales
 
@@ -57,7 +57,9 @@ def power_change(block: Block, change: Block, goal: Goal, power: Power, duals: D
 
     (slope, _), linear = jax.linearize(conditions, block, jnp.zeros_like(power), duals)
     bound, bound_change = jax.jvp(_plain_bound, (block,), (change,))
-    held = (power >= bound * (1 - 1e3 * jnp.finfo(power.dtype).eps)) & (ceiling(block) == bound)
+    held = power >= bound * (
+        1 - (1e-8 if is_exact else 1e-4)
+    )  # `clip` may have scaled it a little.
     forced = jnp.where(held & (slope > 0), bound_change, 0)
     free = (power > 0) & ~held
     solve = _inverse_hessian(
