@@ -10,6 +10,9 @@ from jaxspec.model.problem import Problem
 from jaxspec.moves import balancing
 from jaxspec.moves.balance_change import balance_change
 
+# On several tones. This search has no seed, and a goal with corners has more local maxima.
+EFFORT = 3.0
+
 
 @dataclasses.dataclass(frozen=True)
 class MaxMin(SelfDifferentiating):
@@ -37,7 +40,7 @@ class MaxMin(SelfDifferentiating):
     typical_steps = 4
 
     def _stand_in(self, problem: Problem) -> Method:
-        return self if problem.tones == 1 else Constrained(owner=self, effort=1.0, is_least=True)
+        return self if problem.tones == 1 else Constrained(owner=self, effort=EFFORT, is_least=True)
 
     def start(self, block: Block, given: Start) -> balancing.Search:
         return balancing.begin(block)

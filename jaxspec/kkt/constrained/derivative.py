@@ -14,13 +14,12 @@ from jaxtyping import Array, Bool, Float
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, Power, link_rate
 from jaxspec.kernels.folding import charged, received
-from jaxspec.kernels.inverse import invert
 from jaxspec.kkt.constrained import lagrangian
 from jaxspec.kkt.constrained.chart import Chart
 from jaxspec.kkt.constrained.lagrangian import Duals, Goal, Usage, per_weight
 from jaxspec.kkt.constrained.merit import scales
 
-ROUNDS = 6
+ROUNDS = 8
 
 
 def power_change(block: Block, change: Block, goal: Goal, power: Power, duals: Duals) -> Power:
@@ -28,8 +27,8 @@ def power_change(block: Block, change: Block, goal: Goal, power: Power, duals: D
     power = _only_once(power)
     floor, is_exact = block.interference(power), power.dtype == jnp.float64
     chart, usage = Chart.at(block, power, floor), Usage.of(power, floor)
-    force, sharpness, _ = scales(block, goal, duals, usage)
-    firmness, unit = 1e6 if is_exact else 100, lagrangian.units(block)
+    force, sharpness, nat = scales(block, goal, duals, usage)
+    firmness, unit = 1e5 if is_exact else 100, lagrangian.units(block)
     base, levels = lagrangian.excess(block, usage), per_weight(block, usage.rates)
     # A constraint binds if its multiplier is larger than its room.
     stiffness = jax.tree.map(
@@ -57,11 +56,14 @@ def power_change(block: Block, change: Block, goal: Goal, power: Power, duals: D
 
     (slope, _), linear = jax.linearize(conditions, block, jnp.zeros_like(power), duals)
     bound, bound_change = jax.jvp(_plain_bound, (block,), (change,))
-    held = power >= bound * (
-        1 - (1e-8 if is_exact else 1e-4)
-    )  # `clip` may have scaled it a little.
+    # `clip` may have scaled a power a little below its bound.
+    held = power >= bound * (1 - (1e-8 if is_exact else 1e-4))
     forced = jnp.where(held & (slope > 0), bound_change, 0)
-    free = (power > 0) & ~held
+    # A power that matters to no one, as above a max-min level, has nothing to fix it.
+    tolls = lagrangian.tolls(block, goal, duals, usage)
+    _, harm, cost = chart.terms(tolls.slopes(block.tones))
+    stake = chart.own * abs(tolls.weight)[:, None]
+    free = (power > 0) & ~held & (stake + abs(harm) + abs(cost) > 1e-10 * nat)
     solve = _inverse_hessian(
         chart, usage, free, stiffness.max_sinr, lambda u: respond(block, u, duals)[0]
     )
@@ -123,13 +125,13 @@ def _inverse_hessian(
         pushed = lanes.matmul(totals, curvature[:, :, None])
         blocks += lanes.matmul(pushed, totals.swapaxes(0, 1))
     both = free[:, None] & free[None]
-    inverse = jnp.where(both, invert(jnp.where(both, blocks, -eye)), 0)
+    inverse = jnp.where(both, _invert(jnp.where(both, blocks, -eye)), 0)
     if tones == 1:
         return lambda rhs: charged(inverse, rhs)
     answers = lanes.matmul(inverse, totals)
     gram = lanes.total(lanes.matmul(totals.swapaxes(0, 1), answers), 2)
     inner = lanes.identity(gram) + lanes.matmul(curvature, gram)
-    middle = lanes.matmul(invert(inner), curvature)
+    middle = lanes.matmul(_invert(inner), curvature)
 
     def solve(rhs: Power) -> Power:
         plain = charged(inverse, rhs)
@@ -137,6 +139,12 @@ def _inverse_hessian(
         return plain - lanes.total(answers * tilt[None, :, None], 1)
 
     return solve
+
+
+def _invert(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
+    """With pivoting, since these are indefinite. The rounds undo the nudge."""
+    nudge = 8 * jnp.finfo(matrix.dtype).eps * lanes.largest(abs(matrix))
+    return jnp.linalg.inv((matrix - nudge * lanes.identity(matrix)).T).T
 
 
 @jax.custom_jvp

@@ -38,7 +38,8 @@ def newton_direction(
 
     top = ceiling(merit.block)
     down, up = (lanes.divide(bound - power, chart.scale) for bound in (0, top))
-    error = jnp.minimum(lanes.divide(abs(slope), size), jnp.where(slope > 0, up, -down))
+    # A user who counts for nothing, as one above a max-min level does, need not be stationary.
+    error = jnp.minimum(abs(slope) / (size + merit.nat / 1000), jnp.where(slope > 0, up, -down))
     residual = lanes.largest(lanes.largest(error))
     damping = abs(slope) * (jnp.where(slope < 0, FALLING_DAMPING, RISING_DAMPING) + caution)
     stiffness = _stiffness(merit, chart, usage, slopes) + damping + size / 100

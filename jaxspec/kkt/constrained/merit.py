@@ -13,7 +13,7 @@ from jaxspec.kkt.constrained import lagrangian
 from jaxspec.kkt.constrained.lagrangian import Duals, Goal, Multipliers, Tolls, Usage, per_weight
 from jaxspec.kkt.stationarity import own_weights
 
-LEAST_SHARE = 1e-12  # A share of zero could never grow again.
+LEAST_SHARE = 1e-14  # A share of zero could never grow again.
 # A target's excess is minus the logarithm of its rate plus this share of it. Were it linear, giving
 # up on a user would cost too little.
 CUSHION = 0.1

@@ -8,12 +8,13 @@ from jaxtyping import Array
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
-from jaxspec.kernels.method import Count, Done, Method, SelfDifferentiating, Start
+from jaxspec.kernels.method import Count, Done, Method, SelfDifferentiating, Start, Steps
 from jaxspec.kernels.targets import least_power
 from jaxspec.kkt.conjugate import MOST_ITERATIONS
 from jaxspec.kkt.constrained.climb import Climb, begin_climb, climb
 from jaxspec.kkt.constrained.derivative import power_change
 from jaxspec.kkt.constrained.lagrangian import Duals, Goal, no_duals
+from jaxspec.kkt.constrained.merit import scales
 from jaxspec.methods.constrained.finds import Find, assess, better_of, is_as_good
 from jaxspec.methods.constrained.search import search
 from jaxspec.model.constraints import CONSTRAINTS
@@ -23,12 +24,16 @@ from jaxspec.moves.stopping import reachable
 
 # How much firmer the last climb starts than a rough one, and again each time that it strays.
 GRIP = 3.0
+# Where the targets seem out of reach, the climb ends after so many steps that came no nearer.
+PATIENCE = 25
+HOPELESS = 500  # a target's multiplier, over the largest weight
 
 
 class Ascent(NamedTuple):
     fallback: Find  # The answer is never worse.
     climb: Climb
     grip: PerLane
+    idle: Steps
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -73,18 +78,19 @@ class Constrained(SelfDifferentiating):
         power = given.earlier[0].power if given.earlier else first_power(block, given)
         best = assess(block, goal, trim(block, block.clip(power)), duals)
         walker, grip = begin_climb(block, best.power, duals), jnp.ones_like(best.value)
+        idle = jnp.zeros(grip.shape, jnp.int32)
         if target is not None and block.tones == 1:  # If any power meets the targets, this does.
             least = least_power(block, jnp.expm1(target)[:, None])
             best = better_of(assess(block, goal, jnp.where(least < jnp.inf, least, 0), duals), best)
         if self.effort is None:
-            return Ascent(best, walker, grip)
+            return Ascent(best, walker, grip, idle)
         keeps_weights = self.is_linear() and target is None
         found = search(block, goal, best, walker, jnp.asarray(self.effort), keeps_weights)
         grip = jnp.where(found.shortfall > 0, grip, GRIP)
-        return Ascent(found, begin_climb(block, found.power, found.duals, grip), grip)
+        return Ascent(found, begin_climb(block, found.power, found.duals, grip), grip, idle)
 
     def step(self, block: Block, state: Ascent, count: Count) -> tuple[Ascent, Done]:
-        fallback, now, grip = state
+        fallback, now, grip, idle = state
         margin = 1e-10 if grip.dtype == jnp.float64 else 1e-5
         now = climb(block, self.goal, now, margin, MOST_ITERATIONS)
         tol = reachable(self.tol, grip, 16)
@@ -96,7 +102,14 @@ class Constrained(SelfDifferentiating):
         strayed = ended & (fallback.shortfall == 0) & ~is_as_good(end, fallback, _slack(grip))
         grip = jnp.where(strayed, GRIP * grip, grip)
         again = begin_climb(block, fallback.power, fallback.duals, grip)
-        return Ascent(fallback, lanes.choose(strayed, again, now), grip), ended & ~strayed
+        if (pull := now.duals.multipliers.min_rate) is not None:
+            nearer = end.shortfall < fallback.shortfall
+            stuck = (fallback.shortfall > 0) & (end.shortfall > 0.999 * fallback.shortfall)
+            nat = scales(block, self.goal, now.duals, now.point.usage).nat
+            idle = jnp.where(stuck & (lanes.largest(pull) > HOPELESS * nat), idle + 1, 0)
+            fallback = lanes.choose(nearer, end, fallback)
+        state = Ascent(fallback, lanes.choose(strayed, again, now), grip, idle)
+        return state, (ended & ~strayed) | (idle >= PATIENCE)
 
     def finish(self, block: Block, state: Ascent) -> Power:
         return trim(block, self._answer(block, state).power)
