@@ -46,21 +46,25 @@ class Network(nn.Module):
         return power
 
 
-def train(steps: int, links: int) -> tuple[Network, list[float]]:
+def sum_rate(network: Network, gains: Tensor) -> Tensor:
+    return jaxspec.torch.rates(gains, 1.0, network(gains), axes="batch,tx,rx").sum(-1).mean()
+
+
+def train(steps: int, held_out: Tensor) -> tuple[Network, dict[int, float]]:
+    """The network, and its bits on `held_out` along the way. Each step draws new layouts."""
     torch.manual_seed(0)
-    network, curve = Network(), []
+    network, curve = Network(), {}
     optimizer = torch.optim.Adam(network.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, total_steps=steps)
-    for step in range(steps):
-        gains = channels(step + 1, BATCH, links)
-        rates = jaxspec.torch.rates(gains, 1.0, network(gains), axes="batch,tx,rx")
-        loss = -rates.sum(-1).mean()
+    for step in range(1, steps + 1):
+        loss = -sum_rate(network, channels(step, BATCH, held_out.shape[-1]))
         optimizer.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(network.parameters(), 10)
         optimizer.step()
         schedule.step()
-        curve.append(-loss.item() * BITS_PER_NAT)
+        if step % (steps // 20) == 0:
+            curve[step] = sum_rate(network, held_out).item() * BITS_PER_NAT
     return network, curve
 
 
@@ -68,15 +72,15 @@ def main() -> None:
     chosen = options(__doc__)
     steps, links, trials = (40, 10, BATCH) if chosen.quick else (2000, 50, 500)
     print(f"Training for {steps} steps...", flush=True)
-    network, curve = train(steps, links)
-
     gains = channels(0, trials, links)
+    network, curve = train(steps, gains)
+
     problem = js.Problem.from_gains(gains, 1.0, 1.0, axes="batch,tx,rx")
     table = js.compare(problem, ["fp", "auto"], powers={"network": network(gains).detach()})
     print(table)
 
     figure, ax = plt.subplots()
-    ax.plot(np.linspace(0, steps, 21)[1:], np.reshape(curve, (20, -1)).mean(1), label="network")
+    ax.plot(list(curve), list(curve.values()), label="network")
     for name, style in (("fp", ":"), ("auto", "--")):
         ax.axhline(table[name].bits, color="black", linestyle=style, label=name)
     ax.set(xlabel="Training step", ylabel="Mean sum-rate (bits)")
