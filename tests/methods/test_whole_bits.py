@@ -180,12 +180,23 @@ def test_a_near_far_pair_reaches_the_dual_bound(start, end, weights, mbit):
 
 
 @pytest.mark.slow
-def test_twenty_five_lines_beat_rounding_down():
-    start = np.arange(25) % 2 * 3.0
-    problem = js.scenarios.dsl(start, start + np.linspace(2, 4.5, 25), max_bits=15)
-    tones = js.Problem(
-        *(x[:, None] for x in (problem.noise, problem.crosstalk)), 1.0, max_sinr=2**15 - 1
+def test_twenty_five_lines_beat_rounding_down_and_meet_a_target_each():
+    start, rng = np.arange(25) % 2 * 3.0, np.random.default_rng(0)
+    binder = js.scenarios.dsl(start, start + np.linspace(2, 4.5, 25), max_bits=15)
+    noise, crosstalk, mask = (
+        np.asarray(x[::4]) for x in (binder.noise, binder.crosstalk, binder.mask)
     )
-    filled = js.solve(dataclasses.replace(problem, max_sinr=None), "iwfa").power
-    rounded = np.floor(js.rates(tones, filled[:, None]) / BIT).sum()
-    assert solved(problem, FromFlat()).info.bits.sum() > 1.05 * rounded
+    problem = js.Problem(
+        noise, crosstalk, binder.budget / 4, np.ones(25), mask, min_rate=0, max_sinr=2**15 - 1
+    )
+    flat = np.asarray(binder.budget) / binder.tones
+    sinr = flat / (noise + flat @ (crosstalk * (1 - np.eye(25))))
+    bits = solved(problem, FromFlat()).info.bits.sum(0)
+    assert bits.sum() > 1.05 * np.minimum(np.floor(np.log2(1 + sinr)), 15).sum()
+
+    owed = dataclasses.replace(
+        problem, weights=10 ** rng.uniform(-1, 0, 25), min_rate=0.95 * bits * BIT
+    )
+    solution = solved(owed, FromFlat())
+    assert solution.status == js.Status.CONVERGED
+    assert solution.objective > bits @ owed.weights * BIT

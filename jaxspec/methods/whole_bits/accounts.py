@@ -41,6 +41,10 @@ class Accounts(NamedTuple):
         """The budgets' part of `x`, and the targets'."""
         return x[: len(self.budgets)], x[len(self.budgets) :]
 
+    def join(self, for_budgets: Array | float, for_targets: Array | float) -> PerAccount:
+        parts = (self.budgets, for_budgets), (self.needed, for_targets)
+        return jnp.concatenate([jnp.full_like(like, value) for like, value in parts])
+
     def usage(self, block: Block, loading: Loading) -> Float[Array, "accounts N lanes"]:
         spent = lanes.divide(by_limit(block, loading.power), self.budgets[:, None])
         return jnp.concatenate([spent, -lanes.divide(loading.bits, self.needed[:, None])])

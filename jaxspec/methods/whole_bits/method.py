@@ -17,8 +17,8 @@ from jaxspec.methods.whole_bits.loading import sinr_of
 from jaxspec.methods.whole_bits.prices import FILLING_FROM
 from jaxspec.moves.rounds import require_effort
 
-# Filling ends by itself, after a few steps. This only caps it.
-FILLING_STEPS = 200
+# Filling and hops end by themselves, after a few steps. These only set the cap.
+FILLING_STEPS, HOP_STEPS = 150, 20
 
 
 class BitsInfo(NamedTuple):
@@ -35,8 +35,10 @@ class WholeBits(SelfDifferentiating):
     nats. It is a deterministic search that starts from `Auto`'s answer, rounded down, and moves
     the bits of two users at a time at prices for the budgets and the targets.
 
-    A `min_rate` is rounded up to whole bits. If the search cannot meet them all, it minimises the
-    sum of the shares by which they are missed. Derivatives are those at fixed bits.
+    A `min_rate` is rounded up to whole bits. If the search cannot meet them all, it returns the
+    loading with the least sum of missed shares that it met.
+
+    Derivatives are those at fixed bits.
 
     Attributes:
         effort: the length of both searches, as a multiple of the default.
@@ -57,7 +59,9 @@ class WholeBits(SelfDifferentiating):
 
     def steps_allowed(self, users: int, tones: int) -> int:
         cycles = math.ceil(self.effort * search.default_cycles(users, tones))
-        return (cycles + 1) * FILLING_FROM + FILLING_STEPS
+        period = search.period(users, tones)
+        full_cycles = math.ceil(max(cycles, 1) / period) + search.RETRIES
+        return full_cycles * (FILLING_FROM + FILLING_STEPS + period * HOP_STEPS) + FILLING_STEPS
 
     def start(self, block: Block, given: Start) -> search.Search:
         cycles = jnp.ceil(self.effort * search.default_cycles(block.users, block.tones))

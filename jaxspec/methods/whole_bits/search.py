@@ -16,7 +16,9 @@ from jaxspec.methods.whole_bits.prices import HOP_FROM, Clock, Prices
 from jaxspec.moves import draws
 
 # Small problems get more cycles: they are cheap, and prices say less about them.
-MOST_CYCLES, SMALL_PROBLEM_WORK = 64, 30_000
+MOST_CYCLES, LONGEST_PERIOD, SMALL_PROBLEM_WORK = 64, 16, 30_000
+# The search goes on for this many more periods while a target is missed.
+RETRIES = 3
 TONES_A_HOP = 3
 
 
@@ -31,6 +33,11 @@ class Search(NamedTuple):
 
 def default_cycles(users: int, tones: int) -> int:
     return max(1, min(MOST_CYCLES, SMALL_PROBLEM_WORK // (users**2 * tones)))
+
+
+def period(users: int, tones: int) -> int:
+    """The cycles from one full cycle to the next."""
+    return min(default_cycles(users, tones), LONGEST_PERIOD)
 
 
 def begin(block: Block, power: Power, cycles: Count) -> Search:
@@ -49,8 +56,8 @@ def begin(block: Block, power: Power, cycles: Count) -> Search:
 
     best, tried = jax.lax.scan(consider, nothing, jnp.stack(tries))
     zero = jnp.zeros(power.shape[2:], jnp.int32)
-    prices = Prices.first(accounts.excess(block, best))
-    return Search(tried[0], best, best, prices, Clock(zero, zero), zero + cycles)
+    clock = Clock(zero, zero, zero > 0, zero > 0)
+    return Search(tried[0], best, best, Prices.first(accounts), clock, zero + cycles)
 
 
 def advance(block: Block, search: Search, count: Count) -> tuple[Search, Done]:
@@ -69,15 +76,18 @@ def advance(block: Block, search: Search, count: Count) -> tuple[Search, Done]:
     new = proposed.where(taken, now)
 
     best = _better(block, accounts, search.best, new)
-    prices = search.prices.after(accounts.excess(block, new), clock)
+    prices = search.prices.after(accounts, accounts.excess(block, new), clock)
     # Saving power alone is not worth another step.
     gained = outranks(*(accounts.standing(block, x)[:-1] for x in (new, now)))
-    now, clock = lanes.choose(
-        clock.is_filling & ~gained,
-        (best, clock.next_cycle(search.cycles)),
+    is_full, length = clock.is_filling & ~gained, period(block.users, block.tones)
+    misses = (lanes.total(best.bits, 1) < accounts.needed).any(0)
+    is_last = clock.cycle + 1 >= search.cycles + misses * RETRIES * length
+    now, later = lanes.choose(
+        is_full,
+        (best, clock.next_cycle(length, is_last)),
         (new, clock._replace(step=clock.step + 1)),
     )
-    return Search(search.seed, now, best, prices, clock, search.cycles), clock.cycle > search.cycles
+    return Search(search.seed, now, best, prices, later, search.cycles), is_full & clock.is_last
 
 
 def _shaken(search: Search, count: Count) -> Bits:
