@@ -1,0 +1,231 @@
+"""The solvers under targets, caps and stations."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from methods.constrained import COUNT, assert_within_limits, channel, draw, rates, sinr, slsqp
+
+import jaxspec as js
+
+Status = js.Status
+USERS, TONES = 4, 2
+
+
+def solve(arrays, method="auto", **options):
+    return js.solve(js.Problem(**arrays), method, **options)
+
+
+def assert_honest(arrays, solution, slack=1e-12):
+    """The limits hold, and the status says whether the targets do."""
+    assert_within_limits(arrays, solution.power, slack)
+    achieved = rates(arrays, np.asarray(solution.power, float))
+    np.testing.assert_allclose(solution.rates, achieved, rtol=1e3 * slack)
+    met = (achieved >= arrays["min_rate"] * (1 - max(1e-9, 10 * slack))).all(-1)
+    np.testing.assert_array_equal(solution.status <= Status.MAX_STEPS, met)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("users", "tones"), [(USERS, TONES), (5, 1)])
+def test_auto_matches_many_runs_of_slsqp(users, tones):
+    arrays = draw(users, tones)
+    solution = solve(arrays)
+    assert_honest(arrays, solution)
+    best = np.array([slsqp(channel(arrays, i), 8) for i in range(12)])
+    ours = np.where(solution.status == Status.CONVERGED, solution.objective, 0)[:12]
+    assert np.isfinite(best).sum() >= 7
+    assert ours[np.isfinite(best)].sum() >= 0.999 * np.nansum(best)
+    verdict = js.check(js.Problem(**arrays), solution.power).verdict
+    assert (verdict[solution.status == Status.CONVERGED] == js.Verdict.LOCAL_MAXIMUM).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_targets_out_of_reach_end_at_the_least_total_shortfall():
+    arrays = draw(USERS, TONES)
+    arrays["min_rate"] = 3 * arrays["min_rate"] + 1
+    solution = solve(arrays)
+    assert_honest(arrays, solution)
+    shortfall = np.maximum(arrays["min_rate"] - solution.rates, 0).sum(-1)[:8]
+    least = -np.array([slsqp(channel(arrays, i), 6, "shortfall") for i in range(8)])
+    assert (least > 0.1).sum() >= 6 and shortfall.sum() <= 1.01 * least.sum()
+
+
+@pytest.mark.slow
+def test_constraints_that_do_not_bind_cost_nothing_and_its_own_rates_can_be_asked_for():
+    arrays = draw(USERS, TONES)
+    free = js.solve(js.Problem(*(arrays[name] for name in list(arrays)[:5])))
+    arrays["max_sinr"][:] = arrays["station_budget"][:] = np.inf
+    for share in (0, 1):
+        solution = solve(arrays | {"min_rate": share * np.asarray(free.rates)})
+        assert (solution.status <= Status.MAX_STEPS).all()
+        assert (solution.objective >= free.objective * (1 - 1e-6)).all()
+
+
+@given(st.integers(1, 1000), st.integers(-12, 6))
+def test_priced_keeps_every_constraint_in_any_unit_of_power(seed, decades):
+    arrays = draw(USERS, TONES, seed)
+    for name in ("noise", "budget", "mask", "station_budget"):
+        arrays[name] *= 10.0**decades
+    solution = solve(arrays, "priced")
+    assert_honest(arrays, solution)
+    assert (solution.status == Status.CONVERGED).mean() > 0.5
+
+
+def test_a_channel_gets_the_same_answer_in_any_batch():
+    arrays = draw(USERS, TONES)
+    whole, part = solve(arrays, "priced"), solve(channel(arrays, slice(20, 4, -1)), "priced")
+    np.testing.assert_allclose(part.power, whole.power[20:4:-1], atol=1e-9)
+
+
+def test_degenerate_channels():
+    arrays = draw(USERS, TONES)
+    arrays["min_rate"] /= 4
+    arrays["budget"][0, 1] = arrays["station_budget"][1, 0] = arrays["mask"][2, :, 1] = 0
+    arrays["noise"][3, :, 1] = arrays["noise"][4] = np.inf
+    arrays["min_rate"][:5] = arrays["weights"][5] = arrays["weights"][6, 0] = 0
+    arrays["min_rate"][6] = [0.3, 0, 0, 0]
+    arrays["budget"][7, 0], arrays["min_rate"][7, 0] = 0, 0.1
+    arrays["min_rate"][8] = [np.log1p(arrays["max_sinr"][8, :, 0]).sum(), 0, 0, 0]
+    arrays["noise"][8] = 1e-5
+    solution = solve(arrays, "priced")
+    assert_honest(arrays, solution)
+    assert solution.status[:9].tolist() == [0] * 7 + [Status.INFEASIBLE, 0]
+    # A user who counts for nothing gets its target and no more.
+    assert solution.rates[6, 0] == pytest.approx(0.3, rel=1e-8)
+
+
+def test_on_one_tone_the_targets_are_met_or_proved_infeasible():
+    arrays = draw(5, 1)
+    for max_steps in (1, 300):
+        solution = solve(arrays, js.Priced(max_steps=max_steps))
+        assert_honest(arrays, solution)
+        assert Status.INFEASIBLE in solution.status and Status.TARGETS_MISSED not in solution.status
+
+
+@pytest.mark.slow
+def test_float32_comes_close():
+    arrays = draw(USERS, TONES)
+    exact = solve(arrays, "priced")
+    for name in ("noise", "budget", "mask", "station_budget"):
+        arrays[name] *= 1e-14
+    with jax.enable_x64(False):
+        rough = solve(arrays, "priced")
+    assert rough.power.dtype == np.float32
+    assert_honest(arrays, rough, slack=2e-6)
+    solved = np.asarray(exact.status == Status.CONVERGED)
+    assert (np.asarray(rough.status)[solved] == Status.CONVERGED).mean() > 0.9
+    assert np.median(np.asarray(rough.objective) / exact.objective) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_gradient_maximises_its_utility_within_the_constraints():
+    arrays = draw(USERS, TONES)
+    solution = solve(arrays, js.Gradient(utility=js.utilities.proportional_fair), history=True)
+    assert_honest(arrays, solution)
+    np.testing.assert_allclose(solution.history["objective"][:, -1], solution.objective, rtol=1e-6)
+    near = []
+    for i in np.flatnonzero(solution.status == Status.CONVERGED)[:6]:
+        weights = arrays["weights"][i]
+        best = slsqp(channel(arrays, i), 4, lambda r, _, w=weights: w @ np.log(r + 1e-12))
+        near.append(solution.objective[i] > best - 0.01)
+    assert sum(near) >= 4
+    with pytest.raises(ValueError, match=r"polish_after=None\) cannot honour min_rate"):
+        solve(arrays, js.Gradient(polish_after=None))
+
+
+@pytest.mark.parametrize("update", ["sequential", "simultaneous"])
+def test_iwfa_water_fills_up_to_the_cap(update):
+    arrays = {name: x for name, x in draw(USERS, TONES).items() if "stat" not in name}
+    arrays = {**arrays, "min_rate": None, "max_sinr": arrays["max_sinr"] / 10}
+    solution = solve(arrays, js.IWFA(update=update, tol=1e-11, max_steps=2000))
+    power = np.asarray(solution.power)
+    others = arrays["crosstalk"] * (1 - np.eye(USERS))
+    floor = arrays["noise"] + np.einsum("bntr,bnt->bnr", others, power)
+    most = np.minimum(arrays["mask"], arrays["max_sinr"] * floor)
+    response = js.water_fill(floor.swapaxes(1, 2), arrays["budget"], most.swapaxes(1, 2))
+    done = solution.status == Status.CONVERGED
+    assert done.mean() > 0.9 and np.isclose(sinr(arrays, power), arrays["max_sinr"]).mean() > 0.1
+    np.testing.assert_allclose(power[done], response.swapaxes(1, 2)[done], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_dsl_line_carries_at_most_its_bits():
+    line = js.scenarios.dsl(0, [1.0], max_bits=15)
+    for method in ("iwfa", "priced"):
+        assert js.solve(line, method).sum_rate / np.log(2) == pytest.approx(224 * 15, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_fifty_links_each_get_half_the_rate_that_all_could_have():
+    layouts = js.scenarios.d2d(jax.random.key(0), 4, links=50)
+    fair = js.solve(layouts, "max-min")
+    problem = dataclasses.replace(layouts, min_rate=fair.objective[:, None] / 2)
+    solution = js.solve(problem)
+    assert (solution.status == Status.CONVERGED).all() and (
+        solution.rates >= problem.min_rate
+    ).all()
+    assert (solution.sum_rate > 2 * fair.sum_rate).all()
+    assert (js.check(problem, solution.power).verdict == js.Verdict.LOCAL_MAXIMUM).all()
+
+
+@pytest.mark.slow
+def test_max_min_on_two_tones_matches_slsqp():
+    arrays = draw(USERS, TONES)
+    arrays["min_rate"] /= 2
+    solution = solve(arrays, "max-min")
+    assert_honest(arrays, solution)
+    np.testing.assert_allclose(solution.objective, (solution.rates / arrays["weights"]).min(-1))
+    best = np.array([slsqp(channel(arrays, i), 6, "least") for i in range(8)])
+    assert solution.objective[:8].sum() >= 0.998 * best.sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "users", "tones"),
+    [
+        ("priced", USERS, TONES),
+        ("priced", 5, 1),
+        ("max-min", USERS, TONES),
+        (js.Efficiency(1.0, 4.0), USERS, TONES),
+        (js.IWFA(tol=1e-13, max_steps=3000), USERS, TONES),
+    ],
+)
+def test_derivatives_match_finite_differences(method, users, tones):
+    arrays = draw(users, tones)
+    fixed = {"station": arrays.pop("station")}
+    if isinstance(method, js.IWFA):
+        del arrays["min_rate"], arrays["station_budget"], fixed["station"]
+    rng = np.random.default_rng(1)
+    mix = rng.normal(size=arrays["noise"].shape)
+    # Above a max-min level the powers are not unique.
+    mix *= method != "max-min"
+
+    def loss(arrays):
+        solution = solve(arrays | fixed, method)
+        return solution.objective + (mix * solution.power).sum((1, 2)), solution.status
+
+    _, pull_back, status = jax.vjp(loss, arrays, has_aux=True)
+    (gradient,) = pull_back(np.ones(COUNT))
+    solved = np.asarray(status == Status.CONVERGED)
+    for name, x in arrays.items():
+        step = 1e-6 * x * rng.normal(size=x.shape)
+        high, low = (loss(arrays | {name: x + sign * step})[0] for sign in (1, -1))
+        predicted = (gradient[name] * step).reshape(COUNT, -1).sum(1)
+        # A search may end elsewhere after the smallest change.
+        agrees = np.isclose(predicted, (high - low) / 2, rtol=1e-3, atol=1e-9)
+        assert agrees[solved].mean() > 0.9, name
+        assert (predicted[status > Status.MAX_STEPS] == 0).all()
+        assert abs(predicted).max() > 1e-8 or (name == "weights" and isinstance(method, js.IWFA))
+
+
+def test_a_second_derivative_is_refused():
+    arrays = draw(USERS, TONES)
+
+    def best(scale):
+        return solve(arrays | {"min_rate": scale * arrays["min_rate"]}, "priced").objective.sum()
+
+    with pytest.raises(NotImplementedError, match="only first derivatives"):
+        jax.eval_shape(jax.grad(jax.grad(best)), 1.0)
