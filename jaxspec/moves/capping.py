@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from jaxspec.kernels.block import Block, Power
 
-TRIMMING_PASSES = 8
+MOST_PASSES = 500
 
 
 def useful_power(mask: Array | None, max_sinr: Array | None, floor: Array) -> Array | None:
@@ -22,7 +22,17 @@ def trim(block: Block, power: Power) -> Power:
     if cap is None:
         return power
 
-    def lower(_: Array, power: Power) -> Power:
-        return jnp.minimum(power, cap * block.interference(power))
+    slack = max(1e-11, 8 * float(jnp.finfo(power.dtype).eps))
 
-    return jax.lax.fori_loop(0, TRIMMING_PASSES, lower, power)
+    # Less power lowers the others' floors, which may put them above the cap in turn.
+    def lower(carry: tuple[Array, Power, Array]) -> tuple[Array, Power, Array]:
+        count, power, going = carry
+        most = cap * block.interference(power)
+        power, wasted = (
+            jnp.where(going, jnp.minimum(power, most), power),
+            power > most * (1 + slack),
+        )
+        return count + 1, power, going & wasted.any((0, 1))
+
+    first = jnp.int32(0), power, jnp.ones(power.shape[2:], bool)
+    return jax.lax.while_loop(lambda c: (c[0] < MOST_PASSES) & c[2].any(), lower, first)[1]

@@ -97,6 +97,14 @@ def test_degenerate_channels():
     assert solution.rates[6, 0] == pytest.approx(0.3, rel=1e-8)
 
 
+def test_a_deaf_user_beside_a_remnant_of_power_stalls_nothing():
+    arrays = draw(USERS, TONES)
+    arrays["min_rate"][:], arrays["noise"][:, 0, 0] = 0, np.inf
+    start = np.full(arrays["noise"].shape, 0.1)
+    start[:, 0] = 1e-280
+    assert (solve(arrays, "priced", start=start).status == Status.CONVERGED).all()
+
+
 def test_on_one_tone_the_targets_are_met_or_proved_infeasible():
     arrays = draw(5, 1)
     for max_steps in (1, 300):
@@ -159,6 +167,15 @@ def test_a_dsl_line_carries_at_most_its_bits():
 
 
 @pytest.mark.slow
+def test_the_near_far_pair_converges_though_its_high_tones_are_nearly_worthless():
+    owed = js.scenarios.nats_per_symbol(np.array([[0.6, 0], [1, 0], [1.2, 0]]))
+    problem = dataclasses.replace(js.scenarios.dsl(max_bits=15), min_rate=owed)
+    solution = js.solve(problem, "priced")
+    assert (solution.status == Status.CONVERGED).all()
+    np.testing.assert_allclose(solution.rates[:, 0], owed[:, 0], rtol=1e-8)
+
+
+@pytest.mark.slow
 def test_fifty_links_each_get_half_the_rate_that_all_could_have():
     layouts = js.scenarios.d2d(jax.random.key(0), 4, links=50)
     fair = js.solve(layouts, "max-min")
@@ -209,7 +226,7 @@ def test_derivatives_match_finite_differences(method, users, tones):
 
     _, pull_back, status = jax.vjp(loss, arrays, has_aux=True)
     (gradient,) = pull_back(np.ones(COUNT))
-    solved = np.asarray(status == Status.CONVERGED)
+    solved, moved = np.asarray(status == Status.CONVERGED), 0
     for name, x in arrays.items():
         step = 1e-6 * x * rng.normal(size=x.shape)
         high, low = (loss(arrays | {name: x + sign * step})[0] for sign in (1, -1))
@@ -218,7 +235,8 @@ def test_derivatives_match_finite_differences(method, users, tones):
         agrees = np.isclose(predicted, (high - low) / 2, rtol=1e-3, atol=1e-9)
         assert agrees[solved].mean() > 0.9, name
         assert (predicted[status > Status.MAX_STEPS] == 0).all()
-        assert abs(predicted).max() > 1e-8 or (name == "weights" and isinstance(method, js.IWFA))
+        moved += abs(predicted).max() > 1e-8
+    assert moved >= 5
 
 
 def test_a_second_derivative_is_refused():

@@ -27,7 +27,8 @@ class Chart(NamedTuple):
         heard, quiet = 1 / (floor + power), 1 / floor
         share = power * heard
         noticed = quiet + charged(block.crosstalk, share * quiet)
-        scale = lanes.stored(power + lanes.divide(jnp.ones_like(power), noticed))
+        most = lanes.largest(lanes.largest(ceiling(block)))
+        scale = lanes.stored(power + 1 / (noticed + 1 / most))
         exposure = lanes.stored(block.crosstalk * scale[:, None] * quiet[None])
         return cls(scale, exposure, scale * heard, share)
 

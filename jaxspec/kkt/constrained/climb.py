@@ -10,13 +10,12 @@ from jaxtyping import Array, Bool
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, Power
 from jaxspec.kkt.constrained.chart import Chart, ceiling
-from jaxspec.kkt.constrained.direction import Direction, newton_direction
+from jaxspec.kkt.constrained.direction import Direction, Pace, newton_direction
 from jaxspec.kkt.constrained.lagrangian import Duals, Goal, Usage
 from jaxspec.kkt.constrained.merit import Merit
 
-FIRST_FIRMNESS, MOST_FIRMNESS = 5.0, 300.0
+FIRST_FIRMNESS, MOST_FIRMNESS = 5.0, 100.0
 FIRST_BLUR = 0.05
-LEAST_STEP, LARGEST_STEP = -0.8, 4.0  # in the scale of each power
 MOST_TRIALS, SHORTENING = 6, 0.3
 LARGEST_JUMP = 10  # the factor by which a target's multiplier may grow at once
 
@@ -52,12 +51,12 @@ def begin_climb(block: Block, power: Power, duals: Duals, grip: PerLane | float 
     return Climb(point, duals, firmness, blur, 0 * one, jnp.inf * one, 0 * one, one, jnp.inf * one)
 
 
-def climb(block: Block, goal: Goal, now: Climb, margin: float, iterations: int) -> Climb:
+def climb(block: Block, goal: Goal, now: Climb, pace: Pace) -> Climb:
     power, floor, usage = now.point
     eps = jnp.finfo(power.dtype).eps
-    merit = Merit(block, goal, now.duals, usage, now.firmness, now.blur, margin)
+    merit = Merit(block, goal, now.duals, usage, now.firmness, now.blur, pace.margin)
     chart = Chart.at(block, power, floor)
-    direction = newton_direction(merit, chart, power, usage, now.caution, iterations)
+    direction = newton_direction(merit, chart, power, usage, now.caution, pace)
     point, value, length = _line_search(merit, chart, now.point, direction)
     duals, violation, dual_gain = _move_duals(merit, point.usage)
 
@@ -99,8 +98,7 @@ def _line_search(
     bar = before - 16 * eps * (direction.size + abs(before))
 
     def attempt(trial: _Trial) -> _Trial:
-        move = jnp.clip(trial.length * direction.step, LEAST_STEP, LARGEST_STEP * trial.length)
-        power = start.power + chart.scale * move
+        power = start.power + chart.scale * trial.length * direction.step
         # Rounding must not leave a power a hair from the bound that it was sent to.
         power = jnp.where(power > top * (1 - 4 * eps), top, power)
         power = jnp.where(power < 4 * eps * start.power, 0, power)
@@ -133,5 +131,5 @@ def _move_duals(merit: Merit, usage: Usage) -> tuple[Duals, PerLane, PerLane]:
         # With no dual to gain from, only the blur is left to shrink.
         return new, worst, gain if jax.tree.leaves(moves) else jnp.full_like(gain, jnp.inf)
     change = (new.shares - old.shares) / (new.shares + old.shares + 1e-9)
-    worst = jnp.maximum(worst, lanes.largest(abs(change)) / MOST_FIRMNESS)
+    worst = jnp.maximum(worst, lanes.largest(abs(change)) / 300)
     return new, worst, gain + lanes.total(change * (new.shares - old.shares)) / merit.sharpness

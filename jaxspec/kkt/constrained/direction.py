@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerLane, Power
@@ -17,6 +18,16 @@ from jaxspec.kkt.constrained.merit import Merit
 # rise many times over in one step, but must not fall through zero.
 FALLING_DAMPING, RISING_DAMPING = 2.0, 0.05
 LOOSEST_ACCURACY, TIGHTEST_ACCURACY = 0.03, 1e-3
+LEAST_STEP, LARGEST_STEP = -0.8, 4.0  # in the scale of each power
+TOGETHER = 1.5  # Powers that leave their box within this factor of the first are pinned with it.
+
+
+class Pace(NamedTuple):
+    """How carefully to climb."""
+
+    margin: float  # the share by which targets are aimed too high
+    iterations: int  # of conjugate gradients
+    passes: int  # of those, each with more powers pinned to their bounds
 
 
 class Direction(NamedTuple):
@@ -27,7 +38,7 @@ class Direction(NamedTuple):
 
 
 def newton_direction(
-    merit: Merit, chart: Chart, power: Power, usage: Usage, caution: PerLane, iterations: int
+    merit: Merit, chart: Chart, power: Power, usage: Usage, caution: PerLane, pace: Pace
 ) -> Direction:
     tones = merit.block.tones
     tolls, tilt_of = jax.linearize(merit.tolls, usage)
@@ -39,10 +50,15 @@ def newton_direction(
     top = ceiling(merit.block)
     down, up = (lanes.divide(bound - power, chart.scale) for bound in (0, top))
     # A user who counts for nothing, as one above a max-min level does, need not be stationary.
-    error = jnp.minimum(abs(slope) / (size + merit.nat / 1000), jnp.where(slope > 0, up, -down))
+    negligible = merit.nat * jnp.minimum(lanes.largest(usage.rates), 1) / 1000
+    error = jnp.minimum(
+        lanes.divide(abs(slope), size + negligible), jnp.where(slope > 0, up, -down)
+    )
     residual = lanes.largest(lanes.largest(error))
     damping = abs(slope) * (jnp.where(slope < 0, FALLING_DAMPING, RISING_DAMPING) + caution)
-    stiffness = _stiffness(merit, chart, usage, slopes) + damping + size / 100
+    stiffness = _stiffness(merit, chart, usage, slopes) + size / 100
+    damping += stiffness * caution / 1000  # In the end that leaves a plain gradient step.
+    stiffness += damping
     # A power that would reach its bound even if it moved alone is sent there.
     alone = lanes.divide(slope, stiffness)
     pinned = (alone <= down) | (alone >= up) | (top == 0)
@@ -52,12 +68,39 @@ def newton_direction(
         return chart.bend(slopes, change, raised, tilt_of(change).slopes(tones)) - damping * step
 
     accuracy = jnp.clip(jnp.sqrt(residual), TIGHTEST_ACCURACY, LOOSEST_ACCURACY)
-    model = Model(times, slope, jnp.where(pinned, 0, stiffness))
-    forced = jnp.where(pinned, jnp.clip(alone, down, up), 0)
-    step = climb_model(model, forced, None, accuracy, iterations)
+    box = jnp.maximum(down, LEAST_STEP), jnp.minimum(up, LARGEST_STEP)
+    step = _within_box(Model(times, slope, stiffness), alone, pinned, box, accuracy, pace)
     expected = abs(lanes.total(lanes.total(slope * step))) * (1 + caution) / 2
     worth = lanes.total(weight * usage.rates + abs(tolls.price) * usage.spent)
     return Direction(step, expected, residual, worth)
+
+
+def _within_box(
+    model: Model,
+    alone: Power,
+    pinned: Bool[Array, "K N lanes"],
+    box: tuple[Power, Power],
+    accuracy: PerLane,
+    pace: Pace,
+) -> Power:
+    """Cutting one power's step spoils the whole tone's. So those that leave the box first are
+    pinned to its side, and the others are solved for again."""
+
+    def solve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        number, going, start, pinned, old = carry
+        free = model._replace(stiffness=jnp.where(pinned | ~going, 0, model.stiffness))
+        step = jnp.where(going, climb_model(free, start, None, accuracy, pace.iterations), old)
+        inside = jnp.clip(step, *box)
+        share = jnp.where(inside == step, 1, lanes.divide(inside, step))
+        soonest = lanes.smallest(share)
+        leaving = (share < 1) & (share <= TOGETHER * soonest)
+        start = jnp.where(pinned | leaving, inside, soonest * step)
+        return number + 1, going & leaving.any((0, 1)), start, pinned | leaving, step
+
+    start = jnp.where(pinned, jnp.clip(alone, *box), 0)
+    first = jnp.int32(0), jnp.ones(accuracy.shape, bool), start, pinned, start
+    last = jax.lax.while_loop(lambda c: (c[0] < pace.passes) & lanes.some(c[1]), solve, first)
+    return jnp.clip(last[-1], *box)
 
 
 def _stiffness(merit: Merit, chart: Chart, usage: Usage, slopes: Usage) -> Power:

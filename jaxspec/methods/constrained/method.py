@@ -13,6 +13,7 @@ from jaxspec.kernels.targets import least_power
 from jaxspec.kkt.conjugate import MOST_ITERATIONS
 from jaxspec.kkt.constrained.climb import Climb, begin_climb, climb
 from jaxspec.kkt.constrained.derivative import power_change
+from jaxspec.kkt.constrained.direction import Pace
 from jaxspec.kkt.constrained.lagrangian import Duals, Goal, no_duals
 from jaxspec.kkt.constrained.merit import scales
 from jaxspec.methods.constrained.finds import Find, assess, better_of, is_as_good
@@ -24,6 +25,7 @@ from jaxspec.moves.stopping import reachable
 
 # How much firmer the last climb starts than a rough one, and again each time that it strays.
 GRIP = 3.0
+PASSES = 8
 # Where the targets seem out of reach, the climb ends after so many steps that came no nearer.
 PATIENCE = 25
 HOPELESS = 500  # a target's multiplier, over the largest weight
@@ -92,7 +94,7 @@ class Constrained(SelfDifferentiating):
     def step(self, block: Block, state: Ascent, count: Count) -> tuple[Ascent, Done]:
         fallback, now, grip, idle = state
         margin = 1e-10 if grip.dtype == jnp.float64 else 1e-5
-        now = climb(block, self.goal, now, margin, MOST_ITERATIONS)
+        now = climb(block, self.goal, now, Pace(margin, MOST_ITERATIONS, PASSES))
         tol = reachable(self.tol, grip, 16)
         # Targets that can only just be met leave the margin as a violation that never shrinks.
         stalled = (now.violation <= 4 * margin) & (now.progress > 0.5) & (tol > 0)

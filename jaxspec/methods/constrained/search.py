@@ -17,6 +17,7 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block
 from jaxspec.kernels.method import Count
 from jaxspec.kkt.constrained.climb import Climb, Point, begin_climb, climb
+from jaxspec.kkt.constrained.direction import Pace
 from jaxspec.kkt.constrained.lagrangian import Goal, tolls
 from jaxspec.methods.constrained.finds import Find, assess, better_of
 from jaxspec.moves import draws, rounds
@@ -47,7 +48,7 @@ def search(
     iterations, oldest = min(max(block.users, 4), 30), max(6, block.users // 3)
 
     def step(_: Count, walker: Climb) -> Climb:
-        return climb(block, goal, walker, MARGIN, iterations)
+        return climb(block, goal, walker, Pace(MARGIN, iterations, passes=1))
 
     def one_round(count: Count, now: _Search) -> _Search:
         best, walker, age = now
