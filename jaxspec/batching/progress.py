@@ -97,7 +97,7 @@ def progress_bar(
         shown: the user's `progress=`. What is not `True` or `False` raises.
         noun: what is counted, in the plural.
         transient: leave nothing behind, as a command does before it prints its result. A log then
-            gets only the line every ten seconds.
+            gets only the line every ten seconds, once some of the work is done.
     """
     bar = Bar(label, total, noun)
     if not is_wanted(shown):
@@ -179,7 +179,12 @@ def _in_log(bar: Bar, transient: bool) -> Iterator[None]:
 
     if not transient:
         bar.announce = write
-    with _every(SECONDS_BETWEEN_LINES, write):
+
+    def remind() -> None:
+        if not transient or 0 < bar.done < bar.total:
+            write()
+
+    with _every(SECONDS_BETWEEN_LINES, remind):
         yield
     if not transient:
         write()

@@ -37,9 +37,10 @@ class Ascent(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Priced(Method):
-    """Each user water-fills against its budget's price plus the harm that it does to the others:
+    r"""Each user water-fills against its budget's price plus the harm that it does to the others:
 
-        S = clip(w / (price + harm) - X, 0, mask).
+    .. math::
+        S = \text{clip} \left( \frac{w}{\text{price} + \text{harm}} - X, 0, \text{mask} \right).
 
     A step is two such sweeps and a Newton step. The objective never falls, and the run ends at a
     KKT point, which need not be the best one. It starts as `IWFA` does, made feasible.

@@ -48,10 +48,11 @@ _DOUBTFUL_TONES = 100
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Problem:
-    """K links that share N tones. User k's rate, in nats, is
+    r"""K links that share N tones. User k's rate, in nats, is
 
-        sum over n of log(1 + power[n, k] / (noise[n, k] + sum over l != k of
-                                             crosstalk[n, l, k] * power[n, l])).
+    .. math::
+        \sum_n \ln \left( 1 + \frac{\text{power}_{nk}}
+        {\text{noise}_{nk} + \sum_{l \ne k} \text{crosstalk}_{nlk} \, \text{power}_{nl}} \right).
 
     A `Problem` is a pytree. Its arrays are broadcast to one batch shape, so it can be indexed
     (`problem[3]`) and mapped over. Bad values raise `ValueError`; under `jit`, where they cannot,

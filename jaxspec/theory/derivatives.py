@@ -9,20 +9,23 @@ from jaxspec.theory.condition import unconstrained
 
 @unconstrained
 def closed_form_gradient(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
-    """`sum_rate_gradient` by Proposition 3.1, regrouped so that the own signal does not cancel.
+    r"""`sum_rate_gradient` by Proposition 3.1, regrouped so that the own signal does not cancel.
 
-    With the paper's B and P, and weights w: w[k] B[k] - sum over r != k of w[r] alpha[k, r] P[r].
+    With the paper's B and P, and weights w:
+
+    .. math:: w_k B_k - \sum_{r \ne k} w_r \alpha_{kr} P_r.
     """
     return derivatives.closed_form_gradient(problem, power)
 
 
 @unconstrained
 def closed_form_hessian(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K K"]:
-    """`hessian` by Proposition 3.1, regrouped so that the own signal does not cancel.
+    r"""`hessian` by Proposition 3.1, regrouped so that the own signal does not cancel.
 
     With the paper's B and Q, weights w, and alpha's diagonal set to zero, entry (k, l) is
 
-        sum over r of w[r] alpha[k, r] alpha[l, r] Q[r]
-        - w[k] B[k]**2 (alpha[l, k] + [k == l]) - w[l] B[l]**2 alpha[k, l].
+    .. math::
+        \sum_r w_r \alpha_{kr} \alpha_{lr} Q_r
+        - w_k B_k^2 (\alpha_{lk} + \delta_{kl}) - w_l B_l^2 \alpha_{kl}.
     """
     return derivatives.closed_form_hessian(problem, power)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import first, networks, quality, solvers, sweep
+from benchmarks import constraints, first, networks, quality, solvers, sweep
 from jaxspec.runtime import usable_cores
 
 PARTS = {
@@ -17,6 +17,7 @@ PARTS = {
     "paper": solvers.paper_methods,
     "others": solvers.other_methods,
     "networks": networks.networks,
+    "constraints": constraints.constraints,
     "tones": solvers.tone_scaling,
     "gradients": solvers.gradients,
     "certificates": quality.certificates,

@@ -27,7 +27,7 @@ from jaxspec.moves.stopping import reachable
 GRIP = 3.0
 PASSES = 8
 # Where the targets seem out of reach, the climb ends after so many steps that came no nearer.
-PATIENCE = 25
+PATIENCE = 15
 HOPELESS = 500  # a target's multiplier, over the largest weight
 
 
