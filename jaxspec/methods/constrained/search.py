@@ -25,7 +25,7 @@ from jaxspec.moves.annealing import anneal
 
 STEPS_A_ROUND = 5
 # A round costs several of the plain search's, so there are fewer, but enough for one long climb.
-SHARE_OF_ROUNDS, LEAST_ROUNDS = 0.25, 16
+SHARE_OF_ROUNDS, LEAST_ROUNDS = 0.2, 13
 MARGIN = 2e-4  # on the targets, so that a rough climb meets them
 LARGEST_TILT = 3.0  # of the logarithms of the weights and prices, for up to six users
 # Up to this many powers, this share of the rounds start from random ones.

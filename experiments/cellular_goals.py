@@ -1,0 +1,50 @@
+"""What max-min fairness, proportional fairness and energy efficiency cost a cellular downlink."""
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from _common import BITS_PER_NAT, options, save
+
+import jaxspec as js
+
+CELLS, USERS_PER_CELL, TONES = 7, 2, 2
+CIRCUIT_WATTS, INEFFICIENCY = 10.0 * CELLS, 4.0
+GOALS = {
+    "Sum-rate": js.Auto(),
+    "Proportional fairness": js.Gradient(utility=js.utilities.proportional_fair),
+    "Max-min": js.MaxMin(),
+    "Efficiency": js.Efficiency(CIRCUIT_WATTS, INEFFICIENCY),
+}
+# The quick run takes methods that compile sooner.
+QUICK_GOALS = {"Sum-rate": js.Priced(), "Max-min": js.MaxMin()}
+
+
+def main():
+    chosen = options(__doc__)
+    trials, tones, goals = (4, 1, QUICK_GOALS) if chosen.quick else (200, TONES, GOALS)
+    problem = js.scenarios.cellular(jax.random.key(0), trials, CELLS, USERS_PER_CELL, tones)
+    solutions = {name: js.solve(problem, method) for name, method in goals.items()}
+    rows = []
+    for name, solution in solutions.items():
+        bits, watts = np.asarray(solution.rates) * BITS_PER_NAT, solution.power.sum((1, 2))
+        row = {
+            "sum_rate_bits": bits.sum(1).mean(),
+            "cost_percent": 100
+            * (1 - solution.sum_rate.sum() / solutions["Sum-rate"].sum_rate.sum()),
+            "least_rate_bits": bits.min(1).mean(),
+            "silent_percent": 100 * (bits < 1e-6).mean(),
+            "sent_watts": watts.mean(),
+            "bits_per_watt": (bits.sum(1) / (INEFFICIENCY * watts + CIRCUIT_WATTS)).mean(),
+            "converged_percent": 100 * (solution.status == js.Status.CONVERGED).mean(),
+        }
+        print(f"{name}:", ", ".join(f"{key} {value:.4g}" for key, value in row.items()))
+        rows.append({"goal": name} | {key: float(value) for key, value in row.items()})
+
+    figure, (users, sums) = plt.subplots(1, 2, figsize=(8.6, 3.6))
+    js.plot.rate_distribution(solutions, ax=users)
+    js.plot.rate_distribution(solutions, of="sum_rate", ax=sums).legend().remove()
+    save(chosen.out / "cellular_goals", figure, rows)
+
+
+if __name__ == "__main__":
+    main()
