@@ -33,6 +33,8 @@ def warn_of_status(solutions: Mapping[str, js.Solution]) -> None:
         counts = {
             name: int((np.asarray(s.status) == outcome).sum()) for name, s in solutions.items()
         }
+        is_by_design = outcome == Status.MAX_STEPS and bool(counts.get("fp"))
+        note = " (fp takes a fixed number of steps, so for it this is usual)" * is_by_design
         if listed := ", ".join(f"{name} on {n:,}" for name, n in counts.items() if n):
             size = len(next(iter(solutions.values())).status)
-            complain("warning", f"{listed} of {counted(size, 'channel')}: {outcome.message}")
+            complain("warning", f"{listed} of {counted(size, 'channel')}: {outcome.message}{note}")
