@@ -49,9 +49,22 @@ def cast(method: Method, problem: Problem) -> Cast:
     """A prerequisite that cannot honour the constraints solves the problem without them."""
     if not set(constraints_of(problem)) <= set(honoured_by(method)):
         problem = with_arrays(problem, min_rate=None, max_sinr=None, station_budget=None)
-    method = method._stand_in(problem)
+    if (stand_in := method._stand_in(problem)) is not method:
+        _require_unchanged(type(method))
+        method = stand_in
     earlier = tuple(cast(other, problem) for other in method.prerequisites())
     return Cast(method, bool(constraints_of(problem)), earlier)
+
+
+def _require_unchanged(kind: type[Method]) -> None:
+    """A stand-in must not silently take the place of a subclass's own steps."""
+    parent = next(base for base in kind.__mro__ if "_stand_in" in vars(base))
+    for name in ("start", "step", "finish", "prerequisites"):
+        if getattr(kind, name) is not getattr(parent, name):
+            raise ValueError(
+                f"{kind.__name__} has its own {name}(), but on this problem {parent.__name__} runs "
+                "another solver, which would not call it; subclass jaxspec.Method"
+            )
 
 
 class Stage(NamedTuple):

@@ -96,10 +96,10 @@ def solution(method: Method, ending: Ending) -> Solution:
     finite = jnp.isfinite(lanes.total(lanes.total(power)))
     power = lanes.stored(block.clip(jnp.where(valid & finite, power, 0)))
     rates = lanes.stored(jnp.where(valid, rates_of(method, block, power), jnp.nan))
-    objective = method._value(block, rates, lanes.total(power, 1))
+    objective = jnp.where(valid, method._value(block, rates, lanes.total(power, 1)), jnp.nan)
     done, steps = method.ending(state, done, steps)
     status = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS)
-    status = target_status(block, rates, status)
+    status = target_status(method._as_posed(block), rates, status)
     status = jnp.where(finite & jnp.isfinite(objective), status, Status.NOT_FINITE)
     status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
 

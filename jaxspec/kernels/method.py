@@ -120,6 +120,10 @@ class Method(abc.ABC):
         """`objective`, for a goal that counts what each user spends too."""
         return self.objective(block, rates)
 
+    def _as_posed(self, block: Block) -> Block:
+        """`block` with the targets that the method must really meet, if it rounds them up."""
+        return block
+
     def _stand_in(self, problem: Problem) -> "Method":
         """The method that runs in this one's place on `problem`."""
         return self
@@ -146,6 +150,11 @@ def require_runnable(method: Method, problem: Problem, has_key: bool) -> None:
     def require_suitable(method: Method) -> None:
         method.require_suitable(problem, has_key)
         for earlier in method.prerequisites():
+            if not isinstance(earlier, Method):
+                raise TypeError(
+                    f"{type(method).__name__}.prerequisites returned {earlier!r}; return method "
+                    "objects, such as jaxspec.METHODS['iwfa']"
+                )
             require_suitable(earlier)
 
     require_suitable(method)

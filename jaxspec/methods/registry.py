@@ -86,6 +86,8 @@ def as_method(method: str | Method) -> Method:
             names = [*METHODS, *_UNLISTED]
             near = difflib.get_close_matches(method.lower(), names, n=1)
             hint = f" (did you mean {near[0]!r}?)" if near else ""
+            if "efficien" in method.lower():
+                hint = " (pass jaxspec.Efficiency(circuit_power, inefficiency) for that goal)"
             raise ValueError(f"method {method!r} is unknown{hint}; choose from {', '.join(names)}")
         return METHODS[method]
     if not isinstance(method, Method):

@@ -239,6 +239,31 @@ def test_derivatives_match_finite_differences(method, users, tones):
     assert moved >= 5
 
 
+def test_a_subclass_never_loses_its_own_step_to_the_constrained_solver():
+    class Mine(js.Priced):
+        honours = ("min_rate", "max_sinr", "station")
+
+        def step(self, block, state, count):
+            return super().step(block, state, count)
+
+    with pytest.raises(ValueError, match=r"Mine has its own step\(\)"):
+        solve(draw(USERS, TONES), Mine())
+
+
+def test_an_invalid_channel_has_no_objective():
+    def fair(budget):
+        return js.solve(js.Problem([[1.0, 1.0]], np.ones((1, 2, 2)), budget), "max-min").objective
+
+    np.testing.assert_allclose(jax.jit(fair)(np.array([[1.0], [-1.0]])), [np.log(1.5), np.nan])
+
+
+@pytest.mark.slow
+def test_a_target_that_no_whole_number_of_bits_meets_is_infeasible():
+    # The link can carry log2(7) = 2.8 bits.
+    problem = js.Problem([[1.0]], [[[1.0]]], 6.0, min_rate=np.log(2) * np.array([[2], [2.5]]))
+    assert js.solve(problem, "whole-bits").status.tolist() == [0, Status.INFEASIBLE]
+
+
 def test_a_second_derivative_is_refused():
     arrays = draw(USERS, TONES)
 

@@ -98,7 +98,7 @@ def _within_box(
         return number + 1, going & leaving.any((0, 1)), start, pinned | leaving, step
 
     start = jnp.where(pinned, jnp.clip(alone, *box), 0)
-    first = jnp.int32(0), jnp.ones(accuracy.shape, bool), start, pinned, start
+    first: tuple[Array, ...] = (jnp.int32(0), jnp.ones(accuracy.shape, bool), start, pinned, start)
     last = jax.lax.while_loop(lambda c: (c[0] < pace.passes) & lanes.some(c[1]), solve, first)
     return jnp.clip(last[-1], *box)
 

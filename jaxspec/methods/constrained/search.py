@@ -26,10 +26,13 @@ from jaxspec.moves.annealing import anneal
 STEPS_A_ROUND = 5
 # A round costs several of the plain search's, so there are fewer, but enough for one long climb.
 SHARE_OF_ROUNDS, LEAST_ROUNDS = 0.2, 13
-MARGIN = 2e-4  # on the targets, so that a rough climb meets them
+MARGIN = 5e-4  # on the targets, so that a rough climb meets them
 LARGEST_TILT = 3.0  # of the logarithms of the weights and prices, for up to six users
 # Up to this many powers, this share of the rounds start from random ones.
-FEW_POWERS, RESTARTS = 40, 0.3
+FEW_POWERS, RESTARTS = 40, 0.45
+# The first multiplier of each target, over the largest weight, where none is known. From zero, the
+# goal would lead the climb to where some user cannot be served.
+FIRST_PULL = 3.0
 
 
 class _Search(NamedTuple):
@@ -45,10 +48,15 @@ def search(
 
     With `keeps_weights`, the goal is the weighted sum-rate and no target adds to the weights.
     """
-    iterations, oldest = min(max(block.users, 4), 30), max(6, block.users // 3)
+    pace, oldest = Pace(MARGIN, min(max(block.users, 4), 30), passes=1), max(6, block.users // 3)
+    plain = rounds.count_rounds(1, block.users, block.tones)
+    length = max(SHARE_OF_ROUNDS * plain, min(plain, LEAST_ROUNDS))
+    # Targets on a few tones are a puzzle of who goes where, with many local maxima.
+    if block.constraints.min_rate is not None and 1 < block.tones <= FEW_POWERS / block.users:
+        pace, oldest, length = Pace(MARGIN, max(pace.iterations, 8), passes=3), 12, 2.25 * length
 
     def step(_: Count, walker: Climb) -> Climb:
-        return climb(block, goal, walker, Pace(MARGIN, iterations, passes=1))
+        return climb(block, goal, walker, pace)
 
     def one_round(count: Count, now: _Search) -> _Search:
         best, walker, age = now
@@ -62,8 +70,7 @@ def search(
         found = assess(block, goal, walker.point.power, walker.duals)
         return _Search(better_of(found, best), walker, jnp.where(goes_on, age + 1, 1))
 
-    plain = rounds.count_rounds(1, block.users, block.tones)
-    count = jnp.ceil(effort * max(SHARE_OF_ROUNDS * plain, min(plain, LEAST_ROUNDS)))
+    count = jnp.ceil(effort * length)
     first = _Search(best, walker, jnp.zeros(best.value.shape, jnp.int32))
     return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), one_round, first).best
 
@@ -71,9 +78,9 @@ def search(
 def _propose(block: Block, goal: Goal, best: Find, count: Count, keeps_weights: bool) -> Climb:
     power, duals, limits = best.power, best.duals, block.constraints
     # Where the targets are missed, the multipliers have run away.
-    held = jax.tree.map(lambda x: jnp.where(best.shortfall > 0, 0, x), duals.multipliers)
-    duals = duals._replace(multipliers=held)
-    weight, _, price = tolls(block, goal, duals, Point.at(block, power).usage)
+    usage, is_lost = Point.at(block, power).usage, best.shortfall > 0
+    blank = duals._replace(multipliers=jax.tree.map(jnp.zeros_like, duals.multipliers))
+    weight, _, price = tolls(block, goal, lanes.choose(is_lost, blank, duals), usage)
 
     def dice(stream: int, *shape: int) -> Array:
         size = block.users * block.tones
@@ -99,6 +106,11 @@ def _propose(block: Block, goal: Goal, best: Find, count: Count, keeps_weights: 
     power = jnp.where((new > old) | (dice(3, 1, block.tones)[0] < 1 / block.tones), trial, power)
     if block.users * block.tones <= FEW_POWERS:
         size, is_on = dice(4, block.users, block.tones)[:2]
-        scattered = jnp.where(is_on < 0.6, size * tilted.budget[:, None], 0)
+        scattered = jnp.where(is_on < 0.7, size * tilted.budget[:, None], 0)
         power = jnp.where(restarts < RESTARTS, scattered, power)
+        is_lost |= restarts[0] < RESTARTS
+    if limits.min_rate is not None:
+        pull = FIRST_PULL * lanes.largest(abs(tolls(block, goal, blank, usage).weight))
+        pulled = blank.multipliers._replace(min_rate=jnp.where(limits.min_rate > 0, pull, 0))
+        duals = lanes.choose(is_lost, blank._replace(multipliers=pulled), duals)
     return begin_climb(block, block.clip(power), duals)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxspec.kernels.block import Block, Power
+from jaxspec.kernels.block import Block, ConstrainedBlock, Power
 from jaxspec.kernels.folding import received
 from jaxspec.kernels.method import Count, Done, Method, SelfDifferentiating, Start
-from jaxspec.kernels.targets import power_solver
+from jaxspec.kernels.targets import power_solver, target_slack
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.whole_bits import search
 from jaxspec.methods.whole_bits.loading import sinr_of
@@ -62,6 +62,13 @@ class WholeBits(SelfDifferentiating):
         period = search.period(users, tones)
         full_cycles = math.ceil(max(cycles, 1) / period) + search.RETRIES
         return full_cycles * (FILLING_FROM + FILLING_STEPS + period * HOP_STEPS) + FILLING_STEPS
+
+    def _as_posed(self, block: Block) -> Block:
+        if (target := block.constraints.min_rate) is None:
+            return block
+        bit, within = math.log(2), 1 - target_slack(target.dtype)
+        whole = jnp.ceil(target * within / bit) * bit * (1 + within) / 2
+        return ConstrainedBlock.of(block, dataclasses.replace(block.constraints, min_rate=whole))
 
     def start(self, block: Block, given: Start) -> search.Search:
         cycles = jnp.ceil(self.effort * search.default_cycles(block.users, block.tones))
