@@ -1,7 +1,9 @@
 """Tests run in float64 on two CPU devices, as the command line does."""
 
 import os
+import signal
 import tempfile
+import threading
 from pathlib import Path
 
 import jax
@@ -17,6 +19,9 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
+    # A shell starts a background job with Ctrl-C ignored, and some tests press it.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     # Compiling is most of the time. The workers share one cache, by default a new one.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = tempfile.TemporaryDirectory()

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxspec as js
 from jaxspec.batching.layout import Job, fixed_layout
-from jaxspec.driver.plan import make_plan
+from jaxspec.driver.plan import Cast, make_plan
 
 
 @pytest.fixture
@@ -118,7 +118,9 @@ def test_a_learning_rate_takes_effect_and_compiles_nothing(compiled):
 @pytest.mark.parametrize("name", ["sgd", "adamw", "rmsprop", "adagrad", "lion", "lamb", "yogi"])
 def test_an_optimiser_that_was_taken_apart_steps_as_before(name):
     def parts(optimizer):
-        stages, numbers = make_plan(js.Gradient(optimizer=optimizer), 2, 2, np.dtype(float), False)
+        stages, numbers = make_plan(
+            Cast(js.Gradient(optimizer=optimizer), False, ()), 2, 2, np.dtype(float), False
+        )
         return stages, stages[-1].method(numbers).optimizer
 
     make, x = getattr(optax, name), jnp.array([1.0, -2.0])
