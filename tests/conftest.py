@@ -1,5 +1,6 @@
 """Tests run in float64 on two CPU devices, as the command line does."""
 
+import gc
 import os
 import signal
 import tempfile
@@ -28,6 +29,15 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Linux allows a process 65,530 memory maps, and XLA crashes when its code has used them up."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
