@@ -93,7 +93,7 @@ def rising_move(form: Form, moving: Flags, held: Chosen) -> tuple[Entries | None
         move = np.zeros(moving.shape)
         mixed = vectors @ mix[: values.size].reshape(*values.shape, 1)
         np.put_along_axis(move, form.order, mixed[..., 0], 1)
-        return divide(move, np.linalg.norm(move)) * moving
+        return divide(move, float(np.linalg.norm(move))) * moving
 
     if (possible := above(-rounding)) is None:
         return None, False
