@@ -166,8 +166,8 @@ def _show_channels(
     reading: "Reading",
 ) -> None:
     from jaxspec import Verdict
-    from jaxspec.cli.report import rate_unit
     from jaxspec.io.saving import BITS_PER_NAT
+    from jaxspec.studies.figures import rate_unit
 
     unit = rate_unit(reading.symbol_rate)
 

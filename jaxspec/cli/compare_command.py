@@ -35,6 +35,7 @@ def compare(
     configure()
     from jaxspec.cli import report, running
     from jaxspec.studies.comparison import label_methods, run_methods
+    from jaxspec.studies.figures import rate_unit
     from jaxspec.studies.table import Comparison, Run, cells
 
     names = [] if methods is None else [name.strip() for name in methods.split(",")]
@@ -42,7 +43,7 @@ def compare(
     channels = get_channels(file, source, scenario)
     named = {name: goal.method(name, channels.reading.power_unit) for name in names} or None
     problem = running.flatten(channels.reading.problem)
-    unit = report.rate_unit(channels.reading.symbol_rate)
+    unit = rate_unit(channels.reading.symbol_rate)
     chosen, numbers = label_methods(problem, named), itertools.count(1)
 
     def show_row(name: str, run: Run) -> None:

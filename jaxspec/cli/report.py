@@ -7,13 +7,6 @@ import numpy as np
 import jaxspec as js
 from jaxspec.cli.display import complain, counted
 from jaxspec.model.solution import Status
-from jaxspec.studies.figures import BITS, RateUnit
-
-
-def rate_unit(symbol_rate: float | None) -> RateUnit:
-    if symbol_rate is None:
-        return BITS
-    return RateUnit("Mbit/s", float(js.scenarios.mbit_per_second(1.0, symbol_rate)))
 
 
 def targets_in_words(status: np.ndarray) -> str:

@@ -130,8 +130,7 @@ def _require_outputs(file: Path | None, out: Path | None, plot: Path | None) -> 
 
 def _show_rates(method: str, solution: Any, channels: Channels, linear: bool) -> None:
     from jaxspec import Status
-    from jaxspec.cli.report import rate_unit
-    from jaxspec.studies.figures import BITS
+    from jaxspec.studies.figures import BITS, rate_unit
 
     unit, size = rate_unit(channels.reading.symbol_rate), len(solution.power)
     mean, total = "mean " * (size > 1), solution.sum_rate.mean()
@@ -161,7 +160,7 @@ def _weighted_sum_rate(solution: Any, channels: Channels) -> Any:
 
 
 def _show_bound(certificate: "js.Certificate", channels: Channels) -> None:
-    from jaxspec.cli.report import rate_unit
+    from jaxspec.studies.figures import rate_unit
 
     unit, gaps = rate_unit(channels.reading.symbol_rate), certificate.rel_gap
     weighted = "weighted " * (channels.reading.problem.weights is not None)
@@ -184,7 +183,7 @@ def _show_bound(certificate: "js.Certificate", channels: Channels) -> None:
 
 def _draw(method: str, solution: Any, channel: int, channels: Channels, path: Path) -> bytes:
     from jaxspec.cli.plot import draw_allocation
-    from jaxspec.cli.report import rate_unit
+    from jaxspec.studies.figures import rate_unit
 
     unit, settings = rate_unit(channels.reading.symbol_rate), channels.settings
     total = solution.sum_rate[channel]

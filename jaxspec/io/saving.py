@@ -17,13 +17,13 @@ from jaxspec.io.result_rows import write_rows
 from jaxspec.io.results import FIELDS, TONE_NUMBER, as_tone_numbers
 from jaxspec.model import validation as v
 from jaxspec.model.constraints import constraints_of
+from jaxspec.model.describing import BITS_PER_NAT
 from jaxspec.model.problem import Problem, broadcast_problem, require_problem
 from jaxspec.model.solution import Solution, Status
 
 if TYPE_CHECKING:
     from jaxspec.bounds.certificate import Certificate
 
-BITS_PER_NAT = 1 / math.log(2)
 PROBLEM_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
 RESULT_SUFFIXES = (*PROBLEM_SUFFIXES, ".csv", ".tsv")
 

@@ -193,3 +193,7 @@ def as_block(problem: Problem) -> Block:
         () if problem.station is None else tuple(problem.station.tolist()),
     )
     return ConstrainedBlock.of(block, constraints)
+
+
+def own_weights(block: Block) -> PerUser:
+    return block.weighted(jnp.ones_like(block.budget))

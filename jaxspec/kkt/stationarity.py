@@ -73,10 +73,6 @@ def _rounding(block: Block) -> float:
     return (16 + 4 * block.tones**0.5) * float(jnp.finfo(block.noise.dtype).eps)
 
 
-def own_weights(block: Block) -> PerUser:
-    return block.weighted(jnp.ones_like(block.budget))
-
-
 def local_weights(objective: Objective, block: Block, rates: PerUser) -> PerUser:
     """The objective's slope by each rate. Near `rates` it acts as this weighted sum."""
     return jax.grad(lambda r: objective(block, r).sum())(rates)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec.kernels.block import Block, PerUser, Power
+from jaxspec.kernels.block import Block, PerUser, Power, own_weights
 from jaxspec.kernels.method import Count, Done, Method, Start, Steps
-from jaxspec.kkt.stationarity import own_weights, stationarity
+from jaxspec.kkt.stationarity import stationarity
 from jaxspec.methods.wmmse import wmmse_step
 from jaxspec.moves.starts import first_power
 from jaxspec.moves.stopping import reachable, require_stopping_rule

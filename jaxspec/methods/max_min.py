@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
 from jaxspec.kernels.method import Count, Done, Method, SelfDifferentiating, Start
 from jaxspec.methods.constrained.method import Constrained
 from jaxspec.model.problem import Problem
@@ -54,7 +54,7 @@ class MaxMin(SelfDifferentiating):
         return state.power
 
     def objective(self, block: Block, rates: PerUser) -> PerLane:
-        return balancing.least_level(rates, balancing.weights_of(block))
+        return balancing.least_level(rates, own_weights(block))
 
     def power_change(self, block: Block, change: Block, power: Power, info: Any) -> Power:
         return balance_change(block, change, power)

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.newton import Candidate, keep_better, newton_step
 from jaxspec.kkt.stationarity import (
     Objective,
     local_weights,
-    own_weights,
     stationarity,
     utility_coupling,
 )

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
 from jaxspec.kernels.limits import tone_caps
 from jaxspec.kernels.marginals import Marginals, marginals, sensitivity
 from jaxspec.kernels.method import Count, Done, Method, Start
-from jaxspec.kkt.stationarity import own_weights, residual
+from jaxspec.kkt.stationarity import residual
 from jaxspec.moves.budget_price import Spending, budget_price
 from jaxspec.moves.starts import first_power
 from jaxspec.moves.stopping import reachable, require_stopping_rule

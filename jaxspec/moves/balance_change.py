@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
 from jaxspec.kernels.folding import received
 from jaxspec.moves import balancing
 
@@ -16,13 +16,13 @@ def balance_change(block: Block, change: Block, power: Power) -> Power:
     The unknowns are the relative changes in the powers and in the level. They are solved for
     together, because at a high SNR the powers' own system is nearly singular.
     """
-    rates, weights = block.rates(power), balancing.weights_of(block)
+    rates, weights = block.rates(power), own_weights(block)
     level, sends = balancing.least_level(rates, weights), power[:, 0] > 0
     rising = sends & (weights * level >= balancing.targets_of(block)) & (weights > 0)
     floor = jnp.where(sends, block.interference(power)[:, 0], jnp.inf)
     # The relative change in a SINR for each nat.
     steepness = lanes.divide(sends.astype(power.dtype), -jnp.expm1(-rates))
-    asked = jnp.where(rising, balancing.weights_of(change) * level, balancing.targets_of(change))
+    asked = jnp.where(rising, own_weights(change) * level, balancing.targets_of(change))
     if block.weights is None:
         asked = jnp.where(rising, 0, asked)
     raised = (change.noise + received(change.crosstalk, power))[:, 0]
@@ -44,7 +44,7 @@ def _what_stops_the_level(
     """The last equation's coefficients, `[K + 1, lanes]`, and its right side."""
 
     def ceiling_of(block: Block) -> PerLane:
-        return balancing.least_level(balancing.capped_rates(block), balancing.weights_of(block))
+        return balancing.least_level(balancing.capped_rates(block), own_weights(block))
 
     limits, limit_change = jax.jvp(balancing.limits_of, (block,), (change,))
     per_limit = lanes.divide(jnp.ones_like(limits), limits)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power, link_rate
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, link_rate, own_weights
 from jaxspec.kernels.limits import tone_caps
 from jaxspec.kernels.method import Done
 from jaxspec.kernels.targets import least_power, power_solver
@@ -39,10 +39,6 @@ class Search(NamedTuple):
     low: PerLane  # a level within reach
     high: PerLane  # no level above it is
     stride: PerLane  # how far the last trial that was within reach looked ahead
-
-
-def weights_of(block: Block) -> PerUser:
-    return jnp.ones_like(block.budget) if block.weights is None else block.weights
 
 
 def targets_of(block: Block) -> PerUser:
@@ -85,7 +81,7 @@ def begin(block: Block) -> Search:
     if (shared := block.constraints.station_budget) is not None:
         able &= block.constraints.by_link(shared) > 0
     most = jnp.where(able, capped_rates(block), 0)
-    weights, target = weights_of(block), targets_of(block)
+    weights, target = own_weights(block), targets_of(block)
     demand, power = Demand(weights, target, least_level(most, weights)), jnp.zeros_like(block.noise)
     if block.constraints.min_rate is not None:
         needed = least_power(block, jnp.expm1(target)[:, None])

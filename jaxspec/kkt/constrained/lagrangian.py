@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power, link_rate
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, link_rate, own_weights
 from jaxspec.kernels.elementary import log1p
-from jaxspec.kkt.stationarity import own_weights
 
 FAR = 1e4  # nats: the room that a missing target or cap leaves
 

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser
+from jaxspec.kernels.block import Block, PerLane, PerUser, own_weights
 from jaxspec.kernels.elementary import log, log1p
 from jaxspec.kkt.constrained import lagrangian
 from jaxspec.kkt.constrained.lagrangian import Duals, Goal, Multipliers, Tolls, Usage, per_weight
-from jaxspec.kkt.stationarity import own_weights
 
 LEAST_SHARE = 1e-14  # A share of zero could never grow again.
 # A target's excess is minus the logarithm of its rate plus this share of it. Were it linear, giving

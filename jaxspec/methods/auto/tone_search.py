@@ -14,10 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.newton import Candidate, keep_better
-from jaxspec.kkt.stationarity import own_weights
 from jaxspec.methods.hybrid import best_outcome
 from jaxspec.moves import draws, rounds
 from jaxspec.moves.annealing import anneal

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser
+from jaxspec.kernels.block import Block, PerLane, PerUser, own_weights
 from jaxspec.kernels.limits import tone_caps
 from jaxspec.kernels.method import Done
 from jaxspec.kernels.targets import target_slack
 from jaxspec.methods.whole_bits.loading import Loading, PerTone, ToneFlags, most_bits, rounding
 from jaxspec.methods.whole_bits.pairs import Terms, by_limit
-from jaxspec.moves.balancing import targets_of, weights_of
+from jaxspec.moves.balancing import targets_of
 
 PerAccount = Float[Array, "accounts lanes"]
 # Among equal bits, prefer the powers that leave the most room, by this share of the least weight.
@@ -31,7 +31,7 @@ class Accounts(NamedTuple):
 
     @classmethod
     def of(cls, block: Block) -> "Accounts":
-        weights, budgets, target = weights_of(block), block.budget, targets_of(block)
+        weights, budgets, target = own_weights(block), block.budget, targets_of(block)
         if (shared := block.constraints.station_budget) is not None:
             budgets = jnp.concatenate([budgets, shared])
         needed = jnp.ceil(target * ((1 - target_slack(target.dtype) / 2) / math.log(2)))
