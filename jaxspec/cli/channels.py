@@ -85,7 +85,7 @@ def _draw(name: str, flags: dict[str, Any], trials: int, seed: int, **settings: 
     from jaxspec.io.archive import MAX_SIZE, declared_size
     from jaxspec.io.assembling import apply_settings
     from jaxspec.io.gains import Source
-    from jaxspec.io.units import parse_size, show_size
+    from jaxspec.model.units import parse_size, show_size
     from jaxspec.scenarios import d2d_links
 
     if not 0 <= seed < 2**32:
@@ -118,7 +118,7 @@ def _downlink(drawn: "Problem", noise_dbm: float, flags: Mapping[str, Any]) -> "
 
     from jaxspec.io.constraints import lifted
     from jaxspec.io.gains import Source
-    from jaxspec.io.units import from_db
+    from jaxspec.model.units import from_db
 
     noise = from_db(noise_dbm - 30)
     stored = {n: np.asarray(getattr(drawn, n)) for n in ("max_sinr", "station")}

@@ -87,7 +87,7 @@ class GoalOptions:
         return as_method(name)
 
     def _power_model(self, power_unit: str | None) -> tuple[float, float]:
-        from jaxspec.io.units import parse_powers
+        from jaxspec.model.units import parse_powers
 
         if "," in str(self.circuit_power):
             whose = "every link alike" if self.per_link else "the whole network"

@@ -57,7 +57,7 @@ def _limit_axis(name: str, text: Any) -> Any:
 
 def _in_dbm(power: Any) -> float:
     """A cellular station's budget is the scenario's own setting, which each link's follows."""
-    from jaxspec.io.units import parse_powers
+    from jaxspec.model.units import parse_powers
 
     written, scenario = {"station_budget": power}, {"the cellular scenario": "W"}
     watts = parse_powers(written, scenario, 1, 1, None).values["station_budget"]

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.io.units import parse_size, show_size
 from jaxspec.model.fields import FIELDS
+from jaxspec.model.units import parse_size, show_size
 
 #: The newest version of the problem and result files. Readers accept every earlier one too.
 FORMAT_VERSION = max(2, *(field.version for field in FIELDS.values()))

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.io import constraints, units
+from jaxspec.io import constraints
 from jaxspec.io.archive import Limit, declared_size
 from jaxspec.io.gains import Source
 from jaxspec.io.plausibility import direct_snr_db
-from jaxspec.io.units import Quantity
+from jaxspec.model import doubts, units
 from jaxspec.model import validation as v
 from jaxspec.model.axes import STANDARD, with_tone_and_user
 from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, require_whole_constraints
 from jaxspec.model.problem import Problem
 from jaxspec.model.stations import as_stations
+from jaxspec.model.units import Quantity
 from jaxspec.model.words import counted
 
 _POWERS = [name for name, field in FIELDS.items() if field.is_power]
@@ -58,6 +59,7 @@ class Reading(NamedTuple):
         return [self.origin, facts, line, *limits]
 
 
+@doubts.held(doubts.Doubt.SNR)  # `doubt_about` knows the file, and gives better advice.
 def apply_settings(
     source: Source,
     given: Mapping[str, Quantity],

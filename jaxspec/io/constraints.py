@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.io import units
-from jaxspec.io.units import Quantity
+from jaxspec.model import units
 from jaxspec.model import validation as v
 from jaxspec.model.describing import BITS_PER_NAT, counted, spread
 from jaxspec.model.fields import (
@@ -23,6 +22,7 @@ from jaxspec.model.fields import (
     require_whole_constraints,
 )
 from jaxspec.model.problem import Problem, arrays_of
+from jaxspec.model.units import Quantity
 from jaxspec.scenarios.dsl_binder import sinr_of_bits
 
 _RATE = re.compile(r"(k|m|g|)(bit|nat|b)s?(/s/hz|ps/hz|/s|ps|/symbol|)", re.I)

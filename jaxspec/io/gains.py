@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.io.tables import plain_name
-from jaxspec.io.units import from_db
 from jaxspec.model import validation as v
 from jaxspec.model.axes import (
     Axes,
@@ -16,6 +15,7 @@ from jaxspec.model.axes import (
     standard_shape,
     suggest_axes,
 )
+from jaxspec.model.units import from_db
 
 KINDS = {
     "power": "power gains",

@@ -13,8 +13,8 @@ from jaxspec.io.atomic import PathLike
 from jaxspec.io.gains import Request, parse_kind
 from jaxspec.io.plausibility import doubt_about
 from jaxspec.io.sources import COMPANIONS, read_source
-from jaxspec.io.units import Quantity
 from jaxspec.model.problem import Problem
+from jaxspec.model.units import Quantity
 
 
 def load(

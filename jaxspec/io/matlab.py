@@ -21,7 +21,7 @@ import scipy.sparse
 
 from jaxspec.io.archive import NUMBERS, TEXT, Limit, Variable, declared_size, unread
 from jaxspec.io.matlab_stream import Stream
-from jaxspec.io.units import show_size
+from jaxspec.model.units import show_size
 
 STRUCT_ARRAY = "a struct array; join a field with cat(), or save one element"
 

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 
 from jaxspec.io.constraints import constrained
-from jaxspec.io.units import parse_hertz
 from jaxspec.model.fields import SETTINGS
 from jaxspec.model.problem import Problem
+from jaxspec.model.units import parse_hertz
 from jaxspec.scenarios.physical import Units, units_of
 from jaxspec.sweeps.channels import Channels, Drawn, InFile, is_real
 from jaxspec.sweeps.compiling import compiled
