@@ -21,7 +21,7 @@ from .kernels.evaluate import rates as rates
 from .kernels.evaluate import sum_rate as sum_rate
 from .kernels.method import Method as Method
 from .kernels.method import Start as Start
-from .kernels.waterfill import project as project
+from .kernels.projection import project as project
 from .kernels.waterfill import water_fill as water_fill
 from .methods.auto.method import Auto as Auto
 from .methods.dual import DualDecomposition as DualDecomposition

@@ -7,16 +7,17 @@ from typing import ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxspec.batching.progress import progress_bar
 from jaxspec.bounds.channel import Settings, certify_channel, require_feasible
 from jaxspec.bounds.dual_bound import Outcome
 from jaxspec.goals.names import GoalLike, as_goal, name_of
 from jaxspec.model import validation as v
-from jaxspec.model.describing import mean_rate, sizes, spread, summary, tally
+from jaxspec.model.describing import known, mean_rate, sizes, spread, summary, tally
 from jaxspec.model.fields import FIELDS
 from jaxspec.model.problem import Problem, is_valid, with_power
+from jaxspec.model.solution import Solution
 
 
 @jax.tree_util.register_dataclass
@@ -48,19 +49,42 @@ class Certificate:
     station_prices: Float[np.ndarray, "*batch S"] | None = None
 
     def __repr__(self) -> str:
-        bound = mean_rate(self.upper_bound)
+        shown, where = summarised(self)
+        bound = mean_rate(shown["upper_bound"])
         lines = {
             "outcome": tally(self.outcome, Outcome),
-            "objective": mean_rate(self.objective),
+            "objective": mean_rate(shown["objective"]),
             "upper_bound": bound and f"{bound}, on the (weighted) sum-rate only",
-            "rel_gap": spread(self.rel_gap, "%", 100),
+            "rel_gap": spread(shown.get("rel_gap"), "%", 100),
         }
+        if where:
+            lines["figures"] = where
         return summary(self, sizes(self.prices, ("user",)), lines)
+
+
+def summarised(certificate: Certificate) -> tuple[dict[str, Float[np.ndarray, "..."]], str]:
+    """The figures that a summary covers, and words for their channels unless that is all of them.
+
+    A channel that missed its targets is left out: its power is not among those that the bound
+    covers. If all missed them, the bounds are all that there is to show, and there is no gap.
+    """
+    figures = {x: getattr(certificate, x) for x in ("objective", "upper_bound", "rel_gap")}
+    outcome = known(certificate.outcome)
+    if outcome is None or any(known(x) is None for x in figures.values()):
+        return figures, ""
+    met: Bool[np.ndarray, "*batch"] = outcome != Outcome.TARGETS_MISSED
+    if met.all():
+        return figures, ""
+    if not met.any():
+        del figures["rel_gap"]
+        return figures, ""
+    where = f"on the {met.sum():,} of {met.size:,} channels where the targets are met"
+    return {name: x[met] for name, x in figures.items()}, where
 
 
 def certify(
     problem: Problem,
-    power: ArrayLike,
+    power: Solution | ArrayLike,
     rel_gap: float = 0.01,
     *,
     max_work: float = 2e7,
@@ -74,8 +98,8 @@ def certify(
     host in float64, one channel after another, so not under `jit`.
 
     Args:
-        power: `[..., N, K]`, within every mask and budget. Its batch broadcasts with the problem's.
-            Where it misses a target, the bound is still given, but no gap.
+        power: a `Solution` or `[..., N, K]`, within every mask and budget. Its batch broadcasts
+            with the problem's. Where it misses a target, the bound is still given, but no gap.
         rel_gap: stop once `power` is proven to be this close to the optimum.
         max_work: the limit for each channel. Bounding a box costs one unit for each user, and
             more on a large network, so the default takes about ten seconds at any size.

@@ -22,9 +22,8 @@ from jaxspec.bounds.tones import as_tones
 from jaxspec.kernels.block import Block, host_block, own_weights, to_lanes
 from jaxspec.kernels.constraints import misses_target, power_limits, shared_limits, tolerance
 from jaxspec.kernels.limits import most_power
-from jaxspec.kernels.waterfill import PROJECTED
+from jaxspec.kernels.projection import projecting_call
 from jaxspec.model import validation as v
-from jaxspec.model.constraints import constraints_of
 from jaxspec.model.fields import FIELDS
 from jaxspec.model.problem import Problem
 
@@ -118,9 +117,7 @@ def require_feasible(
 
     The arrays of `problem` are NumPy's, in float64.
     """
-    fix = "certify needs a feasible power"
-    if set(constraints_of(problem)) <= set(PROJECTED):
-        fix += ", such as jaxspec.project(problem, power)"
+    fix = f"certify needs a power within every limit, such as {projecting_call(problem)}"
     mask = np.inf if problem.mask is None else problem.mask
     most = mask + _OVER_BY * problem.budget[..., None, :]
     v.require("power", power, v.Rule(lambda x: x <= most, f"that is over its mask: {fix}"))

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 import jaxspec as js
+from jaxspec.bounds.certificate import summarised
 from jaxspec.cli.display import complain, counted
 from jaxspec.model.solution import Status
+from jaxspec.studies.figures import RateUnit
 
 
 def targets_in_words(status: np.ndarray) -> str:
@@ -18,6 +20,17 @@ def targets_in_words(status: np.ndarray) -> str:
     return (
         f"Targets are missed on {proved + unproved:,} of {channels}; {proved:,} proved infeasible"
     )
+
+
+def bound_in_words(certificate: js.Certificate, unit: RateUnit, weighted: bool) -> str:
+    """The figures that a `Certificate` prints, in `unit`."""
+    shown, where = summarised(certificate)
+    mean = "mean " * (shown["upper_bound"].size > 1)
+    line = f"Upper bound on the {'weighted ' * weighted}optimum{where and ', '}{where}: "
+    line += f"{mean}{unit.show(shown['upper_bound'].mean())} {unit.name}"
+    if (gaps := shown.get("rel_gap")) is not None:
+        line += f"; {mean}gap {gaps.mean():.2%}" + f", largest {gaps.max():.2%}" * bool(mean)
+    return line
 
 
 def warn_of_status(solutions: Mapping[str, js.Solution]) -> None:

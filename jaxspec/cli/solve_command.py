@@ -158,18 +158,12 @@ def _weighted_sum_rate(solution: Any, channels: Channels) -> Any:
 
 
 def _show_bound(certificate: "js.Certificate", channels: Channels) -> None:
+    from jaxspec.cli.report import bound_in_words
     from jaxspec.studies.figures import rate_unit
 
-    unit, gaps = rate_unit(channels.reading.symbol_rate), certificate.rel_gap
-    weighted = "weighted " * (channels.reading.problem.weights is not None)
-    met = certificate.outcome != certificate.Outcome.TARGETS_MISSED  # The others have no gap.
-    mean = "mean " * int(met.sum() > 1)
-    if met.any():
-        say(
-            f"Upper bound on the {weighted}optimum{', where the targets are met' * (not met.all())}"
-            f": {mean}{unit.show(certificate.upper_bound[met].mean())} {unit.name}; {mean}gap "
-            f"{gaps[met].mean():.2%}" + f", largest {gaps[met].max():.2%}" * bool(mean)
-        )
+    reading, gaps = channels.reading, certificate.rel_gap
+    weighted = reading.problem.weights is not None
+    say(bound_in_words(certificate, rate_unit(reading.symbol_rate), weighted))
     for outcome in certificate.Outcome:
         if count := int((certificate.outcome == outcome).sum()):
             line = f"{count:,} of {counted(len(gaps), 'channel')}: {outcome.message}"

@@ -1,4 +1,4 @@
-"""Exact water-filling, and the projection onto the feasible set, which is the same problem.
+"""Exact water-filling.
 
     maximise  sum of ln(1 + p / noise)    subject to  sum of p = budget  and  0 <= p <= cap
 
@@ -14,14 +14,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxspec.kernels import lanes
 from jaxspec.kernels.curve import link_rate, sinr_of_rate
 from jaxspec.model import validation as v
-from jaxspec.model.constraints import refuse_constraints
-from jaxspec.model.problem import Problem, with_power
+from jaxspec.model.plausibility import broadcast_batches
 
 Tones = Float[Array, "N ..."]
 Level = Float[Array, "..."]
-
-#: The constraints that `project` takes. A cap forbids no power, so it changes nothing.
-PROJECTED = ("max_sinr",)
 
 
 def water_fill(
@@ -53,7 +49,7 @@ def water_fill(
         cap = v.as_values("mask", mask)
         batches["mask"] = v.require_trailing("mask", cap, values.shape[-1:], "tone")
         v.require("mask", cap, v.CAP)
-    shape = v.common_batch(**batches) + values.shape[-1:]
+    shape = broadcast_batches(**batches) + values.shape[-1:]
     return _water_fill(
         jnp.broadcast_to(v.to_device("noise", values), shape),
         jnp.broadcast_to(v.to_device("budget", total), shape[:-1]),
@@ -73,28 +69,6 @@ def _water_fill(
         mask = jnp.moveaxis(mask, -1, 0)
     power = fill(jnp.moveaxis(noise, -1, 0), budget, mask)[0]
     return jnp.where(valid[..., None], jnp.moveaxis(power, 0, -1), jnp.nan)
-
-
-def project(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
-    """The feasible allocation nearest to `power` in the Euclidean norm; differentiable.
-
-    Feasible means not negative, under the mask, and within each budget, which need not be spent.
-    """
-    problem, power = with_power(problem, power, rule=v.FINITE, residue=0)
-    refuse_constraints(problem, "project", PROJECTED)
-    return _project(problem, power)
-
-
-@jax.jit
-def _project(problem: Problem, power: Float[Array, "*batch N K"]) -> Float[Array, "*batch N K"]:
-    wanted = jnp.moveaxis(power, -2, 0)
-    cap = None if problem.mask is None else jnp.moveaxis(problem.mask, -2, 0)
-    # `where` rather than `clip`, whose derivative at a bound is a half.
-    boxed = jnp.where(wanted < 0, 0, wanted)
-    if cap is not None:
-        boxed = jnp.where(boxed > cap, cap, boxed)
-    spent = fill(-wanted, problem.budget, cap)[0]
-    return jnp.moveaxis(jnp.where(boxed.sum(0) > problem.budget, spent, boxed), 0, -2)
 
 
 def fill(noise: Tones, budget: Level, cap: Tones | None = None) -> tuple[Tones, Level]:

@@ -27,6 +27,7 @@ from jaxspec.kernels.method import Method, honoured_by, require_runnable
 from jaxspec.methods.registry import METHODS, ONE_TONE_METHODS, OTHER_GOALS, as_method
 from jaxspec.model.constraints import constraints_of
 from jaxspec.model.problem import Problem, require_problem
+from jaxspec.model.solution import Solution
 from jaxspec.runtime import usable_cores
 from jaxspec.studies.scoring import Run, given_run, scored
 from jaxspec.studies.table import Comparison
@@ -47,7 +48,7 @@ def compare(
     methods: Methods | None = None,
     *,
     goal: GoalLike | None = None,
-    powers: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    powers: Solution | ArrayLike | Mapping[str, Solution | ArrayLike] | None = None,
     progress: bool = False,
 ) -> Comparison:
     """Solve `problem` with each method, and return the table of `jaxspec compare`, in bits.

@@ -14,8 +14,7 @@ from jaxspec.goals.standard import SumRate
 from jaxspec.kernels.block import host_block, to_lanes
 from jaxspec.kernels.constraints import misses_target, power_limits, tolerance
 from jaxspec.kernels.evaluate import rates
-from jaxspec.kernels.waterfill import PROJECTED
-from jaxspec.model.constraints import constraints_of
+from jaxspec.kernels.projection import projecting_call
 from jaxspec.model.problem import Problem, with_power
 from jaxspec.model.solution import Solution, Status
 
@@ -58,7 +57,7 @@ def scored(problem: Problem, goal: Goal | None, solution: Solution, *seconds: fl
     return Run(solution, value, score, None if problem.min_rate is None else missed, *seconds)
 
 
-def given_run(problem: Problem, goal: Goal | None, label: str, power: ArrayLike) -> Run:
+def given_run(problem: Problem, goal: Goal | None, label: str, power: Solution | ArrayLike) -> Run:
     """Powers that overspend are refused. Those that miss a target are counted."""
     name = f"powers[{label!r}]"
     widened, power = with_power(problem, power, name)
@@ -83,15 +82,12 @@ def _require_within_limits(
 ) -> None:
     block, in_lanes = host_block(problem), to_lanes(power, 2, np)
     loads = {x.name: np.moveaxis(x.load(in_lanes), 0, -1) for x in power_limits(block)}
-    fix = "scale it down until it fits"
-    if set(constraints_of(problem)) <= set(PROJECTED):
-        fix = "make it feasible with jaxspec.project(problem, power)"
     for limit, load in (loads | {"mask": power}).items():
         most = getattr(problem, limit)
         if most is not None and (over := load > np.asarray(most) * (1 + SLACK)).any():
             raise ValueError(
                 f"{name} exceeds {limit}{np.argwhere(over)[0].tolist()}, which would not be a fair "
-                f"row; {fix}"
+                f"row; bring it within every limit with {projecting_call(problem)}"
             )
 
 

@@ -44,6 +44,8 @@ class Row:
         score: the mean of the goal in a unit that people read, which the table's header names. For
             proportional fairness it is the geometric mean rate in bits. With no goal, it is `bits`.
         score_margin: half the width of its 95% confidence interval.
+        where_met: the mean of `score` over the channels that met their targets, as a certificate
+            and a sweep take it; NaN if none did.
     """
 
     bits: float
@@ -56,6 +58,7 @@ class Row:
     solution: Solution = dataclasses.field(repr=False)
     score: float = math.nan
     score_margin: float = math.nan
+    where_met: float = math.nan
 
 
 class Comparison(Mapping[str, Row]):
@@ -86,6 +89,7 @@ class Comparison(Mapping[str, Row]):
             raise ImportError("to_pandas needs pandas; run pip install pandas") from None
         names = [field.name for field in dataclasses.fields(Row) if field.repr]
         names = [name for name in names if self._has_goal or not name.startswith("score")]
+        names = [name for name in names if self._has_targets or name != "where_met"]
         numbers = [[getattr(row, name) for name in names] for row in self.values()]
         return pandas.DataFrame(numbers, pandas.Index(list(self), name="method"), names)
 
@@ -122,6 +126,9 @@ def cells(
         line[sum_rate] = unit.show(mean := row.bits / BITS.per_nat)
         if rates.size == rates.shape[-1] <= MOST_USER_COLUMNS:
             line |= {f"User {k}": unit.show(rate, beside=mean) for k, rate in enumerate(rates.flat)}
+        if any(other.missed for other in table.values()):
+            met = row.where_met * own.scale
+            line["Where met"] = "-" if math.isnan(met) else show_figure(met, met)
         ran = not math.isnan(row.converged)
         line["Best"] = show_share(row.best)
         if table._has_targets:
@@ -141,6 +148,7 @@ def _entry(run: Run) -> np.ndarray:
 def _row(run: Run, is_best: np.ndarray) -> Row:
     bits, margin = mean_and_margin(run.value * BITS.per_nat)
     score, score_margin = mean_and_margin(run.score)
+    met = run.score if run.missed is None else run.score[~run.missed]
     converged = np.mean(np.asarray(run.solution.status) == Status.CONVERGED)
     return Row(
         bits=bits,
@@ -153,4 +161,5 @@ def _row(run: Run, is_best: np.ndarray) -> Row:
         solution=run.solution,
         score=score,
         score_margin=score_margin,
+        where_met=float(met.mean()) if met.size else math.nan,
     )

@@ -1,0 +1,84 @@
+"""The projection onto the limits on power, which is water-filling over the negated powers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxspec.kernels.block import as_block, from_lanes, to_lanes
+from jaxspec.kernels.constraints import power_limits
+from jaxspec.kernels.waterfill import Level, Tones, fill
+from jaxspec.model import validation as v
+from jaxspec.model.constraints import refuse_constraints
+from jaxspec.model.problem import Problem, with_power
+from jaxspec.model.solution import Solution
+
+# A cap forbids no power, so it changes nothing. Targets make a set that is not convex.
+_PROJECTED = ("max_sinr", "station")
+
+
+def project(problem: Problem, power: Solution | ArrayLike) -> Float[Array, "*batch N K"]:
+    """The feasible allocation nearest to `power` in the Euclidean norm; differentiable.
+
+    Feasible means not negative, under the mask, and within the budget of each link and of each
+    station, which need not be spent. A problem with `min_rate` is refused.
+    """
+    problem, power = with_power(problem, power, rule=v.FINITE, residue=0)
+    advice = f"for the limits on power alone, call {projecting_call(problem)}"
+    refuse_constraints(problem, "project", _PROJECTED, advice)
+    return _project(problem, power)
+
+
+def projecting_call(problem: Problem) -> str:
+    """For messages: the call that brings a power within every limit on power of `problem`."""
+    if problem.min_rate is None:
+        return "jaxspec.project(problem, power)"
+    return "jaxspec.project(dataclasses.replace(problem, min_rate=None), power)"
+
+
+@jax.jit
+def _project(problem: Problem, power: Float[Array, "*batch N K"]) -> Float[Array, "*batch N K"]:
+    wanted = jnp.moveaxis(power, (-2, -1), (0, 1))
+    mask = None if problem.mask is None else jnp.moveaxis(problem.mask, (-2, -1), (0, 1))
+    nearest = _within_budget(wanted, to_lanes(problem.budget, 1), mask)
+    if problem.station is not None and problem.station_budget is not None:
+        budget = to_lanes(problem.station_budget, 1)
+        nearest = _within_stations(wanted, budget, nearest, problem.station)
+    fitted = nearest.swapaxes(0, 1)
+    # Powers far above a budget lose digits on the way down, and could end just over it.
+    for limit in power_limits(as_block(problem)):
+        fitted = limit.scaled_to_fit(fitted)
+    return from_lanes(fitted, 2)
+
+
+def _within_budget(wanted: Tones, budget: Level, cap: Tones | None) -> Tones:
+    """The nearest powers from zero to `cap` whose sum over the first axis is at most `budget`."""
+    # `where` rather than `clip`, whose derivative at a bound is a half.
+    boxed = jnp.where(wanted < 0, 0, wanted)
+    if cap is not None:
+        boxed = jnp.where(boxed > cap, cap, boxed)
+    return jnp.where((boxed.sum(0) > budget)[None], fill(-wanted, budget, cap)[0], boxed)
+
+
+def _within_stations(
+    wanted: Float[Array, "N K ..."],
+    budget: Float[Array, "S ..."],
+    own: Float[Array, "N K ..."],
+    station: Int[np.ndarray, " K"],
+) -> Float[Array, "N K ..."]:
+    """The projection, given `own`, which is the one onto the links' own limits.
+
+    A link's powers fall by the larger of two multipliers, its own and its station's. So `own` is a
+    cap on them, and each station fills all its links' tones as one user would.
+    """
+    place = np.array([np.sum(station[:k] == s) for k, s in enumerate(station)])
+    shape = (len(wanted), place.max() + 1, *budget.shape)
+
+    def by_station(x: Float[Array, "N K ..."]) -> Float[Array, "entries S ..."]:
+        # A station with fewer links is padded, with a cap of zero.
+        padded = jnp.zeros(shape, x.dtype).at[:, place, station].set(x)
+        return padded.reshape(shape[0] * shape[1], *budget.shape)
+
+    spent = by_station(own)
+    lowered = fill(-by_station(wanted), budget, spent)[0]
+    return jnp.where((spent.sum(0) > budget)[None], lowered, spent).reshape(shape)[:, place, station]
