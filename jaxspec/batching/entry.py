@@ -9,6 +9,7 @@ from jaxspec.batching.eager import run_now
 from jaxspec.batching.layout import Job
 from jaxspec.batching.meshes import find_shares, run_on_shares
 from jaxspec.batching.traced import run_traced
+from jaxspec.model.public import public
 from jaxspec.model.validation import is_traced, namespace
 
 
@@ -37,6 +38,7 @@ def is_staged(rows: Any) -> bool:
     return is_traced(rows) or is_traced(jax.lax.iota(jnp.int32, 1))
 
 
+@public
 def compile_ahead(job: Job, shared: Any, rows: Any, rank: int) -> None:
     """Compile what `map_batch` will run on these known rows."""
     if any(map(_is_split, jax.tree.leaves(rows))):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxspec.batching.layout import Job, Layout, divide_up, fitted_layout
 from jaxspec.batching.rows import take
+from jaxspec.model.public import public
 
 
 def run_traced(job: Job, rank: int, shared: Any, rows: Any) -> Any:
@@ -21,6 +22,7 @@ def run_traced(job: Job, rank: int, shared: Any, rows: Any) -> Any:
         return _run(job, rank, shared, rows)
 
     @run.def_vmap
+    @public
     def run_mapped(count: int, mapped: list[Any], shared: Any, rows: Any) -> tuple[Any, Any]:
         def spread(x: jax.Array, is_mapped: bool) -> jax.Array:
             return x if is_mapped else jnp.broadcast_to(x, (count, *x.shape))

@@ -17,6 +17,7 @@ from jaxspec.model import validation as v
 from jaxspec.model.describing import known, mean_rate, sizes, spread, summary, tally
 from jaxspec.model.fields import FIELDS
 from jaxspec.model.problem import Problem, is_valid, with_power
+from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
 
 
@@ -82,6 +83,7 @@ def summarised(certificate: Certificate) -> tuple[dict[str, Float[np.ndarray, ".
     return {name: x[met] for name, x in figures.items()}, where
 
 
+@public
 def certify(
     problem: Problem,
     power: Solution | ArrayLike,

@@ -9,18 +9,20 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxspec.checks.slopes import gradient_terms, receiver_slopes
-from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes
+from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes, with_zero_gains
 from jaxspec.kernels.constraints import PerPower
 from jaxspec.kernels.curve import rate_for_autodiff
 from jaxspec.kernels.targets import accuracy
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, with_power
+from jaxspec.model.problem import PowerLike, Problem, with_power
+from jaxspec.model.public import public
 
 
-def sum_rate_gradient(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
+@public
+def sum_rate_gradient(problem: Problem, power: PowerLike) -> Float[Array, "*batch N K"]:
     """The derivative of the weighted sum-rate by each power, in nats per unit of power.
 
     A rate above its `max_sinr` is constant. On the cap, which is a kink, this and `hessian` give
@@ -29,7 +31,8 @@ def sum_rate_gradient(problem: Problem, power: ArrayLike) -> Float[Array, "*batc
     return _gradient(*_validated(problem, power))
 
 
-def hessian(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K K"]:
+@public
+def hessian(problem: Problem, power: PowerLike) -> Float[Array, "*batch N K K"]:
     """The second derivatives of the weighted sum-rate, by `jax.hessian`: one block a tone.
 
     Powers on different tones do not interact, so these blocks are the whole Hessian. At a high SNR
@@ -38,7 +41,8 @@ def hessian(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K K"]:
     return _hessian(*_validated(problem, power))
 
 
-def closed_form_gradient(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
+@public
+def closed_form_gradient(problem: Problem, power: PowerLike) -> Float[Array, "*batch N K"]:
     """`sum_rate_gradient` by Proposition 3.1, regrouped so that the own signal does not cancel.
 
     With the paper's B and P, and weights w: w[k] B[k] - sum over r != k of w[r] alpha[k, r] P[r].
@@ -46,7 +50,8 @@ def closed_form_gradient(problem: Problem, power: ArrayLike) -> Float[Array, "*b
     return _closed_form_gradient(*_validated(problem, power))
 
 
-def closed_form_hessian(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K K"]:
+@public
+def closed_form_hessian(problem: Problem, power: PowerLike) -> Float[Array, "*batch N K K"]:
     """`hessian` by Proposition 3.1, regrouped so that the own signal does not cancel.
 
     With the paper's B and Q, weights w, and alpha's diagonal set to zero, entry (k, l) is
@@ -67,25 +72,24 @@ def _differentiable_rate(
     return block.weighted(rate).sum()
 
 
-def _validated(problem: Problem, power: ArrayLike) -> tuple[Problem, Float[Array, "*batch N K"]]:
+def _validated(problem: Problem, power: PowerLike) -> tuple[Problem, Float[Array, "*batch N K"]]:
     return with_power(problem, power, rule=v.NON_NEGATIVE)
 
 
-def _deaf_above_cap(block: Block, power: PerPower) -> Block:
+def _deaf_above_cap(block: Block, power: PerPower, gain: PerPower | int = 1) -> Block:
     """A rate above its cap is constant, as a deaf receiver's is. Rounding is not above it."""
     if (cap := block.constraints.max_sinr) is None:
         return block
-    above = power / block.interference(power) > cap * (1 + accuracy(power.dtype))
+    above = gain * power / block.interference(power) > cap * (1 + accuracy(power.dtype))
     return block._replace(noise=jnp.where(above, jnp.inf, block.noise))
 
 
-def _on_problems(function: Callable[[Block, PerPower], Array]) -> Callable[[Problem, Array], Array]:
-    """Compile `function` of one channel in the solvers' layout, for a batch in the public one."""
+def _on_problems(function: Callable[[Problem, PerPower], Array]) -> Callable[..., Array]:
+    """Compile `function` of one channel, with its power in the solvers' layout, for a batch."""
 
     def mapped(problem: Problem, power: Array) -> Array:
         def of_channel(problem: Problem, power: Array) -> Array:
-            power = to_lanes(power, 2)
-            return function(_deaf_above_cap(as_block(problem), power), power)
+            return function(problem, to_lanes(power, 2))
 
         for _ in problem.batch_shape:
             of_channel = jax.vmap(of_channel)
@@ -95,32 +99,39 @@ def _on_problems(function: Callable[[Block, PerPower], Array]) -> Callable[[Prob
 
 
 @_on_problems
-def _gradient(block: Block, power: PerPower) -> Float[Array, "N K"]:
-    slope = jax.grad(lambda x: _differentiable_rate(block, x, block.interference(x)))
+def _gradient(problem: Problem, power: PerPower) -> Float[Array, "N K"]:
+    block, gain = with_zero_gains(problem)
+    block = _deaf_above_cap(block, power, gain)
+    slope = jax.grad(lambda x: _differentiable_rate(block, gain * x, block.interference(x)))
     return from_lanes(slope(power), 2)
 
 
 @_on_problems
-def _hessian(block: Block, power: PerPower) -> Float[Array, "N K K"]:
-    def of_tone(power: Array, interference: Array, crosstalk: Array) -> Float[Array, "K K"]:
+def _hessian(problem: Problem, power: PerPower) -> Float[Array, "N K K"]:
+    block, gain = with_zero_gains(problem)
+    block = _deaf_above_cap(block, power, gain)
+
+    def of_tone(power: Array, gain: Array, interference: Array, crosstalk: Array) -> Array:
         def value(move: Float[Array, " K"]) -> Float[Array, ""]:
             # As a matrix product, whose derivatives are products too, and need no K ** 3 memory.
             added = jnp.matmul(move, crosstalk, precision="highest")
-            return _differentiable_rate(block, power + move, interference + added)
+            return _differentiable_rate(block, gain * (power + move), interference + added)
 
         return jax.hessian(value)(jnp.zeros_like(power))
 
-    return jax.vmap(of_tone, -1)(power, block.interference(power), block.crosstalk)
+    return jax.vmap(of_tone, -1)(power, gain, block.interference(power), block.crosstalk)
 
 
 @_on_problems
-def _closed_form_gradient(block: Block, power: PerPower) -> Float[Array, "N K"]:
+def _closed_form_gradient(problem: Problem, power: PerPower) -> Float[Array, "N K"]:
+    block = _deaf_above_cap(as_block(problem), power)
     own_gain, interference_price = gradient_terms(block, receiver_slopes(block, power))
     return from_lanes(own_gain - interference_price, 2)
 
 
 @_on_problems
-def _closed_form_hessian(block: Block, power: PerPower) -> Float[Array, "N K K"]:
+def _closed_form_hessian(problem: Problem, power: PerPower) -> Float[Array, "N K K"]:
+    block = _deaf_above_cap(as_block(problem), power)
     slopes, alpha = receiver_slopes(block, power), block.crosstalk
     # Q = P (A + B), and each factor takes one alpha so that neither overflows.
     left = alpha * block.weighted(slopes.loss)

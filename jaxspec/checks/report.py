@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
 from jaxspec.batching.entry import broadcast_rows, is_at_hand
 from jaxspec.checks.batched.entry import check_batched
@@ -14,7 +13,8 @@ from jaxspec.kernels.constraints import tolerance
 from jaxspec.kernels.targets import accuracy
 from jaxspec.model import validation as v
 from jaxspec.model.constraints import constraints_of
-from jaxspec.model.problem import Problem, with_power
+from jaxspec.model.problem import PowerLike, Problem, with_power
+from jaxspec.model.public import public
 from jaxspec.model.residue import feasible_residue
 from jaxspec.utilities import Utility
 
@@ -30,9 +30,10 @@ _TOLERANCE = v.Rule(lambda x: (x > 0) & (x < 1), "use a relative tolerance above
 _SHARE = v.Rule(lambda x: (x >= 0) & (x < 1), "use a share of the budget, from 0 to below 1")
 
 
+@public
 def check(
     problem: Problem,
-    power: ArrayLike,
+    power: PowerLike,
     *,
     goal: GoalLike | None = None,
     utility: Utility | None = None,

@@ -134,7 +134,8 @@ def _downlink(drawn: "Problem", noise_dbm: float, flags: Mapping[str, Any]) -> "
 def _build_dsl(flags: Mapping[str, Any], lines: str, service: str, gauge: int) -> "Reading":
     import numpy as np
 
-    from jaxspec.io import constraints, units
+    from jaxspec.io import constraints
+    from jaxspec.model import units
     from jaxspec.io.assembling import Reading
     from jaxspec.scenarios import dsl_binder as binder
 

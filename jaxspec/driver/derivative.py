@@ -21,6 +21,7 @@ from jaxspec.kernels.method import SelfDifferentiating
 from jaxspec.kkt import implicit
 from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem, arrays_of, with_arrays
+from jaxspec.model.public import public
 from jaxspec.model.solution import Solution, Status
 
 Changes = dict[str, Array]
@@ -34,6 +35,7 @@ def differentiable_dispatch(request: Request, inputs: Inputs) -> Solution:
     return dispatch(request, inputs)
 
 
+@public
 def _solution_and_change(
     request: Request, primals: tuple[Inputs], tangents: tuple[Inputs]
 ) -> tuple[Solution, Solution]:

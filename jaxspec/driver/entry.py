@@ -5,7 +5,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxspec.batching.eager import reporting_to
 from jaxspec.batching.entry import broadcast_rows, is_staged
@@ -20,16 +20,20 @@ from jaxspec.methods.own_goals import chosen_goal
 from jaxspec.methods.registry import as_method
 from jaxspec.methods.stages import stages_of
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, broadcast_problem, require_problem, with_power
+from jaxspec.model.keys import as_key
+from jaxspec.model.plausibility import broadcast_batches
+from jaxspec.model.problem import PowerLike, Problem, broadcast_problem, require_problem, with_power
+from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
 
 
+@public
 def solve(
     problem: Problem,
     method: str | Method = "auto",
     *,
     goal: GoalLike | None = None,
-    start: ArrayLike | None = None,
+    start: PowerLike | None = None,
     key: PRNGKeyArray | None = None,
     history: bool = False,
     progress: bool = False,
@@ -44,7 +48,7 @@ def solve(
         goal: what to maximise: a name from `jaxspec.goals` such as "max-min", a utility, or a
             `Goal`. By default the weighted sum-rate. `auto`, `priced` and `gradient` take any, and
             `whole-bits` takes "least-power". The other methods refuse all but the sum-rate.
-        start: `[..., N, K]`, the power to begin from. It may overspend.
+        start: `[..., N, K]`, the power to begin from, or a `Solution`. It may overspend.
         key: for a random start, or random updates. It broadcasts with the batch: one key gives
             every channel the same draws, so that an answer never depends on its neighbours, and
             `jax.random.split(key, batch_shape)` gives each its own.
@@ -73,9 +77,9 @@ def solve(
         start = with_power(problem, start, "start", v.NON_NEGATIVE)[1]
         batches["start"] = start.shape[:-2]
     if key is not None:
-        key = _as_key(key)
+        key = as_key(key)
         batches["key"] = key.shape
-    batch = v.common_batch(**batches)
+    batch = broadcast_batches(**batches)
     if 0 in batch:
         raise ValueError(f"problem has the empty batch shape {batch}; pass at least one channel")
 
@@ -108,12 +112,3 @@ def _dispatch_on_view(request: Request, inputs: Inputs) -> Solution:
         solution = jax.block_until_ready(dispatch(request, inputs))
         bar.update(size, size)  # A batch on a mesh is one call, which reports nothing.
     return solution
-
-
-def _as_key(key: PRNGKeyArray) -> PRNGKeyArray:
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        return key
-    if dtype == jnp.uint32 and key.shape[-1:] == (2,):  # from the older `jax.random.PRNGKey`
-        return jax.random.wrap_key_data(key)
-    raise TypeError(f"key is a {type(key).__name__}; make one with jax.random.key(seed)")

@@ -1,15 +1,12 @@
 """Targets, caps and stations as people write them: `1Mbit/s`, `15` bits, `30dB`, `0,0,1`."""
 
 import dataclasses
-import math
-import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxspec.model import units
-from jaxspec.model import validation as v
+from jaxspec.model import quantities, units
 from jaxspec.model.describing import BITS_PER_NAT, counted, spread
 from jaxspec.model.fields import (
     FIELDS,
@@ -17,23 +14,11 @@ from jaxspec.model.fields import (
     PARTS,
     SETTINGS,
     Field,
-    Unit,
-    as_flag,
     require_whole_constraints,
 )
 from jaxspec.model.problem import Problem, arrays_of
 from jaxspec.model.units import Quantity
 from jaxspec.scenarios.dsl_binder import sinr_of_bits
-
-_RATE = re.compile(r"(k|m|g|)(bit|nat|b)s?(/s/hz|ps/hz|/s|ps|/symbol|)", re.I)
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
-
-
-class Parsed(NamedTuple):
-    """Arguments of `Problem`, and the symbols a second if a target needed them."""
-
-    arrays: dict[str, Any]
-    symbol_rate: float | None
 
 
 def lifted(given: Mapping[str, Any]) -> set[str]:
@@ -63,26 +48,13 @@ def in_force(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def parse_fields(
     given: Mapping[str, Any], users: int, tones: int, symbol_rate: float | None
-) -> Parsed:
-    """All but the powers, which must share a unit. Numbers pass as they are, also traced ones."""
-    arrays: dict[str, Any] = {}
-    used = None
-    for keyword, field in KEYWORDS.items():
-        if keyword not in given or field.is_power:
-            continue
-        flag, quantity, count = as_flag(keyword), given[keyword], units.count_of(field, users)
-        if field.unit is Unit.RATE:
-            values, used = _parse_rates(quantity, users, tones, symbol_rate)
-        elif field.unit is Unit.RATIO:
-            values = units.parse_ratio(flag, quantity, count, "30dB")
-        elif field.unit is Unit.BITS:
-            values = sinr_of_bits(flag, units.parse_numbers(flag, quantity, count))
-        else:
-            values = units.parse_numbers(flag, quantity, count)
-        if field.static and count and isinstance(quantity, str):  # `Problem` does not broadcast it.
-            values = np.broadcast_to(values, count)
-        arrays[field.name] = values
-    return Parsed(arrays, used)
+) -> quantities.Parsed:
+    """All keywords of `load` but the powers, which must share a unit."""
+    parsed = quantities.parse_fields(given, users, tones, symbol_rate)
+    if "max_bits" in given:
+        bits = units.parse_numbers("--max-bits", given["max_bits"], users)
+        parsed.arrays["max_sinr"] = sinr_of_bits("--max-bits", bits)
+    return parsed
 
 
 def constrained(
@@ -143,41 +115,3 @@ def _describe(
 
 def _lifts(name: str, value: object) -> bool:
     return name in SETTINGS and isinstance(value, str) and value.strip().lower() == "none"
-
-
-def _parse_rates(
-    quantity: Quantity, users: int, tones: int, symbol_rate: float | None
-) -> tuple[v.Values, float | None]:
-    """Nats a symbol. Text must state its unit, since commands show bits and Python takes nats."""
-    if (words := units.words_of("--min-rate", quantity, users)) is None:
-        return v.as_values("min_rate", quantity), None  # type: ignore[arg-type]
-    nats, used = [], None
-    for word in words:
-        number, unit = units.split_unit("--min-rate", word, "2bit or 1Mbit/s")
-        if not 0 <= number < math.inf:
-            raise ValueError(f"--min-rate has {word}; use a finite rate, or 0 for no target")
-        if number == 0 and not unit:
-            nats.append(0.0)
-            continue
-        if not (match := _RATE.fullmatch(unit)) or match[2] == "B":  # B is a byte.
-            raise ValueError(
-                f"--min-rate {word} has {f'the unknown unit {unit!r}' if unit else 'no unit'}; "
-                f"write {number:g}bit or {number:g}nat for each symbol, summed over the tones, or "
-                "use bit/s, kbit/s, Mbit/s or Gbit/s"
-            )
-        prefix, kind, per = match[1].lower(), match[2].lower(), match[3].lower()
-        if per.endswith("hz") and tones > 1:
-            raise ValueError(
-                f"--min-rate {word} could be a mean or a sum over the {tones} tones; write the "
-                f"sum in bits a symbol, such as {number * tones:g}bit for that mean"
-            )
-        if per in ("/s", "ps"):
-            if (used := symbol_rate) is None:
-                raise ValueError(
-                    f"--min-rate {word} is a rate a second, and the symbols a second are unknown; "
-                    "pass --symbol-rate, which is a tone's bandwidth in hertz, or write bits a "
-                    "symbol, such as 2bit"
-                )
-            number /= used
-        nats.append(number * _PREFIXES[prefix] / (1 if kind == "nat" else BITS_PER_NAT))
-    return np.squeeze(nats), used

@@ -12,7 +12,7 @@ from jaxspec.kernels.constraints import Constraints, power_limits
 from jaxspec.kernels.curve import capped_rate
 from jaxspec.kernels.folding import received
 from jaxspec.model.constraints import constraints_of
-from jaxspec.model.problem import Problem, arrays_of
+from jaxspec.model.problem import Problem, arrays_of, with_arrays
 
 Power = Float[Array, "K N lanes"]
 PowerFlags = Bool[Array, "K N lanes"]
@@ -133,12 +133,25 @@ def as_block(problem: Problem, xp: Any = jnp) -> Block:
     rank = len(problem.batch_shape)
     arrays = {name: to_lanes(x, x.ndim - rank, xp) for name, x in arrays_of(problem).items()}
     diagonal = np.eye(problem.users, dtype=bool).reshape((problem.users,) * 2 + (1,) * (1 + rank))
-    arrays["crosstalk"] = xp.where(diagonal, 0, arrays["crosstalk"])
+    # What a deaf receiver hears changes no rate, so it must change no answer.
+    arrays["crosstalk"] = xp.where(diagonal | (arrays["noise"] == np.inf), 0, arrays["crosstalk"])
     block = Block(**{name: arrays.pop(name) for name in Block._fields if name in arrays})
     if not constraints_of(problem):
         return block
     station = () if problem.station is None else tuple(problem.station.tolist())
     return ConstrainedBlock.of(block, Constraints(**arrays, station=station))
+
+
+def with_zero_gains(problem: Problem) -> tuple[Block, Power]:
+    """`as_block`, and a factor for each link's signal: 1, or its direct gain if that is zero.
+
+    The rates are the same, but have the derivative from above by such a gain. See
+    `model.normalising.differentiable_at_zero_gain`.
+    """
+    own = problem.crosstalk.diagonal(0, -2, -1)
+    is_zero = (problem.noise == np.inf) & (own == 0)
+    block = as_block(with_arrays(problem, noise=jnp.where(is_zero, 1, problem.noise)))
+    return block, to_lanes(jnp.where(is_zero, own, 1), 2)
 
 
 def host_block(problem: Problem) -> Block:

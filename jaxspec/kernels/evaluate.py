@@ -1,13 +1,16 @@
 """The rates of an allocation."""
 
 import jax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxspec.kernels.block import as_block, from_lanes, to_lanes
-from jaxspec.model.problem import Problem, with_power
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import from_lanes, to_lanes, with_zero_gains
+from jaxspec.model.problem import PowerLike, Problem, with_power
+from jaxspec.model.public import public
 
 
-def rates(problem: Problem, power: ArrayLike) -> Float[Array, "*batch K"]:
+@public
+def rates(problem: Problem, power: PowerLike) -> Float[Array, "*batch K"]:
     r"""Each user's rate in nats, summed over the tones: equation (1).
 
     .. math::
@@ -18,16 +21,19 @@ def rates(problem: Problem, power: ArrayLike) -> Float[Array, "*batch K"]:
 
     `power` is `[..., N, K]`, or on one tone `[*batch, K]`, and its batch broadcasts with the
     problem's. It need not keep to the budgets or masks. A residue below zero counts as zero. A
-    plainly negative power is an error, or under `jit` gives NaN.
+    plainly negative power is an error, or under `jit` gives NaN. The derivative by a direct gain
+    of zero is the one from above.
     """
     return _rates(*with_power(problem, power))
 
 
-def sum_rate(problem: Problem, power: ArrayLike) -> Float[Array, "*batch"]:
+@public
+def sum_rate(problem: Problem, power: PowerLike) -> Float[Array, "*batch"]:
     """The unweighted sum of `rates`, in nats: the objective of problem (4)."""
     return rates(problem, power).sum(-1)
 
 
 @jax.jit
 def _rates(problem: Problem, power: Float[Array, "*batch N K"]) -> Float[Array, "*batch K"]:
-    return from_lanes(as_block(problem).rates(to_lanes(power, 2)), 1)
+    (block, gain), power = with_zero_gains(problem), to_lanes(power, 2)
+    return from_lanes(lanes.total(block.rates_over(gain * power, block.interference(power)), 1), 1)

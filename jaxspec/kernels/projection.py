@@ -11,12 +11,14 @@ from jaxspec.kernels.waterfill import Level, Tones, fill
 from jaxspec.model import validation as v
 from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem, with_power
+from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
 
 # A cap forbids no power, so it changes nothing. Targets make a set that is not convex.
 _PROJECTED = ("max_sinr", "station")
 
 
+@public
 def project(problem: Problem, power: Solution | ArrayLike) -> Float[Array, "*batch N K"]:
     """The feasible allocation nearest to `power` in the Euclidean norm; differentiable.
 
@@ -81,4 +83,6 @@ def _within_stations(
 
     spent = by_station(own)
     lowered = fill(-by_station(wanted), budget, spent)[0]
-    return jnp.where((spent.sum(0) > budget)[None], lowered, spent).reshape(shape)[:, place, station]
+    return jnp.where((spent.sum(0) > budget)[None], lowered, spent).reshape(shape)[
+        :, place, station
+    ]

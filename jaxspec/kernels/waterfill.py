@@ -15,11 +15,13 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.curve import link_rate, sinr_of_rate
 from jaxspec.model import validation as v
 from jaxspec.model.plausibility import broadcast_batches
+from jaxspec.model.public import public
 
 Tones = Float[Array, "N ..."]
 Level = Float[Array, "..."]
 
 
+@public
 def water_fill(
     noise: ArrayLike, budget: ArrayLike, mask: ArrayLike | None = None
 ) -> Float[Array, "*batch N"]:

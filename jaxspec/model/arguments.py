@@ -1,12 +1,12 @@
 """The arguments of `Problem` and of `from_gains`, checked against the table of fields."""
 
-import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from jaxspec.model import plausibility
 from jaxspec.model import validation as v
 from jaxspec.model.axes import (
     Axes,
@@ -16,11 +16,9 @@ from jaxspec.model.axes import (
     with_tone_and_user,
 )
 from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, require_whole_constraints
-from jaxspec.model.normalising import over_direct_gain, tidy_crosstalk
+from jaxspec.model.normalising import tidy_crosstalk
+from jaxspec.model.quantities import as_numbers
 from jaxspec.model.stations import as_stations
-
-# Gains of three axes, the first this long, are as likely a batch of one-tone channels.
-_DOUBTFUL_TONES = 100
 
 
 def given_fields(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -49,40 +47,57 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
         batches[name] = v.require_trailing(
             name, values, shapes[name], ", ".join(axes), broadcast=name != "noise"
         )
-    batch = v.common_batch(**batches)
+    batch = plausibility.broadcast_batches(**batches)
     for name, values in arrays.items():
         if name != "crosstalk":  # Its rule has exceptions, which `tidy_crosstalk` knows.
             v.require(name, values, FIELDS[name].rule)
             v.require_no_underflow(name, values)
-    arrays["crosstalk"] = tidy_crosstalk(arrays["crosstalk"], arrays["noise"])
+    crosstalk = tidy_crosstalk(arrays["crosstalk"], arrays["noise"])
+    plausibility.warn_of_diagonal(arrays["crosstalk"], arrays["noise"])
+    plausibility.warn_of_snr(arrays | stored)
+    if "station" in given:
+        plausibility.warn_of_idle_stations(stored["station"], arrays["station_budget"])
+    arrays["crosstalk"] = crosstalk
     for name, values in arrays.items():
         stored[name] = jnp.broadcast_to(v.to_device(name, values), batch + shapes[name])
     return stored
 
 
-def normalised_fields(
-    gains: ArrayLike, gap: ArrayLike, axes: Axes | None, given: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The arguments of `Problem`, from those of `from_gains`."""
-    links = _power_gains(gains, axes)
-    shape = _link_shape("gains", links)
+class Physical(NamedTuple):
+    """The checked arguments of `from_gains`.
+
+    Attributes:
+        gains: power gains, in the standard order.
+        fields: the other arguments of `Problem`. The noise is not yet over the direct gain.
+    """
+
+    gains: v.Values
+    gap: v.Values
+    fields: dict[str, Any]
+
+
+def physical_fields(arguments: Mapping[str, Any]) -> Physical:
+    """Read the `arguments` of `from_gains`."""
+    links = _power_gains(arguments["gains"], arguments["axes"])
+    tones, users = shape = _link_shape("gains", links)
+    given = given_fields(arguments) | {"gap": arguments["gap"]}
+    given = as_numbers(given, users, tones, arguments["tone_spacing"], arguments["symbol_rate"])
 
     def on_tones(name: str, value: ArrayLike, rule: v.Rule) -> v.Values:
         v.require(name, values := v.as_values(name, value), rule)
         return with_tone_and_user(values, links.ndim - 3, *shape)
 
+    gap = on_tones("gap", given.pop("gap"), v.RATIO)
     fields = {
         name: on_tones(name, x, FIELDS[name].rule) if FIELDS[name].axes == BY_TONE else x
         for name, x in given.items()
     }
-    gaps = on_tones("gap", gap, v.RATIO)
-    v.common_batch(
+    plausibility.broadcast_batches(
         gains=links.shape[:-3],
         noise=v.require_trailing("noise", fields["noise"], shape, "tone, user"),
-        gap=v.require_trailing("gap", gaps, shape, "tone, user"),
+        gap=v.require_trailing("gap", gap, shape, "tone, user"),
     )
-    fields["noise"], fields["crosstalk"] = over_direct_gain(links, fields["noise"], gaps)
-    return fields
+    return Physical(links, gap, fields)
 
 
 def _last_axes(arrays: Mapping[str, v.Values]) -> dict[str, int]:
@@ -101,7 +116,7 @@ def _power_gains(gains: ArrayLike, axes: Axes | None) -> v.Values:
         links = links.real**2 + links.imag**2
     if axes is None:
         _link_shape("gains", links, "; axes= states another order, such as 'tx,rx' or 'tone'")
-        _warn_if_batch(links.shape)
+        plausibility.warn_of_many_tones(links.shape)
     v.require("gains", links, v.NON_NEGATIVE)
     if axes is None:
         return links
@@ -116,13 +131,3 @@ def _link_shape(name: str, links: v.Values, advice: str = "") -> tuple[int, int]
             f"with N and K at least 1 (for a single tone, pass {name}[None]){advice}"
         )
     return links.shape[-3], links.shape[-1]
-
-
-def _warn_if_batch(shape: tuple[int, ...]) -> None:
-    if len(shape) == 3 and shape[0] >= _DOUBTFUL_TONES:
-        warnings.warn(
-            f"gains has shape {shape}, which is read as one channel with {shape[0]} tones. For "
-            f"{shape[0]} channels of one tone, pass axes='batch,tx,rx' or axes='batch,rx,tx'; to "
-            "confirm the tones, pass axes='tone,tx,rx'",
-            stacklevel=5,
-        )

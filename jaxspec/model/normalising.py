@@ -26,6 +26,25 @@ def over_direct_gain(gains: v.Values, noise: v.Values, gap: v.Values) -> tuple[v
     return sigma, xp.where(heard[..., None, :], alpha, 0.0)
 
 
+def differentiable_at_zero_gain(
+    crosstalk: v.Values, gains: v.Values, noise: v.Values, gap: v.Values
+) -> v.Values:
+    """`crosstalk`, with what the rates' derivative by a direct gain of zero needs.
+
+    Sigma is infinite there, and can carry no derivative. So while the gains are differentiated,
+    that receiver's column holds its gains over its noise. The 0 on the diagonal marks it for
+    `kernels.block.with_zero_gains`, and nothing else reads the column.
+    """
+    good = v.NON_NEGATIVE.accepts(gains).all(-2) & v.RATIO.accepts(noise) & v.RATIO.accepts(gap)
+    is_zero = good & (jnp.diagonal(gains, axis1=-2, axis2=-1) == 0)
+    noise, gap = (jnp.where(is_zero, x, 1.0)[..., None, :] for x in (noise, gap))
+    column, own = is_zero[..., None, :], np.eye(gains.shape[-1], dtype=bool)
+    relative = _ratio(jnp.where(column, gains, 0.0) / jnp.where(own, gap, 1.0), noise)
+    return _if_differentiated(
+        jnp.where(column & (relative < np.inf), relative, crosstalk), crosstalk
+    )
+
+
 def tidy_crosstalk(crosstalk: v.Values, noise: v.Values) -> v.Values:
     """Set the diagonal to 1, and clear the inf and NaN that dividing by a zero gain leaves."""
     xp = v.namespace(crosstalk, noise)
@@ -43,3 +62,11 @@ def _ratio(top: v.Values, bottom: v.Values) -> v.Values:
     # The derivative of a quotient squares the divisor, and 1e-22 squared is zero in float32.
     scale = jax.lax.stop_gradient(bottom)
     return (top / scale) / jax.lax.optimization_barrier(bottom / scale)
+
+
+@jax.custom_jvp
+def _if_differentiated(then: v.Values, otherwise: v.Values) -> v.Values:
+    return otherwise
+
+
+_if_differentiated.defjvp(lambda primals, tangents: (primals[0], tangents[0]))

@@ -9,13 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec.model import describing
+from jaxspec.model import describing, doubts, plausibility
 from jaxspec.model import validation as v
-from jaxspec.model.arguments import checked_fields, given_fields, normalised_fields
+from jaxspec.model.arguments import checked_fields, given_fields, physical_fields
 from jaxspec.model.axes import Axes, with_tone_and_user
 from jaxspec.model.fields import ARRAYS, FIELDS, Unit
+from jaxspec.model.normalising import differentiable_at_zero_gain, over_direct_gain
+from jaxspec.model.public import public
 from jaxspec.model.residue import RESIDUE, clear_residue
+from jaxspec.model.solution import Solution
 from jaxspec.model.stations import frozen_stations
+from jaxspec.model.tensors import power_of
+from jaxspec.model.units import Quantity
+
+#: An allocation: `[..., N, K]`, or a solution that holds one.
+PowerLike = ArrayLike | Solution
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -35,7 +43,8 @@ class Problem:
         noise: `[..., N, K]`, noise over direct gain (the paper's sigma); `inf` where the direct
             gain is zero.
         crosstalk: `[..., N, K, K]`, indexed `[tone, tx, rx]`, cross gain over the receiver's
-            direct gain (the paper's alpha). The diagonal is taken as 1.
+            direct gain (the paper's alpha). The diagonal is taken as 1, with a warning if it
+            holds something else that may matter.
         budget: `[..., K]` or one number, each user's total power.
         weights: `[..., K]`, to maximise the weighted sum-rate.
         mask: `[..., N, K]` or one number, the most power that a user may put on a tone.
@@ -58,6 +67,7 @@ class Problem:
     station: Int[np.ndarray, " K"] | None = None
     station_budget: Float[Array, "*batch S"] | None = None
 
+    @public
     def __init__(
         self,
         noise: ArrayLike,
@@ -77,24 +87,29 @@ class Problem:
             object.__setattr__(self, name, values)
 
     @classmethod
+    @public
     def from_gains(
         cls,
         gains: ArrayLike,
-        noise: ArrayLike,
-        budget: ArrayLike,
+        noise: Quantity,
+        budget: Quantity,
         *,
-        gap: ArrayLike = 1.0,
-        weights: ArrayLike | None = None,
-        mask: ArrayLike | None = None,
+        gap: Quantity = 1.0,
+        weights: Quantity | None = None,
+        mask: Quantity | None = None,
         axes: Axes | None = None,
-        min_rate: ArrayLike | None = None,
-        max_sinr: ArrayLike | None = None,
-        station: ArrayLike | None = None,
-        station_budget: ArrayLike | None = None,
+        min_rate: Quantity | None = None,
+        max_sinr: Quantity | None = None,
+        station: Quantity | None = None,
+        station_budget: Quantity | None = None,
+        tone_spacing: float | str | None = None,
+        symbol_rate: float | str | None = None,
     ) -> "Problem":
         """Build a problem from physical gains.
 
         Known values are normalised in float64 on the host, so gains of 1e-22 are safe in float32.
+        As in `load`, all but the gains may be text with a unit: "-100dBm", "12.8dB" or "1bit". If
+        one power has a unit then all need one, and the problem is in watts.
 
         Args:
             gains: `[..., N, K, K]`, power gains indexed `[tone, tx, rx]`. Complex values are
@@ -108,11 +123,21 @@ class Problem:
                 "tx*rx,batch" for flattened matrices, or "tone" for one link. It reorders nothing
                 else. On one tone, `noise`, `gap`, `mask` and `max_sinr` may also be `[*batch, K]`,
                 and for one link `[*batch, N]`.
+            tone_spacing: in hertz, or text such as "15kHz", for powers such as "-140dBm/Hz".
+            symbol_rate: symbols a second, for a target in bit/s. By default, `tone_spacing`.
         """
-        fields = normalised_fields(gains, gap, axes, given_fields(locals()))
-        # A subclass's constructor may name these five otherwise, and know none of the rest.
-        first = [fields.pop(n, None) for n in ("noise", "crosstalk", "budget", "weights", "mask")]
-        return cls(*first, **fields)
+        links, gaps, fields = physical_fields(locals())
+        sigma, alpha = over_direct_gain(links, fields["noise"], gaps)
+        rest = {name: x for name, x in fields.items() if name != "noise"}
+        # A subclass's constructor may name the first five otherwise, and know none of the rest.
+        first = [rest.pop(name, None) for name in ("budget", "weights", "mask")]
+        with doubts.held(doubts.Doubt.DIAGONAL, doubts.Doubt.SNR):
+            problem = cls(sigma, alpha, *first, **rest)
+        plausibility.warn_of_snr(fields | {"noise": sigma}, links)
+        if v.is_traced(links):
+            crosstalk = differentiable_at_zero_gain(problem.crosstalk, links, fields["noise"], gaps)
+            object.__setattr__(problem, "crosstalk", crosstalk)
+        return problem
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -142,6 +167,7 @@ class Problem:
             lines["station_budget"] += f", at {stations}"
         return describing.summary(self, headline, lines)
 
+    @public
     def __getitem__(self, index: Any) -> "Problem":
         """Select channels. The index applies to the batch axes alone."""
         if not v.is_traced(index):
@@ -213,7 +239,7 @@ def broadcast_problem(problem: Problem, batch: tuple[int, ...]) -> Problem:
 
 def with_power(
     problem: Problem,
-    power: ArrayLike,
+    power: PowerLike,
     name: str = "power",
     rule: v.Rule = v.NON_NEGATIVE,
     residue: float | v.Values = RESIDUE,
@@ -225,12 +251,12 @@ def with_power(
     `rule` raise, or if traced are NaN.
     """
     require_problem(problem)
-    values = given = v.as_values(name, power)
+    values = given = v.as_values(name, power_of(power))
     shape = (problem.tones, problem.users)
     if values.shape[-1:] == (problem.tones * problem.users,):
         values = with_tone_and_user(values, max(len(problem.batch_shape), 1), *shape)
     own = v.require_trailing(name, values, shape, "tone, user", broadcast=False)
-    batch = v.common_batch(**{"problem": problem.batch_shape, name: own})
+    batch = plausibility.broadcast_batches(**{"problem": problem.batch_shape, name: own})
     cleared = clear_residue(values, problem.budget, problem.mask, residue)
     accepted = rule.accepts(cleared)
     if v.is_traced(cleared):

@@ -173,4 +173,4 @@ def _scaled(flag: str, value: float | str, units: Mapping[str, float], example: 
 
 def _needs_unit(values: float | np.ndarray) -> bool:
     """Zero and infinity are the same in every unit."""
-    return bool(np.any((values != 0) & (values != math.inf)))
+    return v.is_traced(values) or bool(np.any((values != 0) & (values != math.inf)))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Int
 
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem
+from jaxspec.model.problem import PowerLike, Problem
 from jaxspec.theory.condition import unconstrained
 from jaxspec.theory.structure import tone_sets
 
@@ -26,7 +26,7 @@ class Chain(NamedTuple):
 
 
 @unconstrained
-def sharing_chain(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Chain:
+def sharing_chain(problem: Problem, power: PowerLike, *, zero_tol: float = 0.0) -> Chain:
     """Find a cycle or path of shared tones by the walk of Appendix B: Proposition 3.3.
 
     It takes a batch, but runs on the host and so not under `jit`. `zero_tol` is as in

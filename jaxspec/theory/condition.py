@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem, is_valid, require_problem
+from jaxspec.model.public import public
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Margin = Float[Array, "..."]
@@ -51,6 +52,7 @@ def unconstrained(function: Function) -> Function:
     """Make `function` refuse rate targets, an SINR cap and stations. The paper has none of them."""
 
     @functools.wraps(function)
+    @public
     def checked(problem: Problem, *args: Any, **kwargs: Any) -> Any:
         require_problem(problem)
         refuse_constraints(problem, f"theory.{function.__name__}, like the paper,")

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, with_power
+from jaxspec.model.problem import PowerLike, Problem, with_power
 from jaxspec.theory.condition import (
     Condition,
     has_plain_objective,
@@ -48,7 +48,7 @@ def _is_quasi_convex_at_any_noise(problem: Problem) -> Condition:
 
 
 @unconstrained
-def contour_curvature(problem: Problem, power: ArrayLike) -> PerTone:
+def contour_curvature(problem: Problem, power: PowerLike) -> PerTone:
     """The curvature of each tone's sum-rate f along (df/dS_2, -df/dS_1), which follows a contour.
 
     This is the factored form (39) of Appendix E. Definition 3.1 asks that it be positive at every

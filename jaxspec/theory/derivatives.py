@@ -1,14 +1,14 @@
 """The derivatives of the weighted sum-rate in closed form: Proposition 3.1."""
 
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxspec.checks import derivatives
-from jaxspec.model.problem import Problem
+from jaxspec.model.problem import PowerLike, Problem
 from jaxspec.theory.condition import unconstrained
 
 
 @unconstrained
-def closed_form_gradient(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K"]:
+def closed_form_gradient(problem: Problem, power: PowerLike) -> Float[Array, "*batch N K"]:
     r"""`sum_rate_gradient` by Proposition 3.1, regrouped so that the own signal does not cancel.
 
     With the paper's B and P, and weights w:
@@ -19,7 +19,7 @@ def closed_form_gradient(problem: Problem, power: ArrayLike) -> Float[Array, "*b
 
 
 @unconstrained
-def closed_form_hessian(problem: Problem, power: ArrayLike) -> Float[Array, "*batch N K K"]:
+def closed_form_hessian(problem: Problem, power: PowerLike) -> Float[Array, "*batch N K K"]:
     r"""`hessian` by Proposition 3.1, regrouped so that the own signal does not cancel.
 
     With the paper's B and Q, weights w, and alpha's diagonal set to zero, entry (k, l) is

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.checks.derivatives import hessian, sum_rate_gradient
 from jaxspec.kernels import lanes
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, broadcast_problem
+from jaxspec.model.plausibility import broadcast_batches
+from jaxspec.model.problem import PowerLike, Problem, broadcast_problem
 from jaxspec.theory.chains import Chain
 from jaxspec.theory.condition import Condition, in_scope, judge, unconstrained
 from jaxspec.theory.convexity import convexity_margin
@@ -45,7 +46,7 @@ class Escape(NamedTuple):
 
 @unconstrained
 def cycle_direction(
-    problem: Problem, power: ArrayLike, chain: Chain, *, zero_tol: float = 0.0
+    problem: Problem, power: PowerLike, chain: Chain, *, zero_tol: float = 0.0
 ) -> Escape:
     """Pass power round a cycle of shared tones: Proposition 3.4 and Appendix C.
 
@@ -57,7 +58,7 @@ def cycle_direction(
 
 @unconstrained
 def path_direction(
-    problem: Problem, power: ArrayLike, chain: Chain, *, zero_tol: float = 0.0
+    problem: Problem, power: PowerLike, chain: Chain, *, zero_tol: float = 0.0
 ) -> Escape:
     """Pass power along a path of shared tones: Proposition 3.5 and Appendix D.
 
@@ -69,7 +70,7 @@ def path_direction(
 
 
 @unconstrained
-def two_tone_direction(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Escape:
+def two_tone_direction(problem: Problem, power: PowerLike, *, zero_tol: float = 0.0) -> Escape:
     """Trade power between two tones that two users share: Proposition 3.6 and Appendix F.
 
     It takes the two shared tones with the best margin in (14), and follows the first one's contour.
@@ -82,7 +83,7 @@ def two_tone_direction(problem: Problem, power: ArrayLike, *, zero_tol: float = 
 def _along_chain(
     move: Callable[..., tuple[Powers, Condition]],
     problem: Problem,
-    power: ArrayLike,
+    power: PowerLike,
     chain: Chain,
     zero_tol: float,
 ) -> Escape:
@@ -94,7 +95,7 @@ def _along_chain(
         name: v.require_trailing(name, row, (problem.users,), "user", broadcast=False)
         for name, row in rows.items()
     }
-    batch = v.common_batch(problem=problem.batch_shape, **batches)
+    batch = broadcast_batches(problem=problem.batch_shape, **batches)
     power = jnp.broadcast_to(power, batch + power.shape[-2:])
     users, tones = (jnp.broadcast_to(row, (*batch, problem.users)) for row in rows.values())
     return _escape(move, broadcast_problem(problem, batch), power, zero_tol, users, tones)

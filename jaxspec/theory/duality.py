@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
+from jaxspec.model.plausibility import broadcast_batches
 from jaxspec.model.problem import Problem, broadcast_problem, is_valid
 from jaxspec.moves import fdma
 from jaxspec.theory.condition import ROUNDINGS, Condition, judge, unconstrained
@@ -97,7 +98,7 @@ def _is_valid(problem: Problem, multipliers: Multipliers) -> Bool[Array, "*batch
 def _with_multipliers(problem: Problem, multipliers: ArrayLike) -> tuple[Problem, Multipliers]:
     values = v.as_values("multipliers", multipliers)
     own = v.require_trailing("multipliers", values, (problem.users,), "user")
-    batch = v.common_batch(problem=problem.batch_shape, multipliers=own)
+    batch = broadcast_batches(problem=problem.batch_shape, multipliers=own)
     v.require("multipliers", values, v.NON_NEGATIVE)
     values = v.to_device("multipliers", values).astype(problem.noise.dtype)
     return broadcast_problem(problem, batch), jnp.broadcast_to(values, (*batch, problem.users))

@@ -12,7 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxspec.driver.entry import solve
 from jaxspec.methods.fdma_exact import ExactFDMA
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem
+from jaxspec.model.doubts import Doubt, held
+from jaxspec.model.problem import PowerLike, Problem
+from jaxspec.model.public import public
 from jaxspec.theory.condition import ROUNDINGS
 from jaxspec.theory.structure import tone_sets
 
@@ -34,6 +36,7 @@ class Partition(NamedTuple):
     difference: Int[np.ndarray, "*batch"]
 
 
+@public
 def equipartition_problem(integers: ArrayLike) -> Problem:
     """The two-user problem (41) for `integers`, `[..., N]` with N even.
 
@@ -43,9 +46,11 @@ def equipartition_problem(integers: ArrayLike) -> Problem:
     values = _as_integers(integers)
     tones = values.shape[-1]
     budget = float(tones + 1) ** 3 * values.max(-1, keepdims=True)
-    return Problem(values[..., None].repeat(2, -1), np.full((tones, 2, 2), CROSSTALK), budget)
+    with held(Doubt.SNR):  # The reduction needs so large a budget.
+        return Problem(values[..., None].repeat(2, -1), np.full((tones, 2, 2), CROSSTALK), budget)
 
 
+@public
 def equipartition_bound(integers: ArrayLike) -> Float[Array, "*batch"]:
     """R_relax of (44), in nats: the rate of one user with both budgets of `equipartition_problem`.
 
@@ -58,7 +63,8 @@ def equipartition_bound(integers: ArrayLike) -> Float[Array, "*batch"]:
     return jnp.log(level[..., None] / noise).sum(-1)
 
 
-def read_partition(integers: ArrayLike, power: ArrayLike) -> Partition:
+@public
+def read_partition(integers: ArrayLike, power: PowerLike) -> Partition:
     """Read a split of `integers` off an allocation for `equipartition_problem(integers)`.
 
     The sums are exact, so this runs on the host. A split that is even proves the answer "yes"; one
@@ -75,6 +81,7 @@ def read_partition(integers: ArrayLike, power: ArrayLike) -> Partition:
     return Partition(even, subset, difference)
 
 
+@public
 def decide_equipartition(integers: ArrayLike) -> Partition:
     """Decide equipartition by the whole reduction: build (41), solve it exactly, read the tones.
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
+from jaxspec.model.plausibility import broadcast_batches
 from jaxspec.model.problem import Problem, broadcast_problem, is_valid
 from jaxspec.moves import fdma
 from jaxspec.theory.condition import (
@@ -168,7 +169,7 @@ def _owners(problem: Problem) -> v.Rule:
 def _with_assignment(problem: Problem, assignment: ArrayLike) -> tuple[Problem, Assignment]:
     owners = v.as_values("assignment", assignment)
     own = v.require_trailing("assignment", owners, (problem.tones,), "tone", broadcast=False)
-    batch = v.common_batch(problem=problem.batch_shape, assignment=own)
+    batch = broadcast_batches(problem=problem.batch_shape, assignment=own)
     in_range = _owners(problem)
     whole = v.Rule(lambda x: in_range.accepts(x) & (x == x.round()), in_range.fix)
     v.require("assignment", owners, whole)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.checks.residue import significance
 from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, is_valid, with_power
+from jaxspec.model.problem import PowerLike, Problem, is_valid, with_power
 from jaxspec.model.residue import feasible_residue
 from jaxspec.theory.condition import Condition, judge, unconstrained
 
@@ -34,7 +34,7 @@ class ToneSets(NamedTuple):
 
 
 @unconstrained
-def tone_sets(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> ToneSets:
+def tone_sets(problem: Problem, power: PowerLike, *, zero_tol: float = 0.0) -> ToneSets:
     """Which users are on which tones: Definitions 2.2 and 2.3.
 
     A power counts as zero if it is at most `zero_tol` times its user's budget, and also changes no
@@ -44,7 +44,7 @@ def tone_sets(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> T
 
 
 @unconstrained
-def is_fdma(problem: Problem, power: ArrayLike, *, zero_tol: float = 0.0) -> Condition:
+def is_fdma(problem: Problem, power: PowerLike, *, zero_tol: float = 0.0) -> Condition:
     """Whether no tone has two users: Definition 2.1. It applies to any feasible `power`.
 
     `zero_tol` is as in `tone_sets`. The margin is `zero_tol` less the largest share of a budget
@@ -64,7 +64,7 @@ def _is_fdma(problem: Problem, power: Allocation, zero_tol: float) -> Condition:
 
 @unconstrained
 def spreads_power(
-    problem: Problem, power: ArrayLike, tones_each: int = 2, *, zero_tol: float = 0.0
+    problem: Problem, power: PowerLike, tones_each: int = 2, *, zero_tol: float = 0.0
 ) -> Condition:
     """Condition 1: every user (a) uses `tones_each` tones or more and (b) spends its budget.
 
@@ -87,7 +87,7 @@ def _spreads_power(
 
 
 def with_allocation(
-    problem: Problem, power: ArrayLike, zero_tol: float
+    problem: Problem, power: PowerLike, zero_tol: float
 ) -> tuple[Problem, Allocation]:
     if not v.is_traced(zero_tol) and not 0 <= zero_tol < 1:
         raise ValueError(f"zero_tol is {zero_tol!r}; use a share of the budget, from 0 to below 1")

@@ -9,6 +9,7 @@ import jax
 import torch
 from torch import Tensor
 
+from jaxspec.model.public import public
 from jaxspec.torch.tensors import to_jax, to_torch
 
 #: From arrays to its differentiable results, and a pytree of other arrays.
@@ -36,6 +37,7 @@ def _record(
 
 class _Step(torch.autograd.Function):
     @staticmethod
+    @public
     def forward(
         ctx: Any, function: JaxFunction, varied: list[int], derivatives: float, *inputs: Tensor
     ) -> tuple[Any, ...]:
@@ -53,6 +55,7 @@ class _Step(torch.autograd.Function):
             return *map(to_torch, results), jax.tree.map(to_torch, others)
 
     @staticmethod
+    @public
     def backward(ctx: Any, *slopes: Tensor | None) -> tuple[Tensor | None, ...]:
         if not ctx.derivatives:
             raise RuntimeError(

@@ -18,16 +18,19 @@ from jaxspec.driver import entry
 from jaxspec.goals.names import GoalLike
 from jaxspec.kernels import evaluate
 from jaxspec.kernels.method import Method
-from jaxspec.model import solution
+from jaxspec.model import doubts, solution, units
 from jaxspec.model import validation as v
-from jaxspec.model.arguments import given_fields
-from jaxspec.model.axes import Axes
+from jaxspec.model.arguments import given_fields, physical_fields
+from jaxspec.model.axes import STANDARD, Axes
 from jaxspec.model.fields import ARRAYS
 from jaxspec.model.problem import Problem, is_valid
+from jaxspec.model.tensors import on_host, power_of
 from jaxspec.torch.autograd import call
 from jaxspec.torch.tensors import Placement
 
 TensorLike: TypeAlias = "Tensor | ArrayLike"
+Quantity: TypeAlias = "Tensor | units.Quantity"
+PowerLike: TypeAlias = "Tensor | ArrayLike | Solution | solution.Solution"
 Arrays = dict[str, v.Values]
 
 
@@ -43,6 +46,7 @@ class Solution:
         status: `[...]`, a `Status` for each channel. Above `MAX_STEPS`, do not use the answer.
         steps: `[...]`, how many steps the channel took.
         info: what else the method reports; else `None`.
+        goal: the name of what was maximised.
     """
 
     power: Float[Tensor, "*batch N K"]
@@ -52,29 +56,32 @@ class Solution:
     status: Int[Tensor, "*batch"]
     steps: Int[Tensor, "*batch"]
     info: Any = None
+    goal: str | None = None
 
     def __repr__(self) -> str:
-        summary = repr(solution.Solution(**jax.tree.map(_on_host, vars(self))))
+        summary = repr(on_host(self))
         return f"{summary}\n  tensors of {self.power.dtype} on {self.power.device}"
 
 
 @torch.compiler.disable
 def solve(
     gains: TensorLike,
-    noise: TensorLike,
-    budget: TensorLike,
+    noise: Quantity,
+    budget: Quantity,
     method: str | Method = "auto",
     *,
     goal: GoalLike | None = None,
-    gap: TensorLike = 1.0,
-    weights: TensorLike | None = None,
-    mask: TensorLike | None = None,
+    gap: Quantity = 1.0,
+    weights: Quantity | None = None,
+    mask: Quantity | None = None,
     axes: Axes | None = None,
-    min_rate: TensorLike | None = None,
-    max_sinr: TensorLike | None = None,
-    station: TensorLike | None = None,
-    station_budget: TensorLike | None = None,
-    start: TensorLike | None = None,
+    min_rate: Quantity | None = None,
+    max_sinr: Quantity | None = None,
+    station: Quantity | None = None,
+    station_budget: Quantity | None = None,
+    tone_spacing: float | str | None = None,
+    symbol_rate: float | str | None = None,
+    start: PowerLike | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Solution:
     """`jaxspec.solve` of `Problem.from_gains`, with gradients through the solution to each input.
@@ -89,47 +96,53 @@ def solve(
         budget: one number or `[..., K]`, each user's total power, in the unit of `noise`.
         gap, weights, mask, axes, min_rate, max_sinr, station, station_budget: as in
             `Problem.from_gains`. For `[batch, K, K]` on one tone, pass `axes="batch,tx,rx"`.
+        tone_spacing, symbol_rate: as there too, for text such as "-140dBm/Hz" or "1Mbit/s".
         method, goal, start, key: as in `jaxspec.solve`, so a goal of your own is written in
             `jax.numpy`. No gradient flows to `start`.
     """
     fixed, given = _split(locals(), "gains", "gap")
-    start = _on_host(start)
+    start, named = power_of(start), {}
 
     def solved(arrays: Arrays) -> tuple[tuple[Array, ...], Any]:
         problem = _checked(_problem, fixed, arrays)
         found = entry.solve(problem, method, goal=goal, start=start, key=key)
+        named["goal"] = found.goal
         differentiable = found.power, found.rates, found.sum_rate, found.objective
         return differentiable, (found.status, found.steps, found.info)
 
     results, others = _on_tensors(solved, given, twice=False)
-    return Solution(*results, *others)
+    return Solution(*results, *others, **named)
 
 
 @torch.compiler.disable
 def rates(
     gains: TensorLike,
-    noise: TensorLike,
-    power: TensorLike,
+    noise: Quantity,
+    power: PowerLike,
     *,
-    gap: TensorLike = 1.0,
-    weights: TensorLike | None = None,
-    mask: TensorLike | None = None,
+    gap: Quantity = 1.0,
+    weights: Quantity | None = None,
+    mask: Quantity | None = None,
     axes: Axes | None = None,
-    min_rate: TensorLike | None = None,
-    max_sinr: TensorLike | None = None,
-    station: TensorLike | None = None,
-    station_budget: TensorLike | None = None,
+    min_rate: Quantity | None = None,
+    max_sinr: Quantity | None = None,
+    station: Quantity | None = None,
+    station_budget: Quantity | None = None,
+    tone_spacing: float | str | None = None,
+    symbol_rate: float | str | None = None,
 ) -> Float[Tensor, "*batch K"]:
     """Each user's rate in nats, `[..., K]`: `jaxspec.rates`, with derivatives of any order.
 
     Types and devices are as in `jaxspec.torch.solve`.
 
     Args:
-        gains, noise, gap, axes, max_sinr: as in `Problem.from_gains`.
-        power: `[..., N, K]`, or on one tone `[*batch, K]`, in the unit of `noise`.
+        gains, noise, gap, axes, max_sinr, tone_spacing, symbol_rate: as in `Problem.from_gains`.
+        power: `[..., N, K]`, or on one tone `[*batch, K]`, or a solution. It is in the unit of
+            `noise`: watts, if that is text with a unit.
         weights, mask, min_rate, station, station_budget: checked, so that one set of keywords
             serves both functions. As in `jaxspec.rates`, they change no user's rate.
     """
+    power = power.power if isinstance(power, Solution | solution.Solution) else power
     fixed, given = _split(locals(), "gains", "gap", "power")
     return _on_tensors(lambda x: ((_checked(_rates, fixed, x),), None), given, twice=True)[0][0]
 
@@ -144,20 +157,16 @@ def _split(arguments: dict[str, Any], *others: str) -> tuple[_Fixed, dict[str, A
     def frozen(x: Any) -> Any:
         return tuple(map(frozen, x)) if isinstance(x, list | tuple) else x
 
-    fixed, arrays = {"axes": arguments["axes"]}, {name: arguments[name] for name in others}
-    for name, x in given_fields(arguments).items():
-        if name in ARRAYS:
+    fixed = {name: arguments[name] for name in ("axes", "tone_spacing", "symbol_rate")}
+    arrays = {}
+    for name, x in ({name: arguments[name] for name in others} | given_fields(arguments)).items():
+        if name not in ("gains", "power") and units.is_written(x):
+            fixed[name] = x
+        elif name in ARRAYS or name in others:
             arrays[name] = x
         else:
-            fixed[name] = v.as_values(name, _on_host(x)).tolist()
+            fixed[name] = v.as_values(name, on_host(x)).tolist()
     return frozen(list(fixed.items())), arrays
-
-
-def _on_host(x: Any) -> Any:
-    """A tensor's values as a NumPy array of their own. NumPy has no bfloat16."""
-    if not isinstance(x, Tensor):
-        return x
-    return np.array((x.cpu().double() if x.is_floating_point() else x).numpy(force=True))
 
 
 def _on_tensors(function: Callable[[Arrays], Any], given: dict[str, Any], *, twice: bool) -> Any:
@@ -171,16 +180,18 @@ def _on_tensors(function: Callable[[Arrays], Any], given: dict[str, Any], *, twi
 
 
 def _checked(function: Callable[..., tuple[Any, Array]], fixed: _Fixed, arrays: Arrays) -> Any:
-    """Run `function` compiled. If it meets a bad value, run it on the host, where it raises."""
-    result, valid = _compiled(function)(fixed, arrays)
-    if not valid:
+    """Run `function` compiled. For a bad or doubtful value, run it on the host to raise or warn."""
+    result, is_plain = _compiled(function, fixed, arrays)
+    if not is_plain:
         function(fixed, jax.tree.map(np.asarray, jax.lax.stop_gradient(arrays)))
     return result
 
 
-@functools.cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(function: Callable[..., Any], fixed: _Fixed, arrays: Arrays) -> tuple[Any, Array]:
+    with doubts.collected() as found:
+        result, valid = function(fixed, arrays)
+    return result, valid & ~jnp.array(found).any()
 
 
 def _problem(fixed: _Fixed, arrays: Arrays) -> tuple[Problem, Bool[Array, ""]]:
@@ -189,10 +200,12 @@ def _problem(fixed: _Fixed, arrays: Arrays) -> tuple[Problem, Bool[Array, ""]]:
 
 
 def _rates(fixed: _Fixed, arrays: Arrays) -> tuple[Float[Array, "*batch K"], Bool[Array, ""]]:
-    others = dict(arrays)
-    power = v.as_values("power", others.pop("power"))
-    # A budget only says how far below zero a power is still residue.
+    power = v.as_values("power", arrays["power"])
+    # Text is read first, with a budget of zero, which is the same in every unit.
+    gains, gap, fields = physical_fields(dict(fixed, **arrays, budget=0.0))
+    # A budget only says what the SNR is, and how far below zero a power is still residue.
     largest = jax.lax.stop_gradient(jnp.where(jnp.isfinite(power), power, 0)).max(initial=0)
-    problem, valid = _problem(fixed, others | {"budget": largest})
+    fields |= {"gains": gains, "gap": gap, "budget": largest}
+    problem, valid = _problem((("axes", STANDARD),), fields)
     found = evaluate.rates(problem, power)
     return found, valid & ~jnp.isnan(found).any()

@@ -1,0 +1,29 @@
+"""PyTorch's results as NumPy's. This never imports PyTorch: without it there are no tensors."""
+
+import dataclasses
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspec.model.solution import Solution
+
+
+def on_host(x: Any) -> Any:
+    """A tensor as a NumPy array of its own, and a PyTorch solution as a `Solution` of those."""
+    if _is_tensor(x):  # NumPy has no bfloat16.
+        return np.array((x.cpu().double() if x.is_floating_point() else x).numpy(force=True))
+    if dataclasses.is_dataclass(x) and _is_tensor(getattr(x, "power", None)):
+        return Solution(**jax.tree.map(on_host, vars(x)))
+    return x
+
+
+def power_of(x: Any) -> Any:
+    """The power of a solution, JAX's or PyTorch's, or else `x` itself with no tensor left."""
+    x = on_host(x)
+    return x.power if isinstance(x, Solution) else x
+
+
+def _is_tensor(x: object) -> bool:
+    return isinstance(x, getattr(sys.modules.get("torch"), "Tensor", ()))
