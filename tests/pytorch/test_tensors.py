@@ -341,3 +341,55 @@ def test_a_goal_gives_its_value_and_its_gradient():
     np.testing.assert_allclose(owed.grad, [-0.2 * np.exp(0.7)])
     with pytest.raises(ValueError, match="least-power"):
         jt.solve(gains, 0.1, 5.0, min_rate=owed, method="iwfa", goal="least-power")
+
+
+def test_the_derivative_by_a_zero_gain_is_the_one_from_above():
+    arrays = allocation()
+    arrays["gains"][0, :, 1, 1] = arrays["gains"][1, 0, :, 2] = 0
+    gains, noise, power = leaves(arrays).values()
+    found, wanted = (
+        torch.autograd.grad(f(gains, noise, power).sum(), gains)[0] for f in (jt.rates, plain_rates)
+    )
+    torch.testing.assert_close(found, wanted)
+
+
+@pytest.mark.parametrize(
+    "changes, text",
+    [
+        ({"budget": np.ones((2, 1, 1))}, "meets each of 2"),
+        ({"gains": np.full((2, 2, 3, 3), 100.0), "noise": 1e-13}, "path losses in dB"),
+        ({"station": [0, 0, 1], "station_budget": [1, 1, 2]}, "no link belongs to station 2"),
+    ],
+)
+def test_doubtful_arguments_warn_on_every_call(changes, text):
+    arrays = allocation() | changes
+    arrays["gains"] = torch.tensor(arrays["gains"], requires_grad=True)
+    if "budget" in arrays:
+        del arrays["power"]
+    for _ in range(2):
+        with pytest.warns(UserWarning, match=text) as caught:
+            jt.solve(**arrays, method="iwfa") if "budget" in arrays else jt.rates(**arrays)
+        assert [x.filename for x in caught] == [__file__]
+
+
+def test_text_with_units_and_a_solution_as_the_power():
+    gains = torch.tensor(channels()["gains"], requires_grad=True)
+    solution = jt.solve(gains, "20dBm", "1W", "iwfa", gap="0dB")
+    wanted = plain_rates(gains, 0.1, solution.power)
+    for power in (solution, js.solve(js.Problem.from_gains(gains.detach(), 0.1, 1), "iwfa")):
+        torch.testing.assert_close(jt.rates(gains, "100mW", power), wanted)
+    slopes = [
+        torch.autograd.grad(x.sum(), gains, retain_graph=True)[0]
+        for x in (jt.rates(gains, 0.1, solution), wanted)
+    ]
+    torch.testing.assert_close(*slopes)
+    problem = js.Problem.from_gains(gains.detach(), 0.1, 1)
+    np.testing.assert_allclose(js.rates(problem, solution), wanted.detach())
+    assert (jt.solve(gains, 0.1, 1, "iwfa", start=solution).steps < solution.steps).all()
+
+
+def test_jaxs_debugging_checks_break_no_gradient():
+    tensors = leaves(channels())
+    with jax.debug_nans(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        jt.solve(**tensors, method="iwfa").sum_rate.sum().backward()
+    assert tensors["gains"].grad.abs().sum() > 0
