@@ -1,11 +1,13 @@
 """The picture of one channel's allocation."""
 
 import io
+import textwrap
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxspec.plot.powers import MOST_CURVES, allocation, name_ticks
+from jaxspec.plot.labels import name_ticks
+from jaxspec.plot.powers import MOST_CURVES, allocation
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -25,18 +27,18 @@ def draw_allocation(
     if in_rows:
         rows = figure.subplots(users, sharex=True, sharey=True, squeeze=False)[:, 0]
         for user, axes in enumerate(rows):
-            allocation(power, users=[user], unit=power_unit, ax=axes).legend().remove()
+            allocation(power[None], users=[user], unit=power_unit, ax=axes).legend().remove()
             words = f"User {user}\n{rates[user]}"
             axes.text(1.01, 0.5, words, transform=axes.transAxes, va="center")
             figure.supylabel(axes.get_ylabel(), fontsize="medium")
             axes.set(ylabel="", ylim=(0, 1.05 * power.max() or 1))
             axes.label_outer()
     else:
-        axes = allocation(power, unit=power_unit, ax=figure.subplots())
+        axes = allocation(power[None], unit=power_unit, ax=figure.subplots())
         if users <= MOST_CURVES:
             name_ticks(axes.xaxis, [f"{k}\n{rate}" for k, rate in enumerate(rates)])
     if tone_numbers is not None and tones > 1:
         name_ticks(axes.xaxis, [str(number) for number in tone_numbers])
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(textwrap.fill(title, 70, break_on_hyphens=False), parse_math=False)
     figure.savefig(picture := io.BytesIO(), format=suffix[1:], dpi=150)
     return picture.getvalue()

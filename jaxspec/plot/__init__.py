@@ -7,7 +7,8 @@ written, and never read as formulas.
 from jaxspec.plot.looks import look
 from jaxspec.plot.places import layout
 from jaxspec.plot.powers import allocation
-from jaxspec.plot.rates import rate_distribution, rate_region
+from jaxspec.plot.rates import rate_distribution
+from jaxspec.plot.regions import rate_region
 from jaxspec.plot.steps import convergence
 from jaxspec.plot.trends import curves, sweep
 

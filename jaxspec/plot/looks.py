@@ -1,20 +1,22 @@
-"""Colours, markers, legends and new axes. Nothing here touches Matplotlib's settings."""
+"""Colours, markers, dashes and new axes. Nothing here touches Matplotlib's settings."""
 
 import itertools
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
 
 from jaxspec.model import validation as v
-from jaxspec.model.describing import printable
+from jaxspec.plot.text import plain
 
 # Colours that colour-blind readers can tell apart, and markers and dashes for print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#777777")
-MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<", ">")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<", ">", "p", "*", "h", "d", "x", "+", "1", "3", "|")
 DASHES = ("-", "--", "-.", ":")
 _METHODS = {
     "iwfa": ("IWFA", "#D55E00", "o"),
@@ -26,16 +28,19 @@ _METHODS = {
     "hybrid": ("Hybrid", "#882255", "P"),
     "wmmse": ("WMMSE", "#CC79A7", "<"),
     "fp": ("FP", "#332288", "d"),
-    "fplinq": ("FPLinQ", "#44AA99", "p"),
-    "greedy": ("Greedy", "#AA7744", "X"),
-    "on-off": ("On-off", "#0072B2", "s"),
+    "fplinq": ("FPLinQ", "#22DDDD", "p"),
+    "greedy": ("Greedy", "#885522", "X"),
+    "on-off": ("On-off", "#8855EE", "+"),
     "priced": ("Priced", "#999933", ">"),
-    "gradient": ("Gradient", "#AA4499", "h"),
-    "max-min": ("Max-min", "#117733", "^"),
-    "whole-bits": ("Whole bits", "#CC6677", "8"),
+    "gradient": ("Gradient", "#CC22AA", "h"),
+    "max-min": ("Max-min", "#225500", "1"),
+    "whole-bits": ("Whole bits", "#EE3355", "3"),
     "auto": ("Auto", None, "*"),  # in the colour of the text
 }
 _NAMES = {word.casefold(): name for name, (title, *_) in _METHODS.items() for word in (name, title)}
+_PALETTE = tuple(dict.fromkeys([*COLOURS, *(x for _, x, _ in _METHODS.values() if x)]))
+# Colours nearer than this in red, green and blue pass for one. Those of `_PALETTE` are further.
+_ALIKE = 0.2
 
 
 def look(method: str) -> dict[str, Any]:
@@ -52,28 +57,34 @@ def look(method: str) -> dict[str, Any]:
 
 
 def looks_for(labels: Iterable[str], ax: Axes) -> dict[str, dict[str, Any]]:
-    """Each label's colour and marker: a method's own, or else one that `ax` does not show yet."""
+    """Each label's colour and marker: a method's own, or else those that `ax` shows least."""
     named = {label: _NAMES.get(label.casefold()) for label in labels}
-    own = {label: look(name) for label, name in named.items() if name}
-    taken = [line.get_color() for line in ax.lines] + [style["color"] for style in own.values()]
-    free = [colour for colour in COLOURS if colour not in map(str, taken)]
-    colours = itertools.chain(free, itertools.cycle(COLOURS))
-    markers = itertools.islice(itertools.cycle(MARKERS), len(COLOURS) - len(free), None)
-    return {
-        label: (own.get(label) or {"color": next(colours), "marker": next(markers)})
-        | {"label": plain(label)}
-        for label in named
-    }
+    # Of two spellings of one method, such as "fp" and "FP", only the first gets its look.
+    first = {name: label for label, name in reversed(named.items()) if name}
+    looks = {label: look(name) for name, label in first.items()}
+    taken: list[tuple[Any, Any]] = [(line.get_color(), line.get_marker()) for line in ax.lines]
+    taken += [(style["color"], style["marker"]) for style in looks.values()]
+    for label in (label for label in named if label not in looks):
+        colour = min(_PALETTE, key=lambda x: sum(_is_alike(x, other) for other, _ in taken))
+        marker = min(MARKERS, key=lambda x: sum(str(other) == x for _, other in taken))
+        looks[label] = {"color": colour, "marker": marker}
+        taken.append((colour, marker))
+    return {label: looks[label] | {"label": plain(label)} for label in named}
 
 
-def plain(text: object) -> str:
-    """`text` as Matplotlib must be given it to draw it unchanged, also in a legend made later."""
-    shown = printable(str(text))
-    if matplotlib.rcParams["text.usetex"]:
-        return "".join(rf"\symbol{{{ord(c)}}}" if c in r"\{}$&#^_~%" else c for c in shown)
-    if matplotlib.rcParams["text.parse_math"]:
-        shown = shown.replace("$", r"\$")
-    return f" {shown}" if shown.startswith("_") else shown  # A legend would skip it.
+def dash(index: int) -> Any:
+    """A line style for each index. Past `DASHES`, a dash and ever more dots."""
+    return DASHES[index] if index < len(DASHES) else (0, (5, 1.5) + (1, 1.5) * (index - 2))
+
+
+def dashes_for(ax: Axes) -> Iterator[str]:
+    """Line styles for curves that differ in colour too, after those that `ax` has."""
+    # The order shifts each time that the colours run out, so that no pair of the two comes again.
+    return (DASHES[(i + i // len(_PALETTE)) % len(DASHES)] for i in itertools.count(len(ax.lines)))
+
+
+def _is_alike(colour: Any, other: Any) -> bool:
+    return math.dist(to_rgb(colour), to_rgb(other)) < _ALIKE
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
@@ -86,12 +97,6 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] | None = None) -> Axe
             f"ax is a {type(ax).__name__}; pass one Matplotlib Axes, such as plt.subplots()[1]"
         )
     return ax
-
-
-def add_legend(ax: Axes, **placing: Any) -> None:
-    if count := len(ax.get_legend_handles_labels()[1]):
-        crowded = {"ncols": 2, "fontsize": "small"} if count > 6 else {}
-        ax.legend(**crowded | placing)
 
 
 def whole_ticks(axis: Axis) -> None:

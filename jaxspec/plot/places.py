@@ -3,14 +3,18 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
 from jaxspec.model.solution import Solution
 from jaxspec.plot import inputs
-from jaxspec.plot.looks import COLOURS, add_legend, axes_or_new, plain
+from jaxspec.plot.allocations import channel_power
+from jaxspec.plot.labels import add_legend
+from jaxspec.plot.looks import COLOURS, axes_or_new
+from jaxspec.plot.text import plain
 
 _SHARE = v.Rule(lambda x: (x >= 0) & (x < 1), "use a share of the largest power, from 0 to below 1")
 _SILENT = "#AAAAAA"
@@ -22,6 +26,7 @@ def layout(
     power: Solution | ArrayLike | None = None,
     *,
     channel: inputs.Channel = None,
+    problem: Problem | None = None,
     threshold: float = 1e-6,
     unit: str | None = "m",
     ax: Axes | None = None,
@@ -30,25 +35,36 @@ def layout(
 
     Args:
         transmitters, receivers: `[..., K, 2]`, as from `scenarios.d2d_layout`.
-        power: a `Solution`, or powers `[..., N, K]` or `[K]`, to mark the active links.
+        power: a `Solution`, or powers `[..., N, K]`, to mark the active links. On one tone they may
+            be `[*batch, K]`, and for one link `[*batch, N]`.
         channel: which channel of a batch.
+        problem: the one that the powers are for, to read them just as `rates` does.
         threshold: a link is active if it spends more than this share of the most that any does.
         unit: of the positions.
     """
-    v.require("threshold", inputs.on_host("threshold", threshold), _SHARE)
-    ends = (
-        _positions("transmitters", transmitters, channel),
-        _positions("receivers", receivers, channel),
-    )
+    v.require("threshold", share := inputs.as_array("threshold", threshold), _SHARE)
+    if power is None and problem is not None:
+        raise ValueError("problem only says how to read power; pass power too, or leave it out")
+    given = {"transmitters": transmitters, "receivers": receivers}
+    positions = {name: _positions(name, x) for name, x in given.items()}
+    ends = [inputs.one_channel(name, x, 2, channel) for name, x in positions.items()]
     if len(ends[0]) != len(ends[1]):
         raise ValueError(
             f"there are {len(ends[0])} transmitters and {len(ends[1])} receivers; give one of each "
-            "for each link, such as stations[problem.station] where links share a transmitter"
+            "for each link, such as stations[..., problem.station, :] where links share a "
+            "transmitter"
         )
     links, count = np.stack(ends, 1), len(ends[0])
     groups = {"Link": (np.ones(count, bool), COLOURS[0], 2)}
     if power is not None:
-        active = _is_active(power, count, channel, threshold)
+        batch = max((x.shape[:-2] for x in positions.values()), key=len)
+        # A layout seldom has several tones, so even two rows may be channels.
+        spent = channel_power(
+            power, problem, channel, one_link=count == 1, batch=batch, doubtful_tones=2
+        ).sum(0)
+        if len(spent) != count:
+            raise ValueError(f"power is for {len(spent)} links; it must be [..., tone, {count}]")
+        active = spent > share * spent.max()
         groups = {
             f"Active ({active.sum():,})": (active, COLOURS[1], 3),
             f"Silent ({(~active).sum():,})": (~active, _SILENT, 2),
@@ -73,25 +89,9 @@ def layout(
     return ax
 
 
-def _positions(name: str, given: ArrayLike, channel: inputs.Channel) -> Float[np.ndarray, "K 2"]:
-    values = inputs.on_host(name, given)
+def _positions(name: str, given: ArrayLike) -> Float[np.ndarray, "*batch K 2"]:
+    values = inputs.as_array(name, given)
     if values.ndim < 2 or values.shape[-1] != 2:
         raise ValueError(f"{name} has shape {values.shape}; it must be [..., user, 2], x and y")
     v.require(name, values, v.FINITE)
-    return inputs.one_channel(name, values, 2, channel)
-
-
-def _is_active(
-    power: Solution | ArrayLike, count: int, channel: inputs.Channel, threshold: float
-) -> Bool[np.ndarray, " K"]:
-    values = inputs.power_in(power)
-    if values.shape[-1:] != (count,):
-        raise ValueError(f"power has shape {values.shape}; it must be [..., tone, {count}]")
-    if values.ndim == 2 and len(values) > 1 and channel is not None:
-        raise ValueError(
-            f"power has shape {values.shape}, which is one channel's [tone, user], but channel is "
-            "given; for a batch on one tone, pass power[:, None]"
-        )
-    v.require("power", values, v.FINITE)
-    spent = inputs.one_channel("power", np.atleast_2d(values), 2, channel).sum(0)
-    return spent > threshold * max(spent.max(), 0)
+    return values

@@ -1,31 +1,38 @@
 """One channel's allocation."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba
-from matplotlib.ticker import MaxNLocator
 
 from jaxspec.model import validation as v
+from jaxspec.model.problem import Problem
 from jaxspec.model.solution import Solution
+from jaxspec.model.tensors import on_host
 from jaxspec.plot import inputs
-from jaxspec.plot.looks import COLOURS, DASHES, add_legend, axes_or_new, plain, whole_ticks
+from jaxspec.plot.allocations import channel_power
+from jaxspec.plot.labels import add_legend, name_ticks
+from jaxspec.plot.looks import COLOURS, DASHES, axes_or_new, whole_ticks
+from jaxspec.plot.text import plain
+from jaxspec.studies.users import user_indices
 
 # More users than this cannot be told apart by colour.
 MOST_CURVES = len(COLOURS)
 # On a scale of decibels, what is this far below the peak is drawn as off.
 RANGE_DB = 60.0
-_ROUNDING = 1e-4
+# As in `from_gains`, this many rows are as likely a batch of one-tone channels.
+_DOUBTFUL_TONES = 100
 
 
 def allocation(
     power: Solution | ArrayLike,
     *,
     channel: inputs.Channel = None,
+    problem: Problem | None = None,
     users: Sequence[int] | None = None,
     labels: Sequence[str] | None = None,
     frequencies: ArrayLike | None = None,
@@ -39,35 +46,26 @@ def allocation(
     gets a bar.
 
     Args:
-        power: a `Solution`, or powers `[..., N, K]`.
+        power: a `Solution`, or powers `[..., N, K]`. On one tone they may be `[*batch, K]`, and for
+            one link `[*batch, N]`, which `problem`, `frequencies` or a single label must show.
         channel: which channel of a batch.
+        problem: the one that the powers are for, to read them just as `rates` does.
         users: which users to draw. By default, all.
         labels: a name for each of the K users.
         frequencies: `[N]`, each tone's frequency in Hz, rising, to draw in place of its index.
         unit: of the powers, such as "W". It is the unit of the budget, and only labels the axis.
         decibels: draw 10 log10 of the power, down to 60 dB below the peak.
     """
-    values = inputs.power_in(power)
-    if values.ndim < 2:
-        raise ValueError(
-            f"power has shape {values.shape}; it must be [..., tone, user] (for a single tone, "
-            "pass power[None])"
-        )
-    if values.ndim == 2 and channel is not None:
-        raise ValueError(
-            f"channel is {channel!r}, but power is one channel, [tone, user]; leave it "
-            "out, or for a batch on one tone pass power[:, None]"
-        )
-    values = inputs.one_channel("power", values, 2, channel)
-    residue = _ROUNDING * abs(values[np.isfinite(values)]).max(initial=0)
-    v.require("power", values, v.NON_NEGATIVE, unless=abs(values) <= residue)
+    one_link = frequencies is not None or np.shape(np.array(labels, object)) == (1,)
+    doubtful = _DOUBTFUL_TONES if frequencies is None else math.inf
+    values = channel_power(power, problem, channel, one_link=one_link, doubtful_tones=doubtful)
     tones, count = values.shape
-    chosen = list(range(count)) if users is None else inputs.user_indices(users, count)
+    chosen = list(range(count)) if users is None else user_indices(on_host(users), count)
     every_name = inputs.user_names(labels, count)
     names = [plain(every_name[k]) for k in chosen]
     edges, gaps = _cells(frequencies, tones)
     values = np.insert(values, gaps, 0, axis=0)
-    heights, floor, title = _scaled(np.maximum(values[:, chosen], 0), unit, decibels)
+    heights, floor, title = _scaled(values[:, chosen], unit, decibels)
     ticks = names if labels is not None else [str(k) for k in chosen]
     ax = axes_or_new(ax)
     if tones == 1:
@@ -94,26 +92,19 @@ def allocation(
             ax.stairs(heights[:, i], edges, baseline=floor, fill=True, **style)
         headroom = 1.2 if len(chosen) <= 4 else 1.3  # for the legend
         ax.set(ylabel=title, ylim=(floor, floor + headroom * (heights.max() - floor or 1)))
-        add_legend(ax, loc="upper center", ncols=4, fontsize="small", columnspacing=1.2)
     ax.set(xlabel="Tone" if frequencies is None else "Frequency (MHz)", xlim=edges[[0, -1]])
     if frequencies is None:
         whole_ticks(ax.xaxis)
+    if len(chosen) <= MOST_CURVES:
+        add_legend(ax, loc="upper center", ncols=4, fontsize="small", columnspacing=1.2)
     return ax
-
-
-def name_ticks(axis: Axis, names: Sequence[str]) -> None:
-    """Put `names` at the places 0, 1, 2, ...: all of them, or as many as there is room for."""
-    places = MaxNLocator(integer=True, steps=(1, 2, 5, 10)).tick_values(0, len(names) - 1)
-    chosen = range(len(names)) if len(names) <= 12 else map(int, places)
-    shown = [place for place in chosen if 0 <= place < len(names)]
-    axis.set_ticks(shown, [names[place] for place in shown])
 
 
 def _cells(frequencies: ArrayLike | None, tones: int) -> tuple[np.ndarray, np.ndarray]:
     """The edges of the tones and of the gaps between bands, and the tones that follow a gap."""
     if frequencies is None:
         return np.arange(tones + 1) - 0.5, np.zeros(0, int)
-    hertz = inputs.on_host("frequencies", frequencies)
+    hertz = inputs.as_array("frequencies", frequencies)
     v.require("frequencies", hertz, v.FINITE)
     if tones == 1:
         raise ValueError("power has one tone, so it is drawn over the users; leave out frequencies")

@@ -1,6 +1,5 @@
 """How a method converges."""
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,7 +8,9 @@ from matplotlib.axes import Axes
 from jaxspec.model import validation as v
 from jaxspec.model.solution import Solution
 from jaxspec.plot import inputs
-from jaxspec.plot.looks import DASHES, add_legend, axes_or_new, looks_for, plain, whole_ticks
+from jaxspec.plot.labels import add_legend
+from jaxspec.plot.looks import axes_or_new, dashes_for, looks_for, whole_ticks
+from jaxspec.plot.text import plain
 from jaxspec.studies.figures import BITS
 
 OBJECTIVE = "Objective (with rates in nats)"
@@ -35,7 +36,8 @@ def convergence(
         of: a name in `Solution.history`, such as "objective" or "kkt_residual".
     """
     means, channels = {}, 1
-    for label, solution in inputs.by_label("solutions", solutions).items():
+    for label, result in inputs.by_label("solutions", solutions).items():
+        solution = inputs.unwrapped(result)
         name = f"solutions[{label!r}]" if label else "the solution"
         if not isinstance(solution, Solution) or solution.history is None:
             raise ValueError(f"{name} has no history; pass jaxspec.solve(..., history=True)")
@@ -43,7 +45,7 @@ def convergence(
         v.require_choice(
             "of", of, tuple(k for k, x in solution.history.items() if x.ndim == rank + 1)
         )
-        steps = inputs.on_host(name, solution.history[of])
+        steps = inputs.as_array(name, solution.history[of])
         steps = steps.reshape(-1, steps.shape[-1])
         valid = ~np.isnan(np.ravel(solution.sum_rate))
         if not valid.any():
@@ -53,7 +55,7 @@ def convergence(
         means[label] = mean[: last + 1], inputs.caveats(solution, valid)
         channels = max(channels, len(steps))
     ax, longest = axes_or_new(ax), max(2, *(len(mean) for mean, _ in means.values()))
-    dashes = itertools.islice(itertools.cycle(DASHES), len(ax.lines), None)
+    dashes = dashes_for(ax)
     for label, style in looks_for(means, ax).items():
         mean, note = means[label]
         held = np.pad(mean, (0, longest - len(mean)), "edge")

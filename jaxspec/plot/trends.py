@@ -11,9 +11,12 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
 from jaxspec.model import validation as v
+from jaxspec.model.tensors import on_host
 from jaxspec.plot import inputs
-from jaxspec.plot.looks import DASHES, add_legend, axes_or_new, looks_for, plain, whole_ticks
+from jaxspec.plot.labels import add_legend, name_axes, name_ticks
+from jaxspec.plot.looks import axes_or_new, dash, looks_for, whole_ticks
 from jaxspec.plot.steps import OBJECTIVE
+from jaxspec.plot.text import plain
 from jaxspec.studies.figures import mean_and_margin, rate_unit
 from jaxspec.sweeps.reading import Sweep, read
 
@@ -39,9 +42,9 @@ def curves(
             its 95% confidence interval.
         xlabel, ylabel: the titles of the axes, with their units.
     """
-    settings, found = list(x if isinstance(x, Sequence) else np.ravel(x)), {}
+    settings, found = list(map(_scalar, x) if isinstance(x, Sequence) else np.ravel(on_host(x))), {}
     for label, given in inputs.by_label("values", values).items():
-        samples = inputs.on_host(name := f"values[{label!r}]", given)
+        samples = inputs.as_array(name := f"values[{label!r}]", given)
         if samples.ndim not in (1, 2) or len(samples) != len(settings):
             raise ValueError(
                 f"{name} has shape {samples.shape}; it must be [points] or [points, trials], with "
@@ -52,7 +55,7 @@ def curves(
     ax = axes_or_new(ax)
     for label, style in looks_for(found, ax).items():
         _draw(ax, settings, range(len(settings)), *found[label], style)
-    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+    name_axes(ax, plain(xlabel), plain(ylabel))
     add_legend(ax)
     return ax
 
@@ -101,10 +104,10 @@ def sweep(
         for g, (others, points) in enumerate(groups.items()):
             note = inputs.noted({why: _count(result, n, points, m) for n, why in _LEFT_OUT.items()})
             own = {"label": style["label"] + plain(others) + note}
-            own["linestyle"] = DASHES[g % len(DASHES)]
+            own["linestyle"] = dash(g)
             _draw(ax, settings, points, means[points, m], margins[points, m], style | own)
     is_text = any(isinstance(setting, str) for setting in settings)  # Then it names its own unit.
-    ax.set(xlabel=plain(x) if is_text else _with_unit(x), ylabel=title)
+    name_axes(ax, plain(x) if is_text else _with_unit(x), title)
     add_legend(ax)
     return ax
 
@@ -153,7 +156,7 @@ def _draw(
     else:
         names = list(dict.fromkeys(map(_shown, settings)))
         places = np.array([names.index(_shown(settings[p])) for p in points])
-        ax.set_xticks(range(len(names)), map(plain, names))
+        name_ticks(ax.xaxis, list(map(plain, names)), most=len(names))
     order = np.argsort(places, kind="stable")
     places, mean, margin = places[order], mean[order], margin[order]
     ax.plot(places, mean, fillstyle="none", **style)
@@ -163,6 +166,11 @@ def _draw(
         banded = np.pad(np.isfinite(margin), 1)
         if (alone := banded[1:-1] & ~banded[:-2] & ~banded[2:]).any():  # A band needs two points.
             ax.vlines(places[alone], low[alone], high[alone], color=colour)
+
+
+def _scalar(setting: Any) -> Any:
+    """A number of JAX or PyTorch as NumPy's, so that it is placed by its value."""
+    return np.asarray(on_host(setting))[()] if hasattr(setting, "shape") else setting
 
 
 def _shown(value: Any) -> str:

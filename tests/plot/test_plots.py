@@ -193,7 +193,8 @@ def test_a_layout_marks_the_active_links():
     [
         (lambda: js.plot.allocation(np.ones((3, 2, 2))), "such as channel=0"),
         (lambda: js.plot.allocation(np.ones((3, 2, 2)), channel=3), "channel is 3"),
-        (lambda: js.plot.allocation(np.ones((3, 2)), channel=0), "one channel"),
+        (lambda: js.plot.allocation(solution([1, 2]), channel=1), "such as channel=0"),
+        (lambda: js.plot.allocation(1.0), "one number"),
         (lambda: js.plot.allocation(-np.ones((3, 2))), "zero or more"),
         (lambda: js.plot.allocation(np.ones((3, 2)), users=[2]), "from 0 to 1"),
         (lambda: js.plot.allocation(np.ones((3, 2)), labels="ab"), "a name for each"),
@@ -208,7 +209,9 @@ def test_a_layout_marks_the_active_links():
         (lambda: js.plot.rate_region(solution([1, 2])), "points"),
         (lambda: js.plot.sweep(swept([{"a": 1}], [1]), at={"a": 2}), "choose from 1"),
         (lambda: js.plot.sweep(swept([{"a": 1}], [1]), "b"), "choose from a"),
-        (lambda: js.plot.layout(*PLACES, np.ones((3, 4)), channel=1), r"power\[:, None\]"),
+        (lambda: js.plot.layout(*PLACES, np.ones((5, 4)), channel=1), "does not fit"),
+        (lambda: js.plot.layout(*PLACES, np.ones((3, 5)), channel=1), "is for 5 links"),
+        (lambda: js.plot.layout(*PLACES, [1, 1, 1, -1], channel=1), "zero or more"),
         (lambda: js.plot.layout(PLACES[0, 0], PLACES[1, 0, :2]), "one of each"),
     ],
 )
