@@ -28,7 +28,7 @@ def project(problem: Problem, power: Solution | ArrayLike) -> Float[Array, "*bat
     problem, power = with_power(problem, power, rule=v.FINITE, residue=0)
     advice = f"for the limits on power alone, call {projecting_call(problem)}"
     refuse_constraints(problem, "project", _PROJECTED, advice)
-    return _project(problem, power)
+    return _project(problem, power) if power.size else power
 
 
 def projecting_call(problem: Problem) -> str:

@@ -67,7 +67,10 @@ class IWFA(Method):
 
     def require_suitable(self, problem: Problem, has_key: bool) -> None:
         if self.update == "asynchronous" and not has_key:
-            raise ValueError("asynchronous updates are random; pass key=jax.random.key(seed)")
+            raise ValueError(
+                "asynchronous updates are random; pass key=jax.random.key(seed) to solve, or where "
+                "no key can be given, use the update 'sequential' or 'simultaneous'"
+            )
 
     def start(self, block: Block, given: Start) -> Iterate:
         seed = None

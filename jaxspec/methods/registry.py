@@ -90,14 +90,19 @@ def as_method(method: str | Method) -> Method:
             hint = f" (did you mean {near[0]!r}?)" if near else ""
             if "efficien" in method.lower():
                 hint = (
-                    " (it is a goal: pass goal=jaxspec.goals.Efficiency(...), or --goal efficiency)"
+                    " (it is a goal: pass goal=jaxspec.goals.Efficiency(...) to solve or compare, "
+                    "or --goal efficiency)"
                 )
             elif method in NAMED:
-                hint = f" (it is a goal: pass goal={method!r}, or --goal {method})"
+                hint = (
+                    f" (it is a goal: pass goal={method!r} to solve or compare, or --goal {method})"
+                )
             raise ValueError(f"method {method!r} is unknown{hint}; choose from {', '.join(names)}")
         return METHODS[method]
     if isinstance(method, Goal):
-        raise TypeError(f"method is {method!r}, which is a goal; pass it as goal=")
+        raise TypeError(
+            f"method is {method!r}, which is a goal; pass it as goal= to solve or compare"
+        )
     if not isinstance(method, Method):
         raise TypeError(f"method is {method!r}; pass a name, or an instance such as jaxspec.IWFA()")
     try:

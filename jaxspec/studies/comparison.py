@@ -27,7 +27,9 @@ from jaxspec.kernels.method import Method, honoured_by, require_runnable
 from jaxspec.methods.registry import METHODS, ONE_TONE_METHODS, OTHER_GOALS, as_method
 from jaxspec.model.constraints import constraints_of
 from jaxspec.model.problem import Problem, require_problem
+from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
+from jaxspec.model.tensors import on_host
 from jaxspec.runtime import usable_cores
 from jaxspec.studies.scoring import Run, given_run, scored
 from jaxspec.studies.table import Comparison
@@ -43,6 +45,7 @@ LONG_TIMING = 0.3
 Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
 
 
+@public
 def compare(
     problem: Problem,
     methods: Methods | None = None,
@@ -110,8 +113,10 @@ def label_methods(
     pairs = listed.items() if isinstance(listed, Mapping) else [(None, m) for m in listed]
     labels, chosen = [], []
     for label, method in pairs:
-        if hasattr(method, "shape"):
-            raise TypeError("methods holds an array; pass allocations as powers={'label': power}")
+        if hasattr(method, "shape") or isinstance(on_host(method), Solution):
+            raise TypeError(
+                "methods holds an array or a solution; pass it as powers={'label': power}"
+            )
         chosen.append(as_method(method))
         require_runnable(chosen[-1], problem, False)
         labels.append(_label(method) if label is None else label)

@@ -17,6 +17,7 @@ from jaxspec.kernels.method import Method
 from jaxspec.model import describing, doubts
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem, require_problem
+from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
 from jaxspec.studies.users import user_pair
 
@@ -34,6 +35,7 @@ class RateRegion(NamedTuple):
         return "\n".join([describing.summary(self, headline, {}), repr(self.solution)])
 
 
+@public
 def rate_region(
     problem: Problem,
     method: str | Method = "auto",
