@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
+from jaxspec.model.public import public
 from jaxspec.scenarios import drawing
 from jaxspec.scenarios.positions import LENGTH
 
@@ -18,9 +19,10 @@ from jaxspec.scenarios.positions import LENGTH
 _APOTHEM = math.sqrt(3) / 2
 _LEVEL = v.Rule(lambda x: abs(x) <= 200, "use a number of decibels from -200 to 200")
 _SPREAD = v.Rule(lambda x: (x >= 0) & (x <= 100), "use a number of decibels from 0 to 100")
-_CAP = v.Rule(lambda x: _LEVEL.accepts(x) | (x == np.inf), f"{_LEVEL.fix}, or None for no cap")
+_CAP = v.Rule(lambda x: _LEVEL.accepts(x) | (x == np.inf), f"{_LEVEL.fix}, or inf for no cap")
 
 
+@public
 def cellular(
     key: PRNGKeyArray,
     trials: int = 1000,
@@ -59,6 +61,7 @@ def cellular(
         noise_dbm: the noise on each tone.
         max_sinr_db: the cap on the SINR, or `None` for none.
     """
+    key = drawing.one_key(key)
     first, lengths = _checked(first_trial, trials, cells, users_per_cell, radius, min_distance)
     v.require_count("tones", tones)
     drawing.require_room(trials, tones, cells * users_per_cell)
@@ -80,6 +83,7 @@ def cellular(
     return _draw(key, first, lengths, decibels, shape, bool(fading))
 
 
+@public
 def cellular_layout(
     key: PRNGKeyArray,
     trials: int = 1000,
@@ -91,6 +95,7 @@ def cellular_layout(
     first_trial: int | Int[Array, ""] = 0,
 ) -> tuple[Float[Array, "trials K 2"], Float[Array, "trials K 2"]]:
     """Each link's station and its user, in metres, where `cellular` puts them."""
+    key = drawing.one_key(key)
     first, lengths = _checked(first_trial, trials, cells, users_per_cell, radius, min_distance)
     drawing.require_room(trials, 1, cells * users_per_cell)
     return _draw_positions(key, first, lengths, trials, cells, users_per_cell)

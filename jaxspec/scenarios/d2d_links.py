@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
+from jaxspec.model.public import public
 from jaxspec.scenarios import drawing
 from jaxspec.scenarios.positions import LENGTH, squared_distances
 
@@ -45,6 +46,7 @@ class _Layout(NamedTuple):
         return x**2 + y**2
 
 
+@public
 def d2d(
     key: PRNGKeyArray,
     trials: int = 1000,
@@ -67,6 +69,7 @@ def d2d(
             receiver outside the square, or within 1 m of a transmitter, is drawn again.
         gap_db: the SNR gap.
     """
+    key = drawing.one_key(key)
     first, side_, reach_ = _checked(first_trial, trials, links, side, reach)
     gap = drawing.one_number("gap_db", gap_db, v.Rule(lambda x: abs(x) <= 100, "use -100 to 100"))
     problem = _draw(key, first, side_, reach_, gap, trials, links)
@@ -74,6 +77,7 @@ def d2d(
     return problem
 
 
+@public
 def d2d_layout(
     key: PRNGKeyArray,
     trials: int = 1000,
@@ -84,12 +88,14 @@ def d2d_layout(
     first_trial: int | Int[Array, ""] = 0,
 ) -> tuple[Float[Array, "trials K 2"], Float[Array, "trials K 2"]]:
     """Where `d2d` puts the transmitters and the receivers for the same arguments, in metres."""
+    key = drawing.one_key(key)
     first, side_, reach_ = _checked(first_trial, trials, links, side, reach)
     transmitters, receivers = _draw_positions(key, first, side_, reach_, trials, links)
     _require_placed(receivers)
     return transmitters, receivers
 
 
+@public
 def d2d_gains(transmitters: ArrayLike, receivers: ArrayLike) -> Float[Array, "*batch 1 K K"]:
     """Power gains `[..., tone, tx, rx]` from positions `[..., K, dimensions]` in metres.
 

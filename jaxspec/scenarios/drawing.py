@@ -1,11 +1,15 @@
 """What the scenarios share: a size that fits, and a trial's random numbers from its index alone."""
 
+import contextlib
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxspec import runtime
 from jaxspec.model import validation as v
+from jaxspec.model.keys import as_key
 
 #: Building or solving channels holds about this many arrays of the crosstalk's size at once.
 WORKING_COPIES = 3
@@ -21,7 +25,8 @@ def require_room(channels: int, tones: int, users: int) -> None:
         what, size, fix = "one channel", each, "use fewer users or tones"
     else:
         what, size = f"{channels:,} channels", each * int(channels)
-        fix = f"take at most {int(memory // (WORKING_COPIES * each)):,} at a time, as a sweep does"
+        most = int(memory // (WORKING_COPIES * each))
+        fix = f"take at most {most:,} at a time, as a sweep does with that chunk size"
     raise ValueError(
         f"the gains of {what} with {users:,} users on {tones:,} tone{'s' * (tones != 1)} take "
         f"{size / 1e9:,.1f} GB, and working on them {WORKING_COPIES} times that, but there is "
@@ -29,14 +34,26 @@ def require_room(channels: int, tones: int, users: int) -> None:
     )
 
 
+def one_key(key: object) -> PRNGKeyArray:
+    typed = as_key(key)
+    if typed.shape:
+        raise ValueError(
+            f"key holds keys of shape {typed.shape}; pass one key, from which every trial is drawn"
+        )
+    return typed
+
+
 def first_index(first_trial: int | Int[Array, ""], trials: int) -> Int[Array, ""]:
     """`first_trial`, checked. Trials are counted in 32 bits."""
     v.require_count("trials", trials)
     if not v.is_traced(first_trial):
-        first = int(first_trial)
-        v.require_count("first_trial", first if first == first_trial else first_trial, least=0)
+        first: Any = first_trial
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            first = int(first) if int(first) == first else first
+        v.require_count("first_trial", first, least=0)
         if first + int(trials) > 2**32:
             raise ValueError(f"first_trial + trials is {first + int(trials)}; use at most {2**32}")
+        first_trial = first
     return jnp.asarray(first_trial, jnp.uint32)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
+from jaxspec.model.public import public
 from jaxspec.scenarios.drawing import require_room
 from jaxspec.scenarios.dsl_cable import DISTANCE, cable_gain, fext_coupling
 
@@ -33,6 +34,7 @@ SERVICES = {
 }
 
 
+@public
 def dsl(
     start: ArrayLike = (0.0, 4.0),  # type: ignore[assignment]
     end: ArrayLike = (5.0, 7.0),  # type: ignore[assignment]
@@ -77,6 +79,7 @@ def dsl(
     )
 
 
+@public
 def dsl_gains(
     start: ArrayLike, end: ArrayLike, *, service: str = "adsl-down", gauge: int = 26
 ) -> Float[Array | np.ndarray, "*batch N K K"]:
@@ -115,6 +118,7 @@ def dsl_frequencies(service: str = "adsl-down") -> Float[np.ndarray, " N"]:
     return np.concatenate([np.arange(low, high) for low, high in edges]) * TONE_SPACING
 
 
+@public
 def mbit_per_second(
     rates: ArrayLike, symbol_rate: float = SYMBOL_RATE
 ) -> Float[Array | np.ndarray, "..."]:
@@ -122,6 +126,7 @@ def mbit_per_second(
     return v.as_values("rates", rates) * _mbit_per_nat(symbol_rate)
 
 
+@public
 def nats_per_symbol(
     mbit_per_second: ArrayLike, symbol_rate: float = SYMBOL_RATE
 ) -> Float[Array | np.ndarray, "..."]:

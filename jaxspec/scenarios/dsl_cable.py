@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxspec.model import validation as v
+from jaxspec.model.public import public
 
 TERMINATION_OHMS = 100.0
 FEET_PER_KM = 1000 / 0.3048
@@ -41,6 +42,7 @@ CABLES = {
 }  # fmt: skip
 
 
+@public
 def cable_gain(
     frequency: ArrayLike, length: ArrayLike, gauge: int = 26
 ) -> Float[Array | np.ndarray, "..."]:

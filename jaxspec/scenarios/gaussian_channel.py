@@ -8,11 +8,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
+from jaxspec.model.public import public
 from jaxspec.scenarios import drawing
 
 _NOISE = v.Rule(v.RATIO.accepts, "use a positive, finite linear power (not dB)")
 
 
+@public
 def gaussian(
     key: PRNGKeyArray,
     trials: int = 1000,
@@ -27,7 +29,7 @@ def gaussian(
     mean SNR is `1 / noise`. A trial depends only on `key` and its index, which counts from
     `first_trial`.
     """
-    first = drawing.first_index(first_trial, trials)
+    key, first = drawing.one_key(key), drawing.first_index(first_trial, trials)
     v.require_count("links", links)
     drawing.require_room(trials, 1, links)
     noise_ = drawing.one_number("noise", noise, _NOISE)

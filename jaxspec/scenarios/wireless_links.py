@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
+from jaxspec.model.public import public
 from jaxspec.scenarios import drawing
 from jaxspec.scenarios.positions import LENGTH, squared_distances
 
@@ -15,6 +16,7 @@ PATH_LOSS_EXPONENT = 3.6  # of power; the paper's 1.8 is of amplitude
 NOISE = 1e-4  # -40 dB
 
 
+@public
 def wireless(
     key: PRNGKeyArray,
     trials: int = 1000,
@@ -33,7 +35,7 @@ def wireless(
 
     A trial depends only on `key` and its index, which counts from `first_trial`.
     """
-    first = drawing.first_index(first_trial, trials)
+    key, first = drawing.one_key(key), drawing.first_index(first_trial, trials)
     v.require_count("users", users)
     v.require_count("tones", tones)
     drawing.require_room(trials, tones, users)
@@ -66,6 +68,7 @@ def _draw(
     return jax.vmap(draw_one)(drawing.trial_keys(key, first, trials))
 
 
+@public
 def wireless_gains(
     transmitters: ArrayLike,
     receivers: ArrayLike,
