@@ -2,12 +2,14 @@
 
 import contextlib
 import importlib
+import logging
 import math
 import os
 import zlib
 from pathlib import Path
 
 import jax
+import jaxlib
 
 CACHE_BYTES = 512 * 2**20
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -19,24 +21,44 @@ def configure() -> None:
     The cache is `~/.cache/jaxspec`, or `jaxspec` in `XDG_CACHE_HOME`. On the first call in a
     process, damaged entries go, and then the least recently used ones beyond 512 MB.
 
-    What you chose through JAX stays: `JAX_ENABLE_X64`, or a cache folder of your own, which is
-    left as it is.
+    What you chose stays: `JAX_ENABLE_X64`, the cache's settings and the log levels. A cache folder
+    of your own is not tidied. JAX keeps no trace of a `jax.config.update` to its default value, so
+    make such a choice, as for float32, after this call or in the environment.
     """
-    if "JAX_ENABLE_X64" not in os.environ:
+    if _is_untouched("jax_enable_x64", False):
         jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    if _is_untouched("jax_compilation_cache_dir", None):
         with contextlib.suppress(OSError, RuntimeError):  # No home to write in: run uncached.
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxspec"
             cache.mkdir(parents=True, exist_ok=True)
-            tidy_cache(cache, CACHE_BYTES)
+            tidy_cache(cache, max(CACHE_BYTES, jax.config.values["jax_compilation_cache_max_size"]))
             jax.config.update("jax_compilation_cache_dir", str(cache))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+    if _is_untouched("jax_persistent_cache_min_compile_time_secs", 1.0):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    if jax.config.values["jax_logging_level"] == "NOTSET":
-        # XLA logs a false alarm about the processor for each program that it loads from the cache.
-        # Going back restores JAX's own messages, such as that of an unused GPU, but not XLA's.
-        jax.config.update("jax_logging_level", "CRITICAL")
-        jax.config.update("jax_logging_level", "NOTSET")
+    if jaxlib.__version__.startswith("0.10."):
+        _hide_false_alarm()
+
+
+def _is_untouched(setting: str, default: object) -> bool:
+    return setting.upper() not in os.environ and jax.config.values[setting] == default
+
+
+def _hide_false_alarm() -> None:
+    """jaxlib 0.10 logs an error about the processor for each program that it loads from the cache.
+
+    Only XLA's log level hides it, and with it every error of XLA's that is not fatal.
+    """
+    # Importing JAX sets that variable to 1, unless the user has set it.
+    chosen = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"
+    if chosen or not _is_untouched("jax_logging_level", "NOTSET"):
+        return
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("jax", "jaxlib"))}
+    jax.config.update("jax_logging_level", "CRITICAL")
+    jax.config.update("jax_logging_level", "NOTSET")  # XLA's level stays.
+    for logger, level in levels.items():
+        logger.setLevel(level)
 
 
 def tidy_cache(folder: Path, most_bytes: int) -> None:
