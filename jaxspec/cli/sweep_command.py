@@ -15,6 +15,7 @@ from jaxspec.cli.display import complain, say
 from jaxspec.cli.goals import GoalOptions
 from jaxspec.cli.options import FileOptions, flag, given
 from jaxspec.cli.sweep_grid import GridOptions, grid_of, power_unit_of
+from jaxspec.cli.sweep_show import show_folder
 from jaxspec.cli.sweep_summary import show_summary
 
 _cluster = functools.partial(flag, "Several processes or hosts")
@@ -42,7 +43,10 @@ def sweep(
         int | None, typer.Option(help="Trials that a core takes at once. Default: by size.")
     ] = None,
     show: Annotated[
-        bool, typer.Option("--show", help="Only print the summary of what FOLDER holds.")
+        bool,
+        typer.Option(
+            "--show", help="Only summarise FOLDER. Other flags pick its methods and points."
+        ),
     ] = False,
     grid: GridOptions,
     source: FileOptions,
@@ -58,6 +62,13 @@ def sweep(
     """Run methods over a grid of scenarios, or over a file. The same command resumes it."""
     passed = [n for n in context.params if _is_passed(context, n)]
     chosen = {name: value for name, value in vars(grid).items() if name in passed}
+    names = [name.strip() for name in methods.split(",")]
+    if twice := [method for method in names if names.count(method) > 1]:
+        raise ValueError(f"--methods has {twice[0]} twice; list each once")
+    if show:
+        settings = {name: context.params[name] for name in passed}
+        with _warnings_as_lines():
+            return show_folder(folder, file, names, settings, chosen, given(source), goal)
     name, axes = grid_of(file, chosen, given(source))
     if cluster is None and (processes is not None or process_id is not None):
         raise ValueError("--processes and --process-id need --cluster HOST:PORT")
@@ -69,19 +80,12 @@ def sweep(
     from jaxspec.sweeps import run
     from jaxspec.sweeps.cluster import joined
     from jaxspec.sweeps.folder import Folder
-    from jaxspec.sweeps.reading import read
 
-    if show:
-        with _warnings_as_lines():
-            return show_summary(read(folder))
-    runtime.configure()
-    names, alone = [name.strip() for name in methods.split(",")], cluster is None
-    if twice := [method for method in names if names.count(method) > 1]:
-        raise ValueError(f"--methods has {twice[0]} twice; list each once")
+    goal.require_fit(names)
     with contextlib.nullcontext() if cluster is None else joined(cluster, processes, process_id):
+        runtime.configure()  # Not sooner: it may hide the errors that XLA logs while joining.
         first = jax.process_index() == 0
-        label = "sweep" if alone else f"process {jax.process_index()}"
-        goal.require_fit(names)
+        label = "sweep" if cluster is None else f"process {jax.process_index()}"
         unit = power_unit_of(file, name, axes) if goal.circuit_power else None
         watching = progress_bar(True, label, noun="trials", transient=True)
         with _warnings_as_lines(), watching as bar, _explaining_a_full_disk():

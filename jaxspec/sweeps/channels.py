@@ -66,16 +66,16 @@ class Drawn:
         try:
             inspect.signature(self.scenario).bind("key", "trials", first_trial=0, **point)
         except TypeError as error:
+            settings = "".join(f", {name}=..." for name in point)
             raise ValueError(
-                f"the scenario cannot be called as scenario(key, trials, first_trial=..., "
-                f"{', '.join(f'{name}=...' for name in point)}): {error}"
+                f"the scenario cannot be called as scenario(key, trials, first_trial=...{settings})"
+                f": {error}; give the grid the scenario's own settings, or if it draws nothing, "
+                "pass its Problem as channels="
             ) from None
         # Known settings, unlike traced ones, are checked by the scenario.
         draw = functools.partial(self.scenario, first_trial=0, **point)
         problem = jax.eval_shape(lambda: draw(seed_key(np.uint32(self.seed)), 1))
-        if not isinstance(problem, Problem) or problem.batch_shape != (1,):
-            raise ValueError("the scenario must return a Problem with the batch shape (trials,)")
-        return problem, math.inf
+        return _batch_of(problem, 1), math.inf
 
     def take(self, point: Point, trials: range, size: int) -> Problem:
         real = {name: value for name, value in point.items() if is_real(value)}
@@ -93,7 +93,17 @@ def _draw(
     real: Point,
 ) -> Problem:
     key: PRNGKeyArray = seed_key(seed)
-    return drawn.scenario(key, size, first_trial=first, **dict(fixed), **real)
+    return _batch_of(drawn.scenario(key, size, first_trial=first, **dict(fixed), **real), size)
+
+
+def _batch_of(problem: Any, trials: int) -> Problem:
+    if isinstance(problem, Problem) and problem.batch_shape == (trials,):
+        return problem
+    got = f"the batch shape {problem.batch_shape}" if isinstance(problem, Problem) else "no Problem"
+    raise ValueError(
+        f"the scenario must return a Problem with the batch shape (trials,), but gave {got} for "
+        f"trials={trials}"
+    )
 
 
 def is_real(value: Any) -> bool:
@@ -143,7 +153,9 @@ class InFile:
             file = self._opened(tuple(point.items()))
         problem = file.read(trials, size)
         if self._state() != self.state:
-            raise ValueError(f"{self.path} changed during the sweep; sweep a copy that stays")
+            raise ValueError(
+                f"{self.path} changed during the sweep; sweep a copy that stays, in a new folder"
+            )
         return problem
 
     def _state(self) -> tuple[int, int]:

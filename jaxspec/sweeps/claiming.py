@@ -80,7 +80,7 @@ def _object_to_opaque(path: Path, kind: str, old: Folder | None) -> None:
     fix = "make that object inside the function, from a path or from numbers"
     if (old is not None and old.version > 1) or jax.process_count() > 1:
         raise ValueError(f"{problem}; {fix}, and name a new folder")
-    warnings.warn(f"{problem}, or resume it; to allow that, {fix}", RuntimeWarning, stacklevel=4)
+    warnings.warn(f"{problem}, or resume it; to allow that, {fix}", RuntimeWarning, stacklevel=5)
 
 
 def _require_same(old: Folder, settings: dict[str, Any], engine: Engine) -> None:
@@ -119,12 +119,10 @@ def _difference(there: Any, here: Any, name: str = "") -> str | None:
 
 def _is_whole(old: Folder) -> bool:
     try:
-        for point in range(len(old.points)):
-            for chunk in old.chunks(point):
-                chunk.verify(old.has_powers)
+        old.verify()
     except (DamagedChunk, FileNotFoundError):
         return False
-    return not any(map(old.missing, range(len(old.points))))
+    return not any(any(old.missing(point)) for point in range(len(old.points)))
 
 
 def _take_over(old: Folder, engine: Engine, sizes: Sequence[int], finished: bool) -> bool:
@@ -134,7 +132,7 @@ def _take_over(old: Folder, engine: Engine, sizes: Sequence[int], finished: bool
     replaced = [n for n, m in engine.methods.items() if _uses(m, lambda x: isinstance(x, kinds))]
     others = {name: method for name, method in engine.methods.items() if name not in replaced}
     changed = f"{' and '.join(replaced)} had another algorithm in jaxspec {release}"
-    if not any(map(old.files, range(len(old.points)))):
+    if not any(any(old.files(point)) for point in range(len(old.points))):
         return False
     if replaced and not finished:
         reason = changed
@@ -143,13 +141,13 @@ def _take_over(old: Folder, engine: Engine, sizes: Sequence[int], finished: bool
     ):
         if replaced:
             message = f"{changed}, which made the results in {old.path}; a new folder gets today's"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
         return True
     else:
         reason = f"this scenario and these methods do not reproduce those of jaxspec {release}"
     aside = old.move_to(f"jaxspec-{''.join(c for c in release if c.isalnum() or c == '.')}")
     message = f"every trial is computed anew, because {reason}; the earlier ones are now in {aside}"
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    warnings.warn(message, RuntimeWarning, stacklevel=5)
     return False
 
 

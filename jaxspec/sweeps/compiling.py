@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxspec.batching.eager import WHOLE_KERNELS
+from jaxspec.model.keys import THREEFRY
 
 
 @functools.cache
@@ -19,4 +20,4 @@ def compiled(function: Callable[..., Any], statics: int) -> Callable[..., Any]:
 
 
 def seed_key(seed: np.uint32 | Int[Array, ""]) -> PRNGKeyArray:
-    return jax.random.key(seed, impl="threefry2x32")
+    return jax.random.key(seed, impl=THREEFRY)

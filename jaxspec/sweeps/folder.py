@@ -4,20 +4,19 @@ import contextlib
 import dataclasses
 import functools
 import json
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxspec.io.atomic import PARTIAL_SUFFIX, PathLike, atomic_write, sync_folder
 from jaxspec.sweeps.chunks import Chunk, DamagedChunk
 from jaxspec.sweeps.description import digest
+from jaxspec.sweeps.listing import chunk_name, names_in, saved_trials
 from jaxspec.sweeps.settings import Point, grid_points
 
 # Version 3 adds the goal. A sweep with none is still written as 2, which earlier releases read.
 FORMAT, VERSION, WITHOUT_GOAL = "jaxspec-sweep", 3, 2
 MANIFEST, SUMMARY = "sweep.json", "summary.csv"
-_CHUNK_NAME = re.compile(r"(\d{10})-(\d{10})\.npz")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,12 +47,14 @@ class Folder:
             manifest = json.loads(file.read_bytes())
         if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
             raise ValueError(f"{file} is damaged, or not from jaxspec; choose another folder")
-        if (version := manifest.get("version", "none")) not in range(1, VERSION + 1):
+        version, settings = manifest.get("version"), manifest.get("settings")
+        if isinstance(version, int) and version > VERSION:
             raise ValueError(
                 f"{file} has format version {version}, and this jaxspec reads versions up to "
                 f"{VERSION}; use a newer jaxspec"
             )
-        settings = manifest.get("settings")
+        if not isinstance(version, int) or version < 1:
+            raise ValueError(f"{file} is damaged: it has no version; choose another folder")
         needed = {"grid", "methods", "trials", "scenario", "jaxspec"}
         if not isinstance(settings, dict) or not needed <= set(settings):
             raise ValueError(f"{file} is damaged: it lacks settings; choose another folder")
@@ -78,66 +79,75 @@ class Folder:
         return self.settings.get("save_powers", False)
 
     def new_chunk(self, point: int, trials: range) -> Chunk:
-        path = self._point_folder(point) / f"{trials.start:010d}-{trials.stop - 1:010d}.npz"
+        path = self._point_folder(point) / chunk_name(trials)
         return Chunk(path, self.sweep_id, trials.start, trials.stop)
 
-    def files(self, point: int) -> list[Chunk]:
-        paths = sorted(self._point_folder(point).glob("*.npz"))
-        names = filter(None, (_CHUNK_NAME.fullmatch(path.name) for path in paths))
-        return [self.new_chunk(point, range(int(name[1]), int(name[2]) + 1)) for name in names]
+    def files(self, point: int) -> Iterator[Chunk]:
+        return (self.new_chunk(point, trials) for trials in saved_trials(self._point_folder(point)))
 
-    def chunks(self, point: int) -> list[Chunk]:
+    def chunks(self, point: int) -> Iterator[Chunk]:
         """The files that add trials, in order. They overlap after a change of chunk size."""
-        chunks, reached = [], 0
+        reached = 0
         for chunk in self.files(point):
             if chunk.stop > reached:
-                chunks.append(chunk._replace(repeated=max(reached - chunk.first, 0)))
+                yield chunk._replace(repeated=max(reached - chunk.first, 0))
                 reached = chunk.stop
-        return chunks
 
-    def missing(self, point: int) -> list[range]:
+    def missing(self, point: int) -> Iterator[range]:
         """The runs of trials that no chunk holds, in order."""
-        chunks = self.chunks(point)
-        firsts = [0] + [chunk.stop for chunk in chunks]
-        stops = [chunk.first for chunk in chunks] + [self.settings["trials"]]
-        return [gap for gap in map(range, firsts, stops) if gap]
+        reached, trials = 0, self.settings["trials"]
+        for saved in saved_trials(self._point_folder(point)):
+            if gap := range(reached, min(saved.start, trials)):
+                yield gap
+            reached = max(reached, saved.stop)
+        if reached < trials:
+            yield range(reached, trials)
 
-    def remove_damaged(self, point: int, concerns: Callable[[int, int], bool]) -> list[Path]:
-        """Check the files for which `concerns(first, stop)` holds. Returns those removed."""
-        removed = []
+    def verify(self) -> None:
+        """Check every file that counts. Raises `DamagedChunk`."""
+        for point in range(len(self.points)):
+            for chunk in self.chunks(point):
+                chunk.verify(self.has_powers)
+
+    def remove_damaged(self, point: int, concerns: Callable[[int, int], bool]) -> Iterator[Path]:
+        """Check the files for which `concerns(first, stop)` holds. Yields those removed."""
         for chunk in (c for c in self.files(point) if concerns(c.first, c.stop)):
             try:
                 chunk.verify(self.has_powers)
             except DamagedChunk:
                 (self.path / SUMMARY).unlink(missing_ok=True)
                 chunk.path.unlink(missing_ok=True)
-                removed.append(chunk.path)
+                yield chunk.path
             except FileNotFoundError:  # Another process has removed it.
                 pass
-        return removed
 
     def move_to(self, name: str) -> Path:
         """Move the trials to a folder within this one, which then opens as a sweep of its own."""
         aside = dataclasses.replace(self, path=self.path / name)
         aside.save()
-        moves = [(self.path / SUMMARY, aside.path / SUMMARY)]
+
+        def move(source: Path) -> None:
+            target = aside.path / source.relative_to(self.path)
+            target.parent.mkdir(exist_ok=True)
+            with contextlib.suppress(FileNotFoundError):
+                if not target.exists():
+                    source.rename(target)
+
+        move(self.path / SUMMARY)
         for point in range(len(self.points)):
             for chunk in self.files(point):
                 # A quicker process may have moved the old files, and begun on new ones.
                 with contextlib.suppress(ValueError, FileNotFoundError):
                     chunk.totals()
-                    moves.append((chunk.path, aside.path / chunk.path.relative_to(self.path)))
-        for source, target in moves:
-            target.parent.mkdir(exist_ok=True)
-            with contextlib.suppress(FileNotFoundError):
-                if not target.exists():
-                    source.rename(target)
+                    move(chunk.path)
         return aside.path
 
     def remove_partial_chunks(self) -> None:
         """Clear what killed runs left. Call it only when nothing remains to be written."""
-        for path in self.path.glob(f"point-*/.*.npz.*{PARTIAL_SUFFIX}"):
-            path.unlink(missing_ok=True)
+        for folder in map(self._point_folder, range(len(self.points))):
+            for name in names_in(folder):
+                if name.startswith(".") and name.endswith(PARTIAL_SUFFIX):
+                    (folder / name).unlink(missing_ok=True)
 
     def _point_folder(self, point: int) -> Path:
         return self.path / f"point-{point:04d}"

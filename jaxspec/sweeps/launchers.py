@@ -67,7 +67,10 @@ LAUNCHERS = {"ompi": (ompi, "mpirun"), "slurm": (slurm, "srun")}
 
 def _port(job: int) -> int:
     """The same in all of a job's processes, and seldom that of another job on the host."""
-    return _number("JAX_COORDINATOR_PORT", default=_FIRST_PORT + job % _PORTS)
+    port = os.environ.get("JAX_COORDINATOR_PORT") or str(_FIRST_PORT + job % _PORTS)
+    if not (port.isdecimal() and 0 < int(port) < 2**16):
+        raise ValueError(f"JAX_COORDINATOR_PORT is {port!r}; use a free port up to 65535")
+    return int(port)
 
 
 def _number(*names: str, default: int | None = None) -> int:

@@ -98,7 +98,7 @@ class Sweep:
         """All of `power_chunks` in one array, with a row for each row of `results`."""
         return np.concatenate(_require_some(list(self.power_chunks(method, point)), point))
 
-    def _find(self, method: str, point: int) -> tuple[int, Folder, list[Chunk]]:
+    def _find(self, method: str, point: int) -> tuple[int, Folder, Iterator[Chunk]]:
         v.require_choice("method", method, tuple(self.methods))
         v.require_count("point", point, least=0)
         if point >= len(self.points):
@@ -150,19 +150,19 @@ def read(folder: PathLike) -> Sweep:
     miss their targets, give a warning.
     """
     store = Folder.open(folder)
-    for point in range(len(store.points)):
-        for chunk in store.chunks(point):
-            chunk.verify(store.has_powers)
+    store.verify()
     return summarise(store)
 
 
 def summarise(store: Folder) -> Sweep:
     """`read`, for a folder whose chunks have just been checked or written."""
     methods = list(store.settings["methods"])
-    chunks = [store.chunks(point) for point in range(len(store.points))]
-    finished = np.array([sum(c.stop - c.first - c.repeated for c in own) for own in chunks])
-    nothing = Totals.empty(len(methods))
-    each = [functools.reduce(Totals.merge, map(Chunk.totals, own), nothing) for own in chunks]
+    finished = np.zeros(len(store.points), np.int64)
+    each = [Totals.empty(len(methods))] * len(finished)
+    for point in range(len(finished)):
+        for chunk in store.chunks(point):
+            finished[point] += chunk.stop - chunk.first - chunk.repeated
+            each[point] = each[point].merge(chunk.totals())
     *moments, converged, steps, missed = (np.array(x) for x in zip(*each, strict=True))
     rate, objective, score = (Moments(*x.swapaxes(0, 1)) for x in moments)
     goal = store.settings.get("goal", {})

@@ -2,6 +2,7 @@
 
 import functools
 import importlib.metadata
+import itertools
 import math
 import os
 import warnings
@@ -23,7 +24,9 @@ from jaxspec.kernels.method import Method, require_runnable
 from jaxspec.methods.registry import as_method
 from jaxspec.methods.stages import stages_of
 from jaxspec.model import validation as v
+from jaxspec.model.keys import is_key
 from jaxspec.model.problem import Problem
+from jaxspec.model.public import public
 from jaxspec.scenarios.drawing import require_room
 from jaxspec.scenarios.wireless_links import wireless
 from jaxspec.sweeps import schedule
@@ -39,6 +42,7 @@ from jaxspec.sweeps.settings import grid_axes, grid_points
 Methods = str | Method | Sequence[str | Method] | Mapping[str, str | Method]
 
 
+@public
 def sweep(
     folder: PathLike,
     methods: Methods,
@@ -79,6 +83,10 @@ def sweep(
         progress: `True` shows a bar. A function is called with the trials done and the trials to
             do, by this process in this run.
     """
+    if is_key(seed):
+        raise ValueError(
+            "seed is a key; pass the whole number itself: seed=0 for jax.random.key(0)"
+        )
     for name, count in {"trials": trials, "seed": seed, "chunk_size": chunk_size}.items():
         if count is not None or name == "seed":
             v.require_count(name, count, least=0 if name == "seed" else 1)
@@ -115,8 +123,8 @@ def sweep(
     sizes = [min(int(chunk_size or schedule.default_chunk_size(trials, s)), trials) for s in shapes]
     for shape, size in zip(shapes, sizes, strict=True):
         require_room(size, shape.tones, shape.users)
-        for method in engine.methods.values():
-            require_runnable(method, shape, engine.random_start)
+        for label, method in engine.methods.items():
+            _require_runnable(label, method, shape, engine.random_start)
             stages_of(method, goal_to_pass(method, engine.goal), shape)  # It may refuse them too.
     settings = {
         "trials": trials,
@@ -158,15 +166,21 @@ def _fill(
     report: Callable[[int, int], None],
 ) -> None:
     """Compute this process's share of the trials that are missing or damaged."""
-    tasks, damaged = [], []
-    for p, size in enumerate(sizes):
-        damaged += store.remove_damaged(p, functools.partial(schedule.owns_some, p, size))
-        tasks += [(p, trials) for trials in schedule.own_chunks(p, size, store.missing(p))]
-    if damaged:
-        more = f" and {len(damaged) - 1:,} more" * (len(damaged) > 1)
-        message = f"found damage in {damaged[0]}{more}; those trials are computed again"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    done, total = 0, sum(len(trials) for _, trials in tasks)
+    damaged = itertools.chain.from_iterable(
+        store.remove_damaged(p, functools.partial(schedule.owns_some, p, size))
+        for p, size in enumerate(sizes)
+    )
+    if first := next(damaged, None):
+        more = f" and {count:,} more" if (count := sum(1 for _ in damaged)) else ""
+        message = f"found damage in {first}{more}; those trials are computed again"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    done = 0
+    total = sum(schedule.own_count(p, size, store.missing(p)) for p, size in enumerate(sizes))
+    tasks = (
+        (p, trials)
+        for p, size in enumerate(sizes)
+        for trials in schedule.own_chunks(p, size, store.missing(p))
+    )
 
     def work(task: tuple[int, range]) -> None:
         p, trials = task
@@ -179,6 +193,22 @@ def _fill(
 
     report(done, total)
     schedule.work_through(tasks, work, devices, finished)
+
+
+def _require_runnable(label: str, method: Method, shape: Problem, random_start: bool) -> None:
+    """A method's refusals are worded for `solve`, so say what a sweep takes instead."""
+    try:
+        require_runnable(method, shape, has_key=True)
+    except ValueError as error:
+        if "build the problem without" in str(error):
+            error.add_note('In a sweep, "none" removes a constraint: grid={"station": "none"}.')
+        raise
+    try:
+        require_runnable(method, shape, random_start)
+    except ValueError:
+        raise ValueError(
+            f"{label} is random; pass random_start=True, which gives each trial a key"
+        ) from None
 
 
 def _described_goal(goal: Goal, shapes: Sequence[Problem], describe: Describer) -> dict[str, Any]:

@@ -1,10 +1,9 @@
 """Cut each point's trials into chunks, and deal them out to the processes and their threads."""
 
-import bisect
 import functools
 import itertools
 import queue
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import jax
@@ -39,26 +38,51 @@ def default_chunk_size(trials: int, problem: Problem) -> int:
 
 
 def owns_some(point: int, size: int, first: int, stop: int) -> bool:
-    """Whether one of the trials from `first` to `stop` falls to this process.
+    """Whether one of the trials from `first` to `stop` falls to this process."""
+    return own_count(point, size, [range(first, stop)]) > 0
+
+
+def own_chunks(point: int, size: int, missing: Iterable[range]) -> Iterator[range]:
+    """This process's chunks of one point, each cut down to the span of its missing trials."""
+    offset, stride = _turn(point, size)
+    for gap in _bridged(missing, size):
+        for first in range(gap.start - (gap.start - offset) % stride, gap.stop, stride):
+            if chunk := range(max(first, gap.start), min(first + size, gap.stop)):
+                yield chunk
+
+
+def own_count(point: int, size: int, missing: Iterable[range]) -> int:
+    """The trials in `own_chunks`, without a step for each chunk."""
+    offset, stride = _turn(point, size)
+
+    def before(trial: int) -> int:
+        rounds, rest = divmod(trial - offset, stride)
+        return rounds * size + min(rest, size)
+
+    return sum(before(gap.stop) - before(gap.start) for gap in _bridged(missing, size))
+
+
+def _turn(point: int, size: int) -> tuple[int, int]:
+    """Where this process's first chunk begins, and how far it is to its next.
 
     Who owns a chunk depends on its place alone, never on what is finished. So processes agree
     without talking, even if one looks at the folder after another has begun to write.
     """
-    ahead = (jax.process_index() + point - first // size) % jax.process_count()
-    return (first // size + ahead) * size < stop
+    processes = jax.process_count()
+    return (jax.process_index() + point) % processes * size, processes * size
 
 
-def own_chunks(point: int, size: int, missing: list[range]) -> list[range]:
-    """This process's chunks of one point, each cut down to the span of its missing trials."""
-    processes, chunks = jax.process_count(), []
-    turn = (jax.process_index() + point) % processes
-    for first in range(turn * size, missing[-1].stop if missing else 0, size * processes):
-        low = bisect.bisect_right(missing, first, key=lambda gap: gap.stop)
-        high = bisect.bisect_left(missing, first + size, key=lambda gap: gap.start)
-        if low < high:
-            stop = min(first + size, missing[high - 1].stop)
-            chunks.append(range(max(first, missing[low].start), stop))
-    return chunks
+def _bridged(gaps: Iterable[range], size: int) -> Iterator[range]:
+    """Join the gaps that meet in one chunk, which is then computed once."""
+    held = range(0)
+    for gap in gaps:
+        if held and held[-1] // size == gap.start // size:
+            gap = range(held.start, gap.stop)
+        elif held:
+            yield held
+        held = gap
+    if held:
+        yield held
 
 
 def worker_devices(chunk_bytes: int) -> list[jax.Device]:

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+import types
 from pathlib import Path
 
 import jax
@@ -21,6 +22,7 @@ from jaxspec.sweeps import cluster, read
 TRIALS = 4000
 FLAGS = f"--methods iwfa --users 2 --tones 3 --trials {TRIALS} --chunk-size 8".split()
 OF_A_CLUSTER = ("SLURM_", "OMPI_", "PMIX_", "JAX_COORDINATOR", "JAX_LOCAL", "CUDA_VISIBLE")
+OF_A_CLUSTER += ("HIP_VISIBLE", "ROCR_VISIBLE")
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and sets rlimits")
 
@@ -136,8 +138,7 @@ def ompi(index, on_this_host=2):
 
 def launch_pair(launch, folder, launcher, port, before=("pass", "pass")):
     if launcher is None:
-        flags = "--cluster", f"127.0.0.1:{port}", "--processes", "2", "--process-id"
-        return [launch(folder, *flags, str(i), before=before[i]) for i in (0, 1)]
+        return [launch(folder, *by_hand(port, i), before=before[i]) for i in (0, 1)]
     each = [launcher(i) | {"JAX_COORDINATOR_PORT": str(port)} for i in (0, 1)]
     flags = "--cluster", launcher.__name__
     return [launch(folder, *flags, before=before[i], variables=each[i]) for i in (0, 1)]
@@ -187,6 +188,55 @@ def test_an_error_in_one_process_ends_the_other(launch, tmp_path, failing, other
     assert read(tmp_path).finished[0] < TRIALS // 2 + (other == "pass")
 
 
+def by_hand(port, index):
+    return "--cluster", f"127.0.0.1:{port}", "--processes", "2", "--process-id", str(index)
+
+
+def wait_for_line(process, words):
+    assert any(words in line for line in process.stderr)
+
+
+def test_a_taken_port_is_named(launch, tmp_path):
+    # XLA would share this one, as it would another sweep's.
+    with socket.create_server(("127.0.0.1", 0), reuse_port=True) as taken:
+        port = taken.getsockname()[1]
+        errors = finish(launch(tmp_path / "s", *by_hand(port, 0)), 1)[1]
+    assert f"127.0.0.1:{port}: Address already in use" in errors and "free port" in errors
+    assert not (tmp_path / "s").exists()
+
+
+def test_a_launchers_taken_port_names_the_variable_that_changes_it(monkeypatch):
+    for name in [name for name in os.environ if name.startswith(OF_A_CLUSTER)]:
+        monkeypatch.delenv(name)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        for name, x in (slurm(0) | {"JAX_COORDINATOR_PORT": taken.getsockname()[1]}).items():
+            monkeypatch.setenv(name, str(x))
+        with pytest.raises(OSError, match="free port above 1023 in JAX_COORDINATOR_PORT"):
+            cluster.joined("slurm", None, None).__enter__()
+
+
+INTERRUPTIBLE = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+
+
+def test_a_process_alone_says_that_it_waits_until_ctrl_c_or_the_limit(launch, tmp_path):
+    hurried = "import jaxspec.sweeps.cluster as c; c.JOIN_SECONDS = 1"
+    first = launch(tmp_path, *by_hand(port := free_port(), 0), before=INTERRUPTIBLE)
+    wait_for_line(first, f"process 0: waiting for all 2 processes to join at 127.0.0.1:{port}")
+    first.send_signal(signal.SIGINT)
+    finish(first, 130)
+    second = launch(tmp_path, *by_hand(port, 1), before=hurried)
+    assert "error: waited 1 s for all 2 processes to join" in finish(second, 1)[1]
+
+
+@pytest.mark.slow
+def test_a_process_that_has_finished_says_that_it_waits_and_hears_ctrl_c(launch, tmp_path):
+    quick, slow = launch_pair(launch, tmp_path, None, free_port(), (INTERRUPTIBLE, SLOWLY))
+    wait_for_line(quick, "process 0: waiting for the others to finish")
+    quick.send_signal(signal.SIGINT)
+    finish(quick, 130)
+    slow.kill()
+
+
 @pytest.fixture
 def join(monkeypatch):
     """What `joined` passes to JAX in an environment. Nothing is contacted."""
@@ -199,6 +249,7 @@ def join(monkeypatch):
             monkeypatch.setenv(name, value)
         with monkeypatch.context() as patch:
             patch.setattr(cluster.importlib.util, "find_spec", lambda name: has_mpi4py)
+            patch.setattr(cluster, "_require_free", lambda *_: None)
             patch.setattr(jax.config, "update", lambda name, value: jax.config.values[name])
             patch.setattr(jax.distributed, "initialize", lambda **options: passed.update(options))
             patch.setattr(jax.distributed, "shutdown", lambda: None)
@@ -236,8 +287,28 @@ def test_a_launcher_is_read_without_jaxs_detection(join, name, variables, host):
     assert "local_device_ids" not in join((name, None, None), own_gpu)
 
 
-def test_open_mpi_5_on_several_hosts_asks_mpi4py_if_it_is_there(join):
-    assert join(("ompi", None, None), ompi(1, 1), True)["cluster_detection_method"] == "mpi4py"
+@pytest.mark.parametrize(
+    ("gpus", "taken"),
+    [
+        ({}, [1]),
+        ({"CUDA_VISIBLE_DEVICES": "2,3"}, [1]),
+        ({"CUDA_VISIBLE_DEVICES": "3"}, None),
+        ({"ROCR_VISIBLE_DEVICES": "3"}, None),
+        ({"JAX_LOCAL_DEVICE_IDS": "0"}, None),
+    ],
+)
+def test_open_mpi_5_on_several_hosts_asks_mpi4py_for_the_host(join, monkeypatch, gpus, taken):
+    world = types.SimpleNamespace(bcast=lambda own, root: "127.0.0.2")
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", types.SimpleNamespace(COMM_WORLD=world))
+    passed = join(("ompi", None, None), ompi(1, 1) | {"JAX_COORDINATOR_PORT": "5000"} | gpus, True)
+    assert passed["cluster_detection_method"] == "deactivate"
+    assert (passed["coordinator_address"], passed["process_id"]) == ("127.0.0.2:5000", 1)
+    assert passed.get("local_device_ids") == taken
+
+
+def test_an_address_with_numbers_serves_where_the_launcher_is_unreadable(join):
+    passed = join(("127.0.0.1:5000", 2, 1), {"SLURM_STEP_NODELIST": "localhost"})
+    assert (passed["num_processes"], passed["process_id"]) == (2, 1)
 
 
 @pytest.mark.parametrize(
@@ -249,6 +320,9 @@ def test_open_mpi_5_on_several_hosts_asks_mpi4py_if_it_is_there(join):
         (("slurm", 2, 0), {}, "leave out"),
         (("slurm", None, None), {}, "start it with srun"),
         (("slurm", None, None), {"SLURM_STEP_NODELIST": "localhost"}, "SLURM_JOB_ID is not set"),
+        (("slurm", None, None), slurm(0) | {"JAX_COORDINATOR_PORT": "99999"}, "PORT is '99999'"),
+        (("slurm", None, None), slurm(0) | {"JAX_COORDINATOR_ADDRESS": "::"}, "ADDRESS is '::'"),
+        (("localhost:5000", 2, 0), {"JAX_COORDINATOR_BIND_ADDRESS": "localhost"}, "BIND_ADDRESS"),
         (("ompi", None, None), slurm(0), "start it with mpirun"),
         (("ompi", None, None), ompi(0, 1), "Open MPI 5 .* pass --cluster HOST:PORT"),
     ],

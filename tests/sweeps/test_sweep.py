@@ -181,7 +181,10 @@ def test_the_processes_cover_each_missing_trial_once(processes, size, lacking):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(jax, "process_count", lambda: processes)
             patch.setattr(jax, "process_index", lambda index=index: index)
-            for chunk in schedule.own_chunks(1, size, missing):
+            chunks = list(schedule.own_chunks(1, size, missing))
+            assert schedule.own_count(1, size, missing) == sum(map(len, chunks))
+            assert len({chunk.start // size for chunk in chunks}) == len(chunks)
+            for chunk in chunks:
                 assert len(chunk) <= size and lacking[chunk[0]] and lacking[chunk[-1]]
                 covered[chunk] += 1
             own = {trial for chunk in schedule.own_chunks(1, size, [range(50)]) for trial in chunk}
@@ -205,7 +208,7 @@ def test_resuming_computes_a_damaged_chunk_again(whole, copy):
 
 
 def test_no_block_of_zeros_changes_a_result_unnoticed(whole, copy):
-    chunk = Folder.open(copy).chunks(0)[0]
+    chunk = next(Folder.open(copy).chunks(0))
     data, wanted = chunk.path.read_bytes(), (chunk.read(0), chunk.read(1), chunk.totals())
     for width in (3, 512):
         for first in range(0, len(data), 7):
@@ -338,3 +341,33 @@ def test_a_method_at_its_step_cap_is_not_shown_as_a_failure(tmp_path, capsys):
     assert main(["sweep", str(tmp_path / "b"), "--show"]) == 0
     for shown in (repr(result), capsys.readouterr().out):
         assert "count in the means; fp takes a fixed number of steps" in shown
+
+
+def test_another_default_generator_changes_no_trial(whole, tmp_path):
+    with jax.default_prng_impl("rbg"):
+        swept = run(tmp_path, methods="iwfa").results("iwfa", 1)
+        drawn = js.scenarios.wireless(jax.random.key(7), 50, **whole.points[1])
+    for rates in (swept.rates, js.solve(drawn, "iwfa").rates):
+        np.testing.assert_allclose(rates, whole.results("iwfa", 1).rates, rtol=1e-9)
+
+
+@pytest.mark.parametrize("globally", [False, True])
+def test_jaxs_debugging_checks_change_nothing(tmp_path, globally):
+    def links(key, trials, *, first_trial, noise):
+        index = first_trial + jax.numpy.arange(trials, dtype="uint32")
+        noises = jax.numpy.where(index == 3, np.nan, noise * (1 + index))
+        return js.Problem(noises[:, None, None], np.ones((1, 1, 1)), 1.0)
+
+    checks = {"debug_nans": True, "numpy_rank_promotion": "raise"}
+    with contextlib.ExitStack() as stack, pytest.warns(RuntimeWarning, match="1 with iwfa"):
+        for name, value in (checks | {"numpy_dtype_promotion": "strict"}).items():
+            if globally:
+                stack.callback(jax.config.update, f"jax_{name}", getattr(jax, name).value)
+                jax.config.update(f"jax_{name}", value)
+            else:
+                stack.enter_context(getattr(jax, name)(value))
+        grid = {"noise": 0.5, "max_sinr": 1.0}
+        options = {"goal": "proportional-fair", "random_start": True, "chunk_size": 4}
+        js.sweep(tmp_path, "iwfa", 4, grid, scenario=links, **options)
+        rates = read(tmp_path).results("iwfa").sum_rate
+    np.testing.assert_allclose(rates[:3], np.log([2, 2, 5 / 3]))
