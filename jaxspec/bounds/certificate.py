@@ -37,6 +37,7 @@ class Certificate:
         prices: the multipliers of the budgets that gave the bound, in nats per unit of power.
         min_rate_prices: those of the targets, which add to the weights; `None` without targets.
         station_prices: those of the stations' budgets; `None` without stations.
+        limit_prices: those of the linear limits; `None` without them.
     """
 
     Outcome: ClassVar = Outcome
@@ -48,6 +49,7 @@ class Certificate:
     prices: Float[np.ndarray, "*batch K"]
     min_rate_prices: Float[np.ndarray, "*batch K"] | None = None
     station_prices: Float[np.ndarray, "*batch S"] | None = None
+    limit_prices: Float[np.ndarray, "*batch L"] | None = None
 
     def __repr__(self) -> str:
         shown, where = summarised(self)

@@ -33,9 +33,10 @@ _HEADROOM = 1 + 1e-4
 class Tones(NamedTuple):
     """Tone problems side by side, one a column. Each user's unit of power is its budget.
 
-    `crosstalk` is `[tx, rx, column]` with a zero diagonal. A user who can gain nothing on a tone
-    has zero cap and weight there, so every number but `max_sinr` is finite. A power that gives
-    less than `min_sinr` is not allowed.
+    `crosstalk` is `[tx, rx, column]`, with the self-interference on its diagonal. That is part of X
+    like any crosstalk: no bound assumes that X is free of the user's own power. A user who can gain
+    nothing on a tone has zero cap and weight there, so every number but `max_sinr` is finite. A
+    power that gives less than `min_sinr` is not allowed.
     """
 
     noise: Points
@@ -136,13 +137,12 @@ def as_tones(
     max_sinr: Float[np.ndarray, "N K"] | None = None,
     min_rate: Float[np.ndarray, " K"] | float = 0.0,
 ) -> Tones:
-    """One channel, from the public layout, at zero prices."""
+    """One channel, from the public layout but with the diagonal of `Tones`, at zero prices."""
     useful = (noise < np.inf) & (budget > 0) & ((weights > 0) | (min_rate > 0)) & (mask > 0)
     unit = np.where(budget > 0, budget, 1.0)
-    coupled = useful[:, None, :] & ~np.eye(len(budget), dtype=bool)
     tones = Tones(
         noise=np.where(useful, noise / unit, 1.0),
-        crosstalk=np.where(coupled, crosstalk * (unit[:, None] / unit), 0.0),
+        crosstalk=np.where(useful[:, None, :], crosstalk * (unit[:, None] / unit), 0.0),
         weights=np.where(useful, weights, 0.0),
         cap=np.where(useful, np.minimum(mask / unit, 1.0), 0.0),
         prices=np.zeros(noise.shape),

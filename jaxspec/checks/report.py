@@ -43,7 +43,7 @@ def check(
     """Test `power`, from any solver, against the first and second order conditions.
 
     It works under `jit` and `vmap`, in time and memory linear in the tones. The conditions are
-    those of the whole problem, with its `min_rate`, `max_sinr` and stations.
+    those of the whole problem, with all its constraints and any self-interference.
 
     Args:
         power: `[..., N, K]`; its batch broadcasts with the problem's.

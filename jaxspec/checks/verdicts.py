@@ -62,8 +62,9 @@ class Report:
         improvement: how much the objective rises at t = 1, in the goal's unit.
         min_rate_multipliers: what the optimum loses for each nat more of a user's `min_rate`.
         max_sinr_multipliers: what it gains for each unit more of an entry's `max_sinr`.
-        station_multipliers: what it gains for each unit more of a `station_budget`. Each of these
-            three is `None` if the problem has no such constraint.
+        station_multipliers: what it gains for each unit more of a `station_budget`.
+        limit_multipliers: what it gains for each unit more of a `limit`. Each of these
+            four is `None` if the problem has no such constraint.
     """
 
     verdict: Int[Array, "*batch"]
@@ -74,6 +75,7 @@ class Report:
     min_rate_multipliers: Float[Array, "*batch K"] | None = _multipliers_of("min_rate")
     max_sinr_multipliers: Float[Array, "*batch N K"] | None = _multipliers_of("max_sinr")
     station_multipliers: Float[Array, "*batch S"] | None = _multipliers_of("station_budget")
+    limit_multipliers: Float[Array, "*batch L"] | None = _multipliers_of("limit")
 
     def __repr__(self) -> str:
         lines = {

@@ -43,7 +43,7 @@ def _solution_and_change(
     method = request.last.method
     has_own_rule = isinstance(method, SelfDifferentiating)
     if not has_own_rule:
-        known = ("max_sinr",) if method.solves == "water-filling" else ()
+        known = ["self_interference", *["max_sinr"] * (method.solves == "water-filling")]
         refuse_constraints(problem, f"the derivative of {type(method).__name__}", known)
     if method.solves is None and not has_own_rule:
         raise TypeError(

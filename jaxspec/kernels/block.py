@@ -24,7 +24,9 @@ class Block(NamedTuple):
     """A few channels side by side, one in each lane of the last axis.
 
     Code written for one channel, that leaves the last axis alone, runs on all lanes at once.
-    `crosstalk` is indexed `[tx, rx, tone, lane]`, and here its diagonal is zero.
+    `crosstalk` is indexed `[tx, rx, tone, lane]`, and here its diagonal is the self-interference:
+    zero, unless the method honours that. So whatever follows from `interference` by the chain
+    rule includes it.
     """
 
     noise: Float[Array, "K N lanes"]
@@ -35,7 +37,7 @@ class Block(NamedTuple):
 
     @property
     def constraints(self) -> Constraints:
-        """Targets, caps and stations. Only a method that `honours` one is ever given it."""
+        """The optional parts. Only a method that `honours` one is ever given it."""
         return Constraints()
 
     @property
@@ -101,7 +103,7 @@ class ConstrainedBlock(Block):
         return self._constraints
 
     def _replace(self, **fields: Any) -> "ConstrainedBlock":  # type: ignore[override]
-        return self.of(relaxed(self)._replace(**fields), self.constraints)
+        return self.of(Block(*self)._replace(**fields), self.constraints)
 
     def tree_flatten(self) -> tuple[tuple[Any, Constraints], None]:
         return (tuple(self), self.constraints), None
@@ -112,8 +114,11 @@ class ConstrainedBlock(Block):
 
 
 def relaxed(block: Block) -> Block:
-    """`block` without its constraints."""
-    return Block(*block)
+    """`block` without its constraints, and so with no self-interference."""
+    if block.constraints.self_interference is None:
+        return Block(*block)
+    others = jnp.where(lanes.identity(block.crosstalk) > 0, 0, block.crosstalk)
+    return Block(*block)._replace(crosstalk=others)
 
 
 def to_lanes(x: lanes.AnyArray, axes: int, xp: Any = jnp) -> lanes.AnyArray:
@@ -133,6 +138,8 @@ def as_block(problem: Problem, xp: Any = jnp) -> Block:
     rank = len(problem.batch_shape)
     arrays = {name: to_lanes(x, x.ndim - rank, xp) for name, x in arrays_of(problem).items()}
     diagonal = np.eye(problem.users, dtype=bool).reshape((problem.users,) * 2 + (1,) * (1 + rank))
+    if (own := arrays.get("self_interference")) is not None:
+        arrays["crosstalk"], diagonal = xp.where(diagonal, own, arrays["crosstalk"]), np.False_
     # What a deaf receiver hears changes no rate, so it must change no answer.
     arrays["crosstalk"] = xp.where(diagonal | (arrays["noise"] == np.inf), 0, arrays["crosstalk"])
     block = Block(**{name: arrays.pop(name) for name in Block._fields if name in arrays})

@@ -8,9 +8,10 @@
 | `Caps` | user and tone | its rate there <= the rate at max_sinr |
 | `Budgets` | user | its total power <= budget |
 | `Stations` | station | its links' total power <= station_budget |
+| `LinearLimits` | limit | the sum of limit_gains * power <= limit |
 
 A kind gives its `excess`, and the transpose, by which multipliers y become prices A'y on the powers
-and weights B'y on the rates. No kind stores a matrix, so a budget stays a plain sum. A mask and
+and weights B'y on the rates. Only the last stores a matrix: a budget is a plain sum. A mask and
 zero are simple bounds on each power, and need no row.
 
 Arrays are `[user, tone, ...]` or `[row, ...]`, in JAX or in NumPy.
@@ -47,6 +48,9 @@ class Constraints:
     max_sinr: Float[Array, "K N lanes"] | None = None
     station_budget: Float[Array, "S lanes"] | None = None
     station: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    self_interference: Float[Array, "K N lanes"] | None = None
+    limit_gains: Float[Array, "K L N lanes"] | None = None
+    limit: Float[Array, "L lanes"] | None = None
 
     def by_station(self, per_user: Float[Array, "K ..."]) -> Float[Array, "S ..."]:
         """The sum over each station's links."""
@@ -267,6 +271,43 @@ class Stations(Budgets):
         return per_row[np.array(self.station)]
 
 
+@dataclasses.dataclass(frozen=True)
+class LinearLimits(PowerLimit):
+    """Any rows, such as the interference at a protected receiver, or an access point's power."""
+
+    name = "limit"
+    gains: Float[AnyArray, "K rows N ..."]
+
+    def load_by_tone(self, power: PerPower) -> Float[AnyArray, "rows N ..."]:
+        return lanes.total(self.gains * power[:, None])
+
+    def price(self, per_row: PerRow) -> OnPowers:
+        return lanes.total(self.gains * per_row[None, :, None], 1)
+
+    def over_links(self, per_user: PerLink) -> PerRow:
+        counts = (self.gains > 0).any(2)
+        return lanes.total(namespace(counts, per_user).where(counts, per_user[:, None], 0))
+
+    def tightest(self, per_row: PerRow) -> OnPowers:
+        xp = namespace(self.gains, per_row)
+        return xp.where(self.gains > 0, per_row[None, :, None], np.inf).min(1)
+
+    def most_power(self) -> OnPowers:
+        xp, bound = namespace(self.gains, self.bound), self.bound[None, :, None]
+        binds = (self.gains > 0) & (bound < np.inf)
+        return xp.where(binds, share_of(xp.where(binds, bound, 0), self.gains), np.inf).min(1)
+
+    def least_load(self, spent: PerLink) -> PerRow:
+        return lanes.total(self.gains.min(2) * spent[:, None])
+
+    def coefficients(self) -> Float[AnyArray, "K N rows ..."]:
+        return self.gains.swapaxes(1, 2)
+
+    def diagonal(self, curvature: PerRow, scale: PerPower) -> tuple[int, OnPowers]:
+        shares = share_of(self.gains * scale[:, None], self.bound[None, :, None])
+        return 0, lanes.total(curvature[None, :, None] * shares**2, 1)
+
+
 class _Block(Protocol):
     @property
     def budget(self) -> PerLink: ...
@@ -278,7 +319,11 @@ class _Block(Protocol):
 def shared_limits(block: _Block) -> list[PowerLimit]:
     """The limits on power that tie several links together. A new kind is listed here."""
     given = block.constraints
-    return [] if given.station_budget is None else [Stations(given.station_budget, given.station)]
+    kinds = (
+        Stations(given.station_budget, given.station),
+        LinearLimits(given.limit, given.limit_gains),
+    )
+    return [kind for kind in kinds if kind.bound is not None]
 
 
 def power_limits(block: _Block) -> list[PowerLimit]:

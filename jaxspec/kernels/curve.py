@@ -5,7 +5,8 @@ A link that sends the power S against the interference plus noise X gets, in nat
     r = ln(1 + S / X),    dr/dS = 1 / (X + S),    dr/dX = -S / (X (X + S)).
 
 These are equation (1) and Proposition 3.1 of Hayashi and Luo. Throughout the code `interference`
-is this X: it includes the noise, and is infinite for a receiver that cannot hear its transmitter.
+is this X: it includes the noise and any self-interference, and is infinite for a receiver that
+cannot hear its transmitter.
 Derivatives are products of ratios, because the paper's 1 / X - 1 / (X + S) cancels at a low SINR.
 
 Each function works entry by entry, on JAX arrays or on NumPy's. `bounds/` has arithmetic of its
@@ -39,6 +40,28 @@ def rate_at_cap(max_sinr: AnyArray) -> AnyArray:
     """The most that a tone carries: infinite where there is no cap, with a zero derivative."""
     xp, is_capped = namespace(max_sinr), max_sinr < np.inf
     return xp.where(is_capped, rate_of_sinr(xp.where(is_capped, max_sinr, 0)), xp.inf)
+
+
+def sinr_without_self(sinr: AnyArray, own: AnyArray) -> AnyArray:
+    """The S / X, with X from the others alone, that gives `sinr` under self-interference `own`.
+
+    That turns a ratio s into s / (1 + own s), so from 1 / own on it is infinite.
+    """
+    xp = namespace(sinr, own)
+    left = 1 - own * xp.where(sinr < np.inf, sinr, 0)
+    return xp.where(left > 0, sinr / xp.where(left > 0, left, 1), np.inf)
+
+
+def water_level(power: AnyArray, interference: AnyArray, own: AnyArray) -> AnyArray:
+    """The inverse of the rate's slope by S, with X from the others alone. At own = 0, X + S."""
+    return (interference + (1 + own) * power) * (1 + own * (power / interference))
+
+
+def power_at_level(level: AnyArray, interference: AnyArray, own: AnyArray) -> AnyArray:
+    """The S >= 0 with that `water_level`: the root of a quadratic, in its stable form."""
+    xp = namespace(level, interference)
+    depth, linear = xp.where(level > interference, level - interference, 0), 1 + 2 * own
+    return 2 * depth / (linear + xp.sqrt(linear**2 + 4 * own * (1 + own) * (depth / interference)))
 
 
 def capped_rate(power: AnyArray, interference: AnyArray, max_sinr: AnyArray | None) -> AnyArray:

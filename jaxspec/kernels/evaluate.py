@@ -17,7 +17,8 @@ def rates(problem: Problem, power: PowerLike) -> Float[Array, "*batch K"]:
         R_k = \sum_n \ln \left( 1 + \frac{p_{nk}}{\sigma_{nk} + \sum_{l \ne k} \alpha_{nlk} p_{nl}}
         \right)
 
-    Sigma is the problem's `noise`, and alpha its `crosstalk`. The ratio is cut at any `max_sinr`.
+    Sigma is the problem's `noise`, and alpha its `crosstalk`. Any `self_interference`, times the
+    link's own power, joins the denominator. The ratio is cut at any `max_sinr`.
 
     `power` is `[..., N, K]`, or on one tone `[*batch, K]`, and its batch broadcasts with the
     problem's. It need not keep to the budgets or masks. A residue below zero counts as zero. A

@@ -14,8 +14,8 @@ from jaxspec.model.problem import Problem, with_power
 from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
 
-# A cap forbids no power, so it changes nothing. Targets make a set that is not convex.
-_PROJECTED = ("max_sinr", "station")
+# A cap or self-interference forbids no power. Targets make a set that is not convex.
+_PROJECTED = ("max_sinr", "self_interference", "station")
 
 
 @public

@@ -87,6 +87,8 @@ def is_infeasible(block: Block) -> LaneFlags:
             beyond |= sinr > cap
         overloads = [(x.load(power) > x.bound).any(0) for x in shared_limits(block)]
         return functools.reduce(operator.or_, overloads, beyond.any((0, 1)))
+    if (own := block.constraints.self_interference) is not None:  # No SINR reaches 1 / own.
+        cap = jnp.minimum(jnp.inf if cap is None else cap, 1 / own)
     mask = tone_caps(block) if cap is None else jnp.minimum(tone_caps(block), cap * block.noise)
     alone = fill_users(block.noise, block.budget, mask)[0]
     best = lanes.total(block.rates_over(alone, block.noise), 1)

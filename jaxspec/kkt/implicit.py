@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power, PowerFlags
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, PowerFlags, relaxed
+from jaxspec.kernels.curve import water_level
 from jaxspec.kernels.marginals import marginals, relative_hessian
 from jaxspec.kernels.method import Method, SelfDifferentiating, rates_of, value_of
-from jaxspec.kernels.waterfill import fill_users
 from jaxspec.kkt.bordered import BorderedSystem
 from jaxspec.kkt.stationarity import (
     Stationarity,
@@ -29,7 +29,8 @@ from jaxspec.kkt.stationarity import (
     stationarity,
     utility_curvature,
 )
-from jaxspec.moves.capping import useful_power
+from jaxspec.moves.capping import plain_cap
+from jaxspec.moves.response import respond_at_once
 
 
 def solution_change(
@@ -80,8 +81,8 @@ def _water_filling_change(block: Block, change: Block, power: Power, is_fdma: bo
     if change.mask is not None:
         forced = jnp.where((power > 0) & ~filled, change.mask, 0)
     spare = change.budget - lanes.total(forced, 1)
-    if block.constraints.max_sinr is not None:
-        return forced + _capped_filling_change(block, change, power, filled, forced)
+    if block.constraints.max_sinr is not None or block.constraints.self_interference is not None:
+        return forced + _response_change(block, change, power, filled, forced)
     if is_fdma or block.tones == 1:  # The others then do not move a user's level.
         raised = jnp.where(filled, change.noise, 0)
         count = lanes.total(filled.astype(power.dtype), 1)
@@ -93,26 +94,38 @@ def _water_filling_change(block: Block, change: Block, power: Power, is_fdma: bo
     return forced + system.solve(-raised, spare, lanes.largest(filled, 1))
 
 
-def _capped_filling_change(
+def _response_change(
     block: Block, change: Block, power: Power, moving: PowerFlags, forced: Power
 ) -> Power:
-    """Of the `moving` powers, those at the cap keep S = cap * X, and the others S + X = level."""
-    cap, cap_change = block.constraints.max_sinr, change.constraints.max_sinr
-    assert cap is not None and cap_change is not None
-    interference, raised = jax.jvp(Block.interference, (block, power), (change, forced))
-    # IWFA stops within a tolerance of the cap. One more water-filling step lands on it exactly.
-    response = fill_users(interference, block.budget, useful_power(block.mask, cap, interference))[
-        0
-    ]
-    capped = moving & (response >= cap * interference)
-    cap, interference = jnp.where(capped, cap, 1), jnp.where(capped, interference, 0)
-    crosstalk = block.crosstalk.swapaxes(0, 1) * jnp.where(capped, -cap, 1)[:, None]
+    """Of the `moving` powers, those at the cap keep S = cap * X, and the others their user's level.
+
+    X is the interference from the others.
+    """
+    others, capped = relaxed(block), jnp.zeros_like(moving)
+    if (cap := plain_cap(block)) is not None:
+        # IWFA stops within a tolerance of the cap. One more response lands on it, but for rounding.
+        at_cap = cap * others.interference(power) * (1 - 4 * jnp.finfo(power.dtype).eps)
+        capped = moving & (respond_at_once(block, power) >= at_cap)
+
+    def kept(block: Block, power: Power, interference: Power) -> Power:
+        given, interference = block.constraints, jnp.where(moving, interference, 1)
+        own = 0 if given.self_interference is None else given.self_interference
+        level = water_level(power, interference, own)
+        if given.max_sinr is None:
+            return level
+        over = power - jnp.where(capped, given.max_sinr, 0) * (interference + own * power)
+        return jnp.where(capped, over, level)
+
+    def with_interference(block: Block, power: Power) -> Power:
+        return kept(block, power, relaxed(block).interference(power))
+
+    slopes = jax.grad(lambda *x: kept(block, *x).sum(), (0, 1))(power, others.interference(power))
+    blocks = others.crosstalk.swapaxes(0, 1) * slopes[1][:, None]
+    blocks += lanes.identity(blocks) * slopes[0][:, None]
     filled = moving & ~capped
-    system = BorderedSystem(
-        crosstalk + lanes.identity(crosstalk), jnp.ones_like(power), moving, None, filled
-    )
-    rhs = jnp.where(capped, cap * raised + interference * cap_change, -raised)
-    return system.solve(rhs, change.budget - lanes.total(forced, 1), lanes.largest(filled, 1))
+    system = BorderedSystem(blocks, jnp.ones_like(power), moving, None, filled)
+    raised = jax.jvp(with_interference, (block, power), (change, forced))[1]
+    return system.solve(-raised, change.budget - lanes.total(forced, 1), lanes.largest(filled, 1))
 
 
 def _stationary_change(method: Method, block: Block, change: Block, power: Power) -> Power:

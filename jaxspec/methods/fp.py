@@ -40,6 +40,7 @@ class FP(Method):
     max_steps: int = 100
 
     solves = "kkt"
+    honours = ("self_interference",)
     lockstep = True
     traced_settings = ("tol", "max_steps")
 

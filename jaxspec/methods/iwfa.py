@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, Power
+from jaxspec.kernels.block import Block, PerLane, Power, relaxed
 from jaxspec.kernels.limits import usable_noise
 from jaxspec.kernels.method import Count, Done, Method, Start
-from jaxspec.kernels.waterfill import fill_users, refill
+from jaxspec.kernels.waterfill import refill
 from jaxspec.model.problem import Problem
 from jaxspec.model.validation import require_choice
-from jaxspec.moves.capping import trim, useful_power
+from jaxspec.moves.capping import plain_cap, trim, useful_power
+from jaxspec.moves.response import fill_with_self_interference, respond_at_once
 from jaxspec.moves.starts import first_power, lane_uniform
 from jaxspec.moves.stopping import reachable, require_stopping_rule
 
@@ -36,6 +37,7 @@ class IWFA(Method):
     cycle. Positive weights do not change it; a user with zero weight stays silent. It begins from
     `start`, or with a `key` from entries uniform in [0, largest budget], or from equal power.
     Under `max_sinr` a user fills each tone up to the cap at most, and may leave power unspent.
+    Under `self_interference` it levels the slopes of its true rate, own interference included.
 
     Attributes:
         update: "sequential", in turn, as in the paper's Section VI; "simultaneous", all at once;
@@ -53,7 +55,7 @@ class IWFA(Method):
     rescale: bool = True
 
     solves = "water-filling"
-    honours = ("max_sinr",)
+    honours = ("max_sinr", "self_interference")
     typical_steps = 7
     traced_settings = ("damping", "probability", "tol", "max_steps")
 
@@ -81,12 +83,9 @@ class IWFA(Method):
     def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
         block = block._replace(noise=usable_noise(block))
         old = state.power
-        if self.update == "sequential":
-            response = _respond_in_turn(block, old)
-        else:
-            interference = block.interference(old)
-            cap = useful_power(block.mask, block.constraints.max_sinr, interference)
-            response = fill_users(interference, block.budget, cap)[0]
+        response = (_respond_in_turn if self.update == "sequential" else respond_at_once)(
+            block, old
+        )
 
         moved, tol = response - old, jnp.asarray(self.tol, old.dtype)
         if self.rescale:
@@ -114,11 +113,19 @@ class IWFA(Method):
 
 
 def _respond_in_turn(block: Block, power: Power) -> Power:
+    parts, others = (
+        (block.mask, plain_cap(block), block.constraints.self_interference),
+        relaxed(block),
+    )
+
     def respond(user: Count, power: Power) -> Power:
-        mask, max_sinr = jax.tree.map(lambda x: x[user], (block.mask, block.constraints.max_sinr))
-        interference = block.interference_at(user, power)
+        mask, max_sinr, own = jax.tree.map(lambda x: x[user], parts)
+        interference = others.interference_at(user, power)
         cap = useful_power(mask, max_sinr, interference)
-        response = refill(interference, block.budget[user], cap, power[user] > 0)
+        if own is None:
+            response = refill(interference, block.budget[user], cap, power[user] > 0)
+        else:
+            response = fill_with_self_interference(interference, own, block.budget[user], cap)
         return jax.lax.dynamic_update_index_in_dim(power, response, user, 0)
 
     return jax.lax.fori_loop(0, block.users, respond, power)

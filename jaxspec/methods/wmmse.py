@@ -43,7 +43,7 @@ class WMMSE(Method):
 
     cut to the mask, at the least price that keeps the budget. Nothing is added to speed it up, so
     at high SNR it usually ends with `MAX_STEPS`. A power that starts at zero stays there. It starts
-    as `IWFA` does, made feasible.
+    as `IWFA` does, made feasible. Self-interference is part of X, and adds to alpha's diagonal.
 
     Attributes:
         tol: stop at this relative KKT residual.
@@ -53,6 +53,7 @@ class WMMSE(Method):
     max_steps: int = 500
 
     solves = "kkt"
+    honours = ("self_interference",)
     typical_steps = 60
     traced_settings = ("tol", "max_steps")
 

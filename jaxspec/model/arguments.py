@@ -35,6 +35,11 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     arrays = {name: v.as_values(name, x) for name, x in given.items() if name in ARRAYS}
     tones, users = _link_shape("crosstalk", arrays["crosstalk"])
     require_whole_constraints(given)
+    if "limit" in given:
+        rank = max(arrays["crosstalk"].ndim - 3, arrays["noise"].ndim - 2)
+        arrays["limit_gains"] = _with_tone(arrays["limit_gains"], rank, tones)
+        if 0 in arrays["limit"].shape[-1:] + arrays["limit_gains"].shape[-1:]:
+            raise ValueError("limit has no entries; give at least one, or leave it out")
     sizes = _last_axes(arrays) | {"tone": tones, "user": users, "tx": users, "rx": users}
     stored: dict[str, Any] = {}
     if "station" in given:
@@ -57,6 +62,8 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     plausibility.warn_of_snr(arrays | stored)
     if "station" in given:
         plausibility.warn_of_idle_stations(stored["station"], arrays["station_budget"])
+    if "limit" in given:
+        plausibility.warn_of_limits_by_link(arrays["limit_gains"], arrays["limit"], users)
     arrays["crosstalk"] = crosstalk
     for name, values in arrays.items():
         stored[name] = jnp.broadcast_to(v.to_device(name, values), batch + shapes[name])
@@ -96,8 +103,19 @@ def physical_fields(arguments: Mapping[str, Any]) -> Physical:
         gains=links.shape[:-3],
         noise=v.require_trailing("noise", fields["noise"], shape, "tone, user"),
         gap=v.require_trailing("gap", gap, shape, "tone, user"),
+        **{
+            name: v.require_trailing(name, fields[name], shape, "tone, user")
+            for name in fields.keys() & {"self_interference"}
+        },
     )
     return Physical(links, gap, fields)
+
+
+def _with_tone(limit_gains: v.Values, batch_rank: int, tones: int) -> v.Values:
+    """`[..., 1, K, L]` from `[*batch, K, L]` on one tone, by the rule of `with_tone_and_user`."""
+    if tones == 1 and 2 < limit_gains.ndim <= batch_rank + 2 and limit_gains.shape[-3] != 1:
+        return limit_gains[..., None, :, :]
+    return limit_gains
 
 
 def _last_axes(arrays: Mapping[str, v.Values]) -> dict[str, int]:

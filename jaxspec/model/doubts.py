@@ -19,6 +19,7 @@ class Doubt(enum.Enum):
     AXES = enum.auto()
     BATCH = enum.auto()
     DIAGONAL = enum.auto()
+    LIMITS = enum.auto()
     SNR = enum.auto()
     STATION = enum.auto()
 

@@ -33,7 +33,8 @@ class Field(NamedTuple):
         metavar, help: of its flag. Without them it has none, and no variable beside raw gains,
             so a constraint's fields need them.
         constraint: the constraint that it belongs to, named after one of its fields. The fields
-            of a constraint are given together, removed together, and saved with a result.
+            of a constraint are given together, removed together, and saved with a result, and a
+            method that does not honour it refuses it. So self-interference counts as one.
         meaning: what an error asks for, if the rest of its constraint is given without it.
         version: the format version of a file that holds it.
         static: whether it is like a shape: the same for every channel, and never traced.
@@ -139,6 +140,38 @@ _TABLE = (
         constraint="station",
         meaning="the most that each station may spend",
         version=2,
+    ),
+    Field(
+        "self_interference",
+        BY_TONE,
+        rules.NON_NEGATIVE,
+        Unit.RATIO,
+        metavar="RATIO",
+        help="The gain by which a link's own power adds to its interference: 0.3 or -5dB.",
+        constraint="self_interference",
+        version=3,
+    ),
+    Field(
+        "limit_gains",
+        ("tone", "user", "limit"),
+        rules.NON_NEGATIVE,
+        Unit.RATIO,
+        metavar="RATIOS",
+        help="What each link's power counts in a limit: -90dB,-95dB. Put ; between limits.",
+        constraint="limit",
+        meaning="what each link's power counts in each limit",
+        version=3,
+    ),
+    Field(
+        "limit",
+        ("limit",),
+        rules.SHARED_BUDGET,
+        Unit.TOTAL_POWER,
+        metavar="POWER",
+        help="The most that each limit's sum over links and tones may be: -100dBm.",
+        constraint="limit",
+        meaning="the most that each limit's sum may be",
+        version=3,
     ),
 )
 

@@ -1,5 +1,8 @@
 """Physical gains and noise become the paper's noise and crosstalk, over the direct gain."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +10,20 @@ import numpy as np
 from jaxspec.model import validation as v
 
 
-def over_direct_gain(gains: v.Values, noise: v.Values, gap: v.Values) -> tuple[v.Values, v.Values]:
-    """Sigma and alpha, from power gains `[..., N, K, K]`. Bad traced values give NaN in sigma."""
-    xp = v.namespace(gains, noise, gap)
+def over_direct_gain(
+    gains: v.Values, noise: v.Values, gap: v.Values, own: v.Values | None
+) -> dict[str, v.Values]:
+    """The fields of `Problem`, from power gains `[..., N, K, K]` and any self-interference `own`.
+
+    Bad traced values give NaN in the noise.
+    """
+    xp = v.namespace(gains, noise, gap, own)
     # Bad traced values are swapped out before dividing and marked afterwards. Otherwise their
     # NaN would reach the gradient of whatever the channels share.
     good_gains = v.NON_NEGATIVE.accepts(gains)
     good = good_gains.all(-2) & v.POSITIVE.accepts(noise) & v.RATIO.accepts(gap)
+    if own is not None:
+        good = good & v.NON_NEGATIVE.accepts(own)
     gains = xp.where(good_gains, gains, 1.0)
     direct = xp.diagonal(gains, axis1=-2, axis2=-1)
     heard = good & (direct > 0) & (noise < np.inf)
@@ -23,26 +33,33 @@ def over_direct_gain(gains: v.Values, noise: v.Values, gap: v.Values) -> tuple[v
     # Noise too large for JAX's precision leaves no rate that it could represent either.
     heard = heard & (sigma < float(jnp.finfo(jnp.result_type(float)).max))
     sigma = xp.where(heard, sigma, xp.where(good, np.inf, np.nan))
-    return sigma, xp.where(heard[..., None, :], alpha, 0.0)
+    fields = {"noise": sigma, "crosstalk": xp.where(heard[..., None, :], alpha, 0.0)}
+    if own is not None:
+        fields["self_interference"] = _ratio(xp.where(heard, own, 0.0), direct)
+    return fields
 
 
 def differentiable_at_zero_gain(
-    crosstalk: v.Values, gains: v.Values, noise: v.Values, gap: v.Values
-) -> v.Values:
-    """`crosstalk`, with what the rates' derivative by a direct gain of zero needs.
+    fields: Mapping[str, Any], gains: v.Values, noise: v.Values, gap: v.Values, own: v.Values | None
+) -> list[tuple[str, v.Values]]:
+    """New values for `fields`, with what the rates' derivative by a direct gain of zero needs.
 
     Sigma is infinite there, and can carry no derivative. So while the gains are differentiated,
-    that receiver's column holds its gains over its noise. The 0 on the diagonal marks it for
-    `kernels.block.with_zero_gains`, and nothing else reads the column.
+    that receiver's gains are over its noise instead. The 0 on the crosstalk's diagonal marks it for
+    `kernels.block.with_zero_gains`, and nothing else reads them.
     """
     good = v.NON_NEGATIVE.accepts(gains).all(-2) & v.RATIO.accepts(noise) & v.RATIO.accepts(gap)
     is_zero = good & (jnp.diagonal(gains, axis1=-2, axis2=-1) == 0)
-    noise, gap = (jnp.where(is_zero, x, 1.0)[..., None, :] for x in (noise, gap))
-    column, own = is_zero[..., None, :], np.eye(gains.shape[-1], dtype=bool)
-    relative = _ratio(jnp.where(column, gains, 0.0) / jnp.where(own, gap, 1.0), noise)
-    return _if_differentiated(
-        jnp.where(column & (relative < np.inf), relative, crosstalk), crosstalk
-    )
+    noise, gap = (jnp.where(is_zero, x, 1.0) for x in (noise, gap))
+
+    def over_noise(name: str, x: v.Values, at: Any) -> tuple[str, v.Values]:
+        relative = _ratio(jnp.where(is_zero[at], x, 0.0), noise[at])
+        extended = jnp.where(is_zero[at] & (relative < np.inf), relative, fields[name])
+        return name, _if_differentiated(extended, fields[name])
+
+    column, diagonal = np.s_[..., None, :], np.eye(gains.shape[-1], dtype=bool)
+    changed = [over_noise("crosstalk", gains / jnp.where(diagonal, gap[column], 1.0), column)]
+    return changed if own is None else [*changed, over_noise("self_interference", own, ...)]
 
 
 def tidy_crosstalk(crosstalk: v.Values, noise: v.Values) -> v.Values:

@@ -84,9 +84,9 @@ def warn_of_diagonal(crosstalk: v.Values, noise: v.Values) -> None:
         found = lost()
         value = np.broadcast_to(crosstalk.diagonal(0, -2, -1), found.shape)[found][0]
         return (
-            f"crosstalk has {value:g} on its diagonal, which is taken as 1: a link does not "
-            "interfere with itself here, so any self-interference is left out of the rates. For "
-            "power gains, use Problem.from_gains; to confirm the crosstalk, set its diagonal to 1"
+            f"crosstalk has {value:g} on its diagonal, which is taken as 1. If that is "
+            "self-interference, pass it as self_interference=, and set the diagonal to 1; for "
+            "power gains, use Problem.from_gains"
         )
 
     warn_if(Doubt.DIAGONAL, lambda: lost().any(), message, reads=(crosstalk, noise))
@@ -109,6 +109,20 @@ def warn_of_idle_stations(station: Int[np.ndarray, " K"], budget: v.Values) -> N
         warn_if(Doubt.STATION, lambda: True, message)
     else:  # One number for all stations is stored for the gaps in their numbering too.
         warn_if(Doubt.STATION, lambda: (budget != budget[..., :1]).any(), message, reads=budget)
+
+
+def warn_of_limits_by_link(gains: v.Values, limit: v.Values, users: int) -> None:
+    """K gains on the last axis make K limits that count all links alike."""
+    is_by_link = gains.shape[-1:] == (users,) != (1,) and gains.shape[-2:-1] in ((), (1,))
+    warn_if(
+        Doubt.LIMITS,
+        lambda: is_by_link and limit.shape[-1:] in ((), (1,)),
+        lambda: (
+            f"limit_gains has shape {gains.shape}, which is read as {users} limits that each count "
+            "all links alike. For one limit with a gain for each link, pass limit_gains[..., None]"
+            f"; to confirm the limits, give limit {users} values"
+        ),
+    )
 
 
 def broadcast_batches(**batches: tuple[int, ...]) -> tuple[int, ...]:
@@ -153,5 +167,10 @@ def _best_snr(fields: Mapping[str, Any]) -> v.Values:
     if shared.ndim and shared.shape[-1] > 1:
         shared = shared[..., np.asarray(fields["station"], int)]
     even = xp.atleast_1d(xp.minimum(budget, shared))[..., None, :] / noise.shape[-2]
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
+        if fields.get("limit") is not None:  # Roughly: the loosest limit, at the least gain.
+            gains, limit = (v.as_values(x, fields[x]) for x in ("limit_gains", "limit"))
+            xp = v.namespace(even, mask, gains, limit)
+            least = xp.where(gains > 0, gains, np.inf).min(initial=np.inf)
+            even = xp.minimum(even, xp.where(least < np.inf, limit.max(initial=0) / least, np.inf))
         return (xp.minimum(even, mask) / noise).max(-2)

@@ -55,6 +55,11 @@ class Problem:
             every channel, and like a shape it is never traced.
         station_budget: `[..., S]` or one number, the most that a station's links spend together.
             Each link's own `budget` holds too.
+        self_interference: `[..., N, K]` or one number. A link's own power, times this, adds to its
+            interference, as with fixed beams in massive MIMO. It is over the direct gain.
+        limit_gains, limit: `[..., N, K, L]` and `[..., L]`. For each l, the sum over tones and
+            links of `limit_gains[n, k, l] * power[n, k]` is at most `limit[l]`. One limit with a
+            gain for each link is `[K, 1]`. On one tone, `[*batch, K, L]` will do.
     """
 
     noise: Float[Array, "*batch N K"]
@@ -66,6 +71,9 @@ class Problem:
     max_sinr: Float[Array, "*batch N K"] | None = None
     station: Int[np.ndarray, " K"] | None = None
     station_budget: Float[Array, "*batch S"] | None = None
+    self_interference: Float[Array, "*batch N K"] | None = None
+    limit_gains: Float[Array, "*batch N K L"] | None = None
+    limit: Float[Array, "*batch L"] | None = None
 
     @public
     def __init__(
@@ -80,6 +88,9 @@ class Problem:
         max_sinr: ArrayLike | None = None,
         station: ArrayLike | None = None,
         station_budget: ArrayLike | None = None,
+        self_interference: ArrayLike | None = None,
+        limit_gains: ArrayLike | None = None,
+        limit: ArrayLike | None = None,
     ) -> None:
         stored = checked_fields(given_fields(locals()))
         absent = {name: None for name in FIELDS if name not in stored}
@@ -102,6 +113,9 @@ class Problem:
         max_sinr: Quantity | None = None,
         station: Quantity | None = None,
         station_budget: Quantity | None = None,
+        self_interference: Quantity | None = None,
+        limit_gains: Quantity | None = None,
+        limit: Quantity | None = None,
         tone_spacing: float | str | None = None,
         symbol_rate: float | str | None = None,
     ) -> "Problem":
@@ -117,26 +131,30 @@ class Problem:
             noise: the noise power at each receiver on one tone, in the unit of `budget`: one
                 number, `[K]`, or `[..., N, K]`.
             budget, weights, mask, min_rate, station, station_budget: as in `Problem`.
+            limit_gains, limit: as in `Problem`.
+            self_interference: a power gain, shaped like `noise`. The link's own power, times this,
+                adds to its interference.
             max_sinr: as in `Problem`. It caps the SINR that is left after the gap.
             gap: the SNR gap as a linear ratio, shaped like `noise`. It divides the direct gains.
             axes: another order of `gains`, such as "batch,rx,tx" for channels of one tone,
                 "tx*rx,batch" for flattened matrices, or "tone" for one link. It reorders nothing
-                else. On one tone, `noise`, `gap`, `mask` and `max_sinr` may also be `[*batch, K]`,
-                and for one link `[*batch, N]`.
+                else. On one tone, the arrays shaped like `noise` may also be `[*batch, K]`, and
+                for one link `[*batch, N]`.
             tone_spacing: in hertz, or text such as "15kHz", for powers such as "-140dBm/Hz".
             symbol_rate: symbols a second, for a target in bit/s. By default, `tone_spacing`.
         """
         links, gaps, fields = physical_fields(locals())
-        sigma, alpha = over_direct_gain(links, fields["noise"], gaps)
-        rest = {name: x for name, x in fields.items() if name != "noise"}
-        # A subclass's constructor may name the first five otherwise, and know none of the rest.
-        first = [rest.pop(name, None) for name in ("budget", "weights", "mask")]
+        noise, own = fields["noise"], fields.get("self_interference")
+        rest = fields | over_direct_gain(links, noise, gaps, own)
+        sigma = rest["noise"]
+        # A subclass's constructor may name these five otherwise, and know none of the rest.
+        first = [rest.pop(n, None) for n in ("noise", "crosstalk", "budget", "weights", "mask")]
         with doubts.held(doubts.Doubt.DIAGONAL, doubts.Doubt.SNR):
-            problem = cls(sigma, alpha, *first, **rest)
+            problem = cls(*first, **rest)
         plausibility.warn_of_snr(fields | {"noise": sigma}, links)
         if v.is_traced(links):
-            crosstalk = differentiable_at_zero_gain(problem.crosstalk, links, fields["noise"], gaps)
-            object.__setattr__(problem, "crosstalk", crosstalk)
+            for name, x in differentiable_at_zero_gain(vars(problem), links, noise, gaps, own):
+                object.__setattr__(problem, name, x)
         return problem
 
     @property
@@ -160,7 +178,8 @@ class Problem:
             name: describing.spread(x, "nats" if FIELDS[name].unit is Unit.RATE else "")
             or ("" if FIELDS[name].required else "given")
             for name, x in arrays_of(self).items()
-            if name not in ("noise", "crosstalk")  # They may be too large to read for this.
+            # These may be too large to read for this.
+            if name not in ("noise", "crosstalk", "limit_gains")
         }
         if self.station is not None and "station_budget" in lines:
             stations = describing.counted(len(set(self.station.tolist())), "station")

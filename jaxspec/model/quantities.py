@@ -62,6 +62,9 @@ def parse_fields(
         flag, quantity, count = as_flag(name), given[name], units.count_of(field, users)
         if field.unit is Unit.RATE:
             values, used = _parse_rates(quantity, users, tones, symbol_rate)
+        elif field.axes[-2:-1] == ("user",) and isinstance(quantity, str):
+            rows = [units.parse_ratio(flag, x, users, "-90dB") for x in quantity.split(";")]
+            values = np.stack([np.broadcast_to(row, users) for row in rows], -1)
         elif field.unit is Unit.RATIO:
             values = units.parse_ratio(flag, quantity, count, "30dB")
         else:

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxspec.kernels.block import Block, Power
+from jaxspec.kernels.block import Block, Power, relaxed
+from jaxspec.kernels.curve import sinr_without_self
 
 # `trim` converges linearly, and slowly only where capped links hear little but each other.
 MOST_PASSES = 500
@@ -19,9 +20,15 @@ def useful_power(mask: Array | None, max_sinr: Array | None, interference: Array
     return max_sinr * interference if mask is None else jnp.minimum(mask, max_sinr * interference)
 
 
+def plain_cap(block: Block) -> Power | None:
+    """The cap on the power over the interference from the others: that of `relaxed(block)`."""
+    cap, own = block.constraints.max_sinr, block.constraints.self_interference
+    return cap if cap is None or own is None else sinr_without_self(cap, own)
+
+
 def trim(block: Block, power: Power) -> Power:
     """Take off the power that is above the cap. No one's rate falls."""
-    cap = block.constraints.max_sinr
+    cap, block = plain_cap(block), relaxed(block)
     if cap is None:
         return power
 

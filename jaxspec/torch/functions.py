@@ -79,6 +79,9 @@ def solve(
     max_sinr: Quantity | None = None,
     station: Quantity | None = None,
     station_budget: Quantity | None = None,
+    self_interference: Quantity | None = None,
+    limit_gains: Quantity | None = None,
+    limit: Quantity | None = None,
     tone_spacing: float | str | None = None,
     symbol_rate: float | str | None = None,
     start: PowerLike | None = None,
@@ -96,7 +99,7 @@ def solve(
         budget: one number or `[..., K]`, each user's total power, in the unit of `noise`.
         gap, weights, mask, axes, min_rate, max_sinr, station, station_budget: as in
             `Problem.from_gains`. For `[batch, K, K]` on one tone, pass `axes="batch,tx,rx"`.
-        tone_spacing, symbol_rate: as there too, for text such as "-140dBm/Hz" or "1Mbit/s".
+        self_interference, limit_gains, limit, tone_spacing, symbol_rate: as there too.
         method, goal, start, key: as in `jaxspec.solve`, so a goal of your own is written in
             `jax.numpy`. No gradient flows to `start`.
     """
@@ -128,6 +131,9 @@ def rates(
     max_sinr: Quantity | None = None,
     station: Quantity | None = None,
     station_budget: Quantity | None = None,
+    self_interference: Quantity | None = None,
+    limit_gains: Quantity | None = None,
+    limit: Quantity | None = None,
     tone_spacing: float | str | None = None,
     symbol_rate: float | str | None = None,
 ) -> Float[Tensor, "*batch K"]:
@@ -136,11 +142,12 @@ def rates(
     Types and devices are as in `jaxspec.torch.solve`.
 
     Args:
-        gains, noise, gap, axes, max_sinr, tone_spacing, symbol_rate: as in `Problem.from_gains`.
+        gains, noise, gap, axes, max_sinr, self_interference, tone_spacing, symbol_rate: as in
+            `Problem.from_gains`.
         power: `[..., N, K]`, or on one tone `[*batch, K]`, or a solution. It is in the unit of
             `noise`: watts, if that is text with a unit.
-        weights, mask, min_rate, station, station_budget: checked, so that one set of keywords
-            serves both functions. As in `jaxspec.rates`, they change no user's rate.
+        weights, mask, min_rate, station, station_budget, limit_gains, limit: checked, so that one
+            set of keywords serves both functions. As in `jaxspec.rates`, they change no rate.
     """
     power = power.power if isinstance(power, Solution | solution.Solution) else power
     fixed, given = _split(locals(), "gains", "gap", "power")

@@ -25,7 +25,7 @@ class HostChannel(NamedTuple):
 
     block: Block  # in NumPy, and like every block `[user, tone]`
     goal: GoalExpansion
-    crosstalk: Float[np.ndarray, "N K K"]  # [tone, tx, rx], with a zero diagonal
+    crosstalk: Float[np.ndarray, "N K K"]  # [tone, tx, rx], with the self-interference
     mask: ByTone
     has_power: ToneFlags  # whether the limits allow any
     upper: ByTone  # the bound on each power. On one tone a link's budget is just such a bound.
