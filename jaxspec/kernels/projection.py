@@ -23,7 +23,7 @@ def project(problem: Problem, power: Solution | ArrayLike) -> Float[Array, "*bat
     """The feasible allocation nearest to `power` in the Euclidean norm; differentiable.
 
     Feasible means not negative, under the mask, and within the budget of each link and of each
-    station, which need not be spent. A problem with `min_rate` is refused.
+    station, which need not be spent. A problem with `min_rate` or `limit` is refused.
     """
     problem, power = with_power(problem, power, rule=v.FINITE, residue=0)
     advice = f"for the limits on power alone, call {projecting_call(problem)}"
@@ -33,9 +33,11 @@ def project(problem: Problem, power: Solution | ArrayLike) -> Float[Array, "*bat
 
 def projecting_call(problem: Problem) -> str:
     """For messages: the call that brings a power within every limit on power of `problem`."""
-    if problem.min_rate is None:
-        return "jaxspec.project(problem, power)"
-    return "jaxspec.project(dataclasses.replace(problem, min_rate=None), power)"
+    names = ("min_rate", "limit_gains", "limit")
+    refused = ", ".join(f"{x}=None" for x in names if getattr(problem, x) is not None)
+    rest = f"dataclasses.replace(problem, {refused})" if refused else "problem"
+    scaling = "" if problem.limit is None else ", divided by its largest load over limit"
+    return f"jaxspec.project({rest}, power){scaling}"
 
 
 @jax.jit

@@ -11,7 +11,8 @@ This is the one place that decides it. A *seed* is a first allocation, a *search
 | proportional fairness or SINR product, one tone | equal power | none: convex | `MultiplierClimb` |
 | any other | the first row's answer, and equal power | `GoalSearch` | `MultiplierClimb` |
 
-On a large problem, `PriceSearch` comes between that seed and `GoalSearch`.
+On a large problem, `PriceSearch` comes between that seed and `GoalSearch`. So it does for one
+tone's sum-rate under self-interference, which the seed leaves out.
 
 `priced` is the climb alone: `Priced` for the plain sum-rate, and else `MultiplierClimb`. `gradient`
 takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. The methods
@@ -102,7 +103,10 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
     if goal.is_linear and not constrained:
         return plain
     search = Stage(GoalSearch(goal=goal, effort=effort), constrained, (plain,), is_search=True)
-    if is_large := needs_price_seed(problem.users, problem.tones):
+    is_large = needs_price_seed(problem.users, problem.tones)
+    if is_large or (
+        goal.is_linear and problem.tones == 1 and problem.self_interference is not None
+    ):
         seed = search._replace(method=PriceSearch(goal=goal, effort=effort))
         search = search._replace(seeds=(), start=seed)
     return Stage(MultiplierClimb(goal=goal, after_short_search=is_large), constrained, start=search)

@@ -21,6 +21,8 @@ WORK = 4e7
 SHORTFALL_WORK = 1.2e7
 # Beyond `MANY_TONES` the seed from prices does most of the work. On one tone it leaves about 0.1%.
 WORK_ON_MANY_TONES, WORK_ON_ONE_TONE = 4e6, 3e4
+# Under linear limits it leaves up to 4% there, since which links may send is then a packing problem.
+WORK_UNDER_LIMITS = 2.5e5
 # The penalties adapt once a round, so they need many. A round has at least one sweep.
 MOST_ROUNDS = 150
 HOT, COLD = 0.6, 0.003
@@ -52,7 +54,8 @@ def plan(
     block: Block, effort: float | Array, for_shortfall: Bool[Array, ""], is_warm: Bool[Array, ""]
 ) -> Plan:
     users, tones, dtype = block.users, block.tones, block.noise.dtype
-    usual, most = (_sweeps(users, tones, max(_work(tones), x)) for x in (0, SHORTFALL_WORK))
+    least = 0 if block.constraints.limit is None else WORK_UNDER_LIMITS
+    usual, most = (_sweeps(users, tones, max(_work(tones), x)) for x in (least, SHORTFALL_WORK))
     sweeps = jnp.ceil(effort * jnp.where(for_shortfall, most, usual).astype(dtype))
     rounds = jnp.minimum(sweeps, MOST_ROUNDS)
     hot = jnp.where(is_warm, WARM, HOT).astype(dtype)

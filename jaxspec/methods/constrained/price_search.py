@@ -36,6 +36,8 @@ from jaxspec.moves.starts import first_power
 STEPS_A_ROUND = 5
 # A round costs several of the plain search's, so there are fewer, but enough for one long climb.
 SHARE_OF_ROUNDS, LEAST_ROUNDS = 0.2, 13
+# Self-interference changes which links should send, and the seed knows nothing of it.
+SHARE_WITH_SELF_INTERFERENCE = 0.6
 MARGIN = 5e-4  # on the targets, so that a rough climb meets them
 LARGEST_PERTURBATION = 3.0  # of the logarithms of the weights and prices, for up to six users
 # The first multiplier of each target, over the largest weight, where none is known. From zero, the
@@ -82,7 +84,11 @@ def _search(
     inner = InnerSettings(MARGIN, min(max(block.users, 4), 30), passes=1)
     oldest = max(6, block.users // 3)
     plain = rounds.count_rounds(1, block.users, block.tones)
-    length = max(SHARE_OF_ROUNDS * plain, min(plain, LEAST_ROUNDS))
+    is_blind = block.constraints.self_interference is not None
+    length = max(
+        (SHARE_WITH_SELF_INTERFERENCE if is_blind else SHARE_OF_ROUNDS) * plain,
+        min(plain, LEAST_ROUNDS),
+    )
 
     def step(_: Count, current: MultiplierIterate) -> MultiplierIterate:
         return multiplier_step(block, goal, current, inner)
