@@ -2,27 +2,28 @@
 
 import contextlib
 import os
-import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-PathLike = str | os.PathLike[str]
+from jaxspec.io.partials import PARTIAL_SUFFIX as PARTIAL_SUFFIX
+from jaxspec.io.partials import partial_file, remove_abandoned
 
-#: The end of an unfinished file's name. Only a killed process leaves one behind.
-PARTIAL_SUFFIX = ".partial"
+PathLike = str | os.PathLike[str]
 
 
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` once the block ends without an error.
 
-    After an error, a full disk or a kill, `path` is as it was.
+    After an error, a full disk or a kill, `path` is as it was. What a kill leaves beside it is
+    removed by a later write to that folder.
     """
-    target, partial = _plan(path)
-    try:
-        with partial.open("x+b") as file:
+    target = _target(path)
+    remove_abandoned(target.parent)
+    with _naming(path), partial_file(target) as partial:
+        with partial.open("r+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -30,13 +31,6 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             shutil.copymode(target, partial)
         partial.replace(target)
         sync_folder(target.parent)
-    except OSError as error:
-        if error.errno is None or error.filename not in (None, str(partial)):
-            raise
-        raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def sync_folder(folder: Path) -> None:
@@ -51,16 +45,26 @@ def sync_folder(folder: Path) -> None:
 
 def require_writable(path: PathLike) -> None:
     """Raise now what `atomic_write` would raise after the long work. Nothing is changed."""
-    _, partial = _plan(path)
+    target = _target(path)
+    with _naming(path), partial_file(target):
+        pass
+
+
+@contextlib.contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    """Give the system's errors about the partial file the name that the user knows."""
     try:
-        partial.touch(exist_ok=False)
+        yield
     except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    partial.unlink()
+        if error.errno is None or not str(error.filename or PARTIAL_SUFFIX).endswith(
+            PARTIAL_SUFFIX
+        ):
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from None
 
 
-def _plan(path: PathLike) -> tuple[Path, Path]:
-    """The file to replace, through any links, and a fresh name on the same file system."""
+def _target(path: PathLike) -> Path:
+    """The file to replace, through any links."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist; create it first")
@@ -68,4 +72,4 @@ def _plan(path: PathLike) -> tuple[Path, Path]:
         raise OSError(f"cannot write {path}: it is a folder or a device; name a file")
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(f"cannot write {path}: it is read-only; choose another name")
-    return target, target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
+    return target
