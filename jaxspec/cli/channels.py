@@ -26,7 +26,7 @@ _PHYSICAL = ("dsl", "d2d", "cellular")
 
 File = Annotated[
     Path | None,
-    typer.Argument(help="Channels: .npy, .npz, .mat, HDF5, CSV or TSV.", show_default=False),
+    typer.Argument(help="Channels: .npy, .npz, .mat, HDF5, CSV, TSV or .xlsx.", show_default=False),
 ]
 
 

@@ -62,9 +62,9 @@ def _problem_flags() -> dict[str, Declared]:
 class FileOptions:
     """The keywords of `jaxspec.load`, as flags."""
 
-    variable: Annotated[str | None, _file("NAME", "The array to read, if there are several.")] = (
-        None
-    )
+    variable: Annotated[
+        str | None, _file("NAME", "The array, column or sheet to read, if there are several.")
+    ] = None
     axes: Annotated[
         str | None,
         _file("ORDER", "A raw array's axes: batch,tx,rx,tone, or 'tx*rx,batch', or tone."),
@@ -72,6 +72,12 @@ class FileOptions:
     kind: Annotated[
         str | None,
         _file("KIND", "power, amplitude, db or loss-db. Default: power; amplitude if complex."),
+    ] = None
+    header: Annotated[
+        bool | None, _file("", "Whether a plain matrix's first row labels the columns.")
+    ] = None
+    index_column: Annotated[
+        bool | None, _file("", "Whether its first or last column labels the rows.")
     ] = None
     max_size: Annotated[
         str | None, _file("SIZE", "The most that a file may declare. Default: 2GB.")
@@ -84,8 +90,8 @@ class FileOptions:
         reading = read_problem(path, **given(self))
         for line in reading.summary():
             say(line)
-        if reading.doubt:
-            complain("warning", reading.doubt)
+        for doubt in reading.doubts:
+            complain("warning", doubt)
         return reading
 
 

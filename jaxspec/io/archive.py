@@ -165,8 +165,8 @@ def undamaged() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Put the file's name before each error."""
+def naming(path: Path | str) -> Iterator[None]:
+    """Put the name of the file or sheet before each error."""
     try:
         yield
     except ValueError as error:

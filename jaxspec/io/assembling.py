@@ -1,15 +1,16 @@
 """A source's arrays and the user's settings become a `Problem`, with an account of it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxspec.io import constraints
-from jaxspec.io.archive import Limit, declared_size
+from jaxspec.io.archive import Limit, declared_size, naming
 from jaxspec.io.gains import Source
 from jaxspec.io.plausibility import direct_snr_db
+from jaxspec.io.unused import listing
 from jaxspec.model import doubts, units
 from jaxspec.model import validation as v
 from jaxspec.model.axes import STANDARD, with_tone_and_user
@@ -27,8 +28,9 @@ class Reading(NamedTuple):
 
     Attributes:
         tone_numbers: the file's own numbers for the tones, unless they count from 0.
-        doubt: a warning, if the file was probably misread.
+        doubts: warnings that the file may have been misread.
         symbol_rate: the symbols a second, if they were given or a target needed them.
+        unused: the columns, variables and sheets of the file that are no part of the problem.
     """
 
     problem: Problem
@@ -36,8 +38,9 @@ class Reading(NamedTuple):
     power_unit: str | None = None
     gap: np.ndarray | None = None
     tone_numbers: np.ndarray | None = None
-    doubt: str | None = None
+    doubts: tuple[str, ...] = ()
     symbol_rate: float | None = None
+    unused: tuple[str, ...] = ()
 
     def summary(self) -> list[str]:
         """What to show, so that a wrong axis or unit is noticed."""
@@ -56,10 +59,11 @@ class Reading(NamedTuple):
         if heard.size < snr.size:
             line += f"; no signal on {snr.size - heard.size:,} of {snr.size:,} entries"
         limits = constraints.describe_constraints(problem, self.power_unit, self.symbol_rate)
-        return [self.origin, facts, line, *limits]
+        unused = [f"Not used: {listing(self.unused)}"] if self.unused else []
+        return [self.origin, *unused, facts, line, *limits]
 
 
-@doubts.held(doubts.Doubt.SNR)  # `doubt_about` knows the file, and gives better advice.
+@doubts.held(doubts.Doubt.SNR)  # `doubts_about` knows the file, and gives better advice.
 def apply_settings(
     source: Source,
     given: Mapping[str, Quantity],
@@ -71,16 +75,19 @@ def apply_settings(
     given = constraints.in_force(given)
     if source.normalised and "noise" in given:
         raise ValueError("the noise is already part of this problem; leave out --noise")
-    _require_enough({*given, *stored})
+    _require_enough({*given, *stored}, source.unused)
     tones, users = source.links.shape[-3:-1]
-    fixed = {f"the stored {name}": source.unit for name in _POWERS if name in stored}
+    fixed = dict(_stored_unit(source, name) for name in _POWERS if _has_scale(stored.get(name)))
     powers = units.parse_powers(
         {name: given.get(name) for name in _POWERS}, fixed, users, tones, tone_spacing
     )
     stated = _hertz("--symbol-rate", given.get("symbol_rate"))
     known = stated or _hertz("--tone-spacing", tone_spacing) or source.bandwidth
     others, needed = constraints.parse_fields(given, users, tones, known)
-    arrays = stored | powers.values | others
+    for name in stored.keys() & {name for name, unit in source.column_units.items() if unit}:
+        scale, used = _one(name, source, tone_spacing, known)
+        stored[name], needed = stored[name] * scale, needed or used
+    arrays: dict[str, Any] = stored | powers.values | others
     for name, values in arrays.items():
         if FIELDS[name].axes == BY_TONE:
             arrays[name] = with_tone_and_user(values, source.links.ndim - 3, tones, users)
@@ -106,12 +113,39 @@ def apply_settings(
     return Reading(problem, source.how, powers.unit, gap, numbers, symbol_rate=stated or needed)
 
 
-def _require_enough(present: set[str]) -> None:
+def _has_scale(power: np.ndarray | None) -> bool:
+    """Zero and infinity are the same in every unit."""
+    return power is not None and bool(((power != 0) & (power != math.inf)).any())
+
+
+def _stored_unit(source: Source, name: str) -> tuple[str, str | None]:
+    """A stored power in words, with how to state its unit if it has none, and that unit."""
+    if name not in source.column_units:
+        hint = " (a variable power_unit of 'W' would make it watts)" * (not source.unit)
+        return f"the stored {name}{hint}", source.unit
+    if source.column_units[name]:
+        return f"the column of {name}", "W"
+    return f"the column {name} (name it {name}_w for watts, or {name}_mw)", None
+
+
+def _one(
+    name: str, source: Source, tone_spacing: float | str | None, symbol_rate: float | None
+) -> tuple[np.ndarray, float | None]:
+    """The unit of a column in watts or nats, and the symbol rate if that was needed."""
+    one, (tones, users) = {name: f"1{source.column_units[name]}"}, source.links.shape[-3:-1]
+    with naming(f"the column of {name}, whose unit is read as in a flag"):
+        if FIELDS[name].is_power:
+            return units.parse_powers(one, {}, users, tones, tone_spacing).values[name], None
+        arrays, used = constraints.parse_fields(one, users, tones, symbol_rate)
+    return arrays[name], used
+
+
+def _require_enough(present: set[str], unused: Sequence[str]) -> None:
     needed = ["noise", *["budget"] * ("station_budget" not in present)]
     if missing := [f"--{name}" for name in needed if name not in present]:
         raise ValueError(
             f"pass {' and '.join(missing)}: bare numbers in one unit, or such as --noise -100dBm "
-            "--budget 23dBm"
+            "--budget 23dBm" + f" (not used: {listing(unused)})" * bool(unused)
         )
     require_whole_constraints(present, as_flags=True)
 

@@ -12,16 +12,14 @@ from typing import IO
 import h5py
 import numpy as np
 
-from jaxspec.io import matlab, octave
+from jaxspec.io import foreign, matlab, octave
 from jaxspec.io.archive import NUMBERS, TEXT, Archive, Limit, Variable, declared_size, undamaged
 from jaxspec.io.hdf5 import hdf5_variables
-from jaxspec.io.text import decode, split_lines
+from jaxspec.io.text import decode, read_lines, split_lines
+from jaxspec.io.workbooks import Table, is_workbook, read_sheet
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
-_REFUSED = {
-    b"Octave-1-": "it is in Octave's -binary format; save it with -v7, -hdf5 or -text",
-    b"\x1f\x8b": "it is compressed with gzip; expand it first",
-}
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 # What `save -ascii` writes, often under a name that ends in .mat.
 _ONLY_NUMBERS = re.compile(r"[-+.e\d\s]+")
 _LONGEST_NPY_HEADER = 10_000
@@ -38,16 +36,17 @@ def open_archive(path: Path, limit: Limit) -> Iterator[Archive | None]:
     if not beginning:
         raise ValueError("the file is empty")
     head, text, suffix = beginning[:128], decode(beginning), path.suffix.lower()
-    for sign, message in _REFUSED.items():
-        if head.startswith(sign):
-            raise ValueError(message)
+    foreign.refuse_by_beginning(path, head)
     with contextlib.ExitStack() as opened:
-        variables, is_matlab = None, False
+        variables, is_matlab, is_table = None, False, False
         with undamaged():
             if head.startswith(np.lib.format.MAGIC_PREFIX):
                 variables = {"array": _npy_variable(lambda: path.open("rb"), path)}
-            elif head.startswith(b"PK\x03\x04") or head.startswith(b"PK\x05\x06"):
-                variables = _npz_variables(opened.enter_context(zipfile.ZipFile(path)))
+            elif head.startswith(_ZIP):
+                members = opened.enter_context(zipfile.ZipFile(path))
+                _require_bounded_compression(members)
+                if not (is_table := is_workbook(members)):
+                    variables = _npz_variables(members) or foreign.refuse_zip(path, members)
             elif h5py.is_hdf5(path):
                 hdf5 = opened.enter_context(h5py.File(path, "r", locking=False))
                 variables, is_matlab = hdf5_variables(hdf5, head.startswith(b"MATLAB"))
@@ -60,12 +59,17 @@ def open_archive(path: Path, limit: Limit) -> Iterator[Archive | None]:
             lines = split_lines(decode(path.read_bytes()))
             with undamaged():
                 variables, is_matlab = octave.text_variables(lines), True
-        is_table = suffix == ".mat" and _ONLY_NUMBERS.fullmatch(text)
+        is_table = is_table or (suffix == ".mat" and bool(_ONLY_NUMBERS.fullmatch(text)))
         if variables is None and suffix in _BINARY_SUFFIXES and not is_table:
             raise ValueError(f"it is not a {suffix} file inside, or it is damaged")
-        if not variables and head.startswith(b"PK"):
-            raise ValueError("it is a zip file with no NumPy array; save a spreadsheet as CSV")
         yield None if variables is None else Archive(variables, limit, is_matlab)
+
+
+def read_table(path: Path, variable: str | None, limit: Limit) -> Table:
+    """The table in a file that `open_archive` gave as `None`."""
+    with path.open("rb") as file:
+        is_zip = file.read(4) in _ZIP
+    return read_sheet(path, variable, limit) if is_zip else Table(read_lines(path, limit), variable)
 
 
 def _npy_variable(open_stream: Callable[[], IO[bytes]], path: Path | None = None) -> Variable:
@@ -95,9 +99,13 @@ def _npy_variable(open_stream: Callable[[], IO[bytes]], path: Path | None = None
     )
 
 
+def _require_bounded_compression(archive: zipfile.ZipFile) -> None:
+    """Python expands the other kinds of compression without a bound."""
+    kinds = {member.compress_type for member in archive.infolist()}
+    if kinds - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise ValueError("neither NumPy nor a spreadsheet writes this kind of compression")
+
+
 def _npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-    # Python expands the other kinds of compression without a bound.
-    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
-        raise ValueError("NumPy does not write this kind of compression")
     return {m.filename[:-4]: _npy_variable(functools.partial(archive.open, m)) for m in members}

@@ -1,11 +1,12 @@
 """A raw array as power gains `[..., tone, tx, rx]`, by the axes and kind that the user states."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.io.tables import plain_name
+from jaxspec.io.names import kind_in_name
 from jaxspec.model import validation as v
 from jaxspec.model.axes import (
     Axes,
@@ -23,9 +24,6 @@ KINDS = {
     "db": "power gains in dB",
     "loss-db": "losses in dB",
 }
-#: The names of a column or variable that state its kind.
-NAMED_KINDS = {"gain_db": "db", "path_gain_db": "db"}
-NAMED_KINDS |= dict.fromkeys(("pathloss_db", "loss_db", "pl_db", "attenuation_db"), "loss-db")
 
 
 class Request(NamedTuple):
@@ -35,6 +33,8 @@ class Request(NamedTuple):
     axes: Axes | None
     kind: str | None
     overridden: frozenset[str]
+    header: bool | None = None
+    index_column: bool | None = None
 
 
 class Source(NamedTuple):
@@ -45,9 +45,12 @@ class Source(NamedTuple):
         how: the way it was read, in words.
         stored: the companions that the file holds.
         unit: their unit of power, if the file states one.
-        kind: what the file's values were taken for, one of `KINDS`.
+        kind: what the file's values were taken for, one of `KINDS`, if `--kind` could change it.
         tone_numbers: the file's own numbers for the tones, unless they count from 0.
         bandwidth: one tone's width in hertz, if the source knows it.
+        column_units: for companions from a table, the unit in each column's name, or "".
+        unused: the file's other columns, variables and sheets.
+        doubts: warnings that the file may have been misread.
     """
 
     links: np.ndarray
@@ -58,6 +61,19 @@ class Source(NamedTuple):
     kind: str | None = None
     tone_numbers: np.ndarray | None = None
     bandwidth: float | None = None
+    column_units: Mapping[str, str] = {}
+    unused: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+
+def as_request(options: dict[str, Any], overridden: frozenset[str]) -> Request:
+    """Take the keywords of `load` that say how to read a file out of `options`."""
+    taken = {name: options.pop(name, None) for name in Request._fields if name != "overridden"}
+    for name in ("header", "index_column"):
+        if not isinstance(taken[name], bool | None):
+            raise ValueError(f"{name} is {taken[name]!r}; use True or False, or leave it out")
+    taken["kind"] = parse_kind(taken["kind"])
+    return Request(overridden=overridden, **taken)
 
 
 def raw_gains(name: str, values: np.ndarray, request: Request, is_matlab: bool) -> Source:
@@ -65,7 +81,9 @@ def raw_gains(name: str, values: np.ndarray, request: Request, is_matlab: bool) 
     kind, values = choose_kind(name, values, request.kind), values.reshape(shape)
     v.require(name, values, power_gain_rule(kind))
     how = f"{name} {values.shape} as [{', '.join(axes)}], {KINDS[kind]}"
-    return Source(in_standard_order(as_power_gains(values, kind), axes), how, {}, kind=kind)
+    links = in_standard_order(as_power_gains(values, kind), axes)
+    doubts = doubts_about_sign(name, values, request.kind)
+    return Source(links, how, {}, kind=kind_in_question(name, values, kind), doubts=doubts)
 
 
 def require_axes(
@@ -75,7 +93,7 @@ def require_axes(
     if axes is None:
         raise ValueError(
             f"{name} has shape {shape}, and the order of its axes is never guessed, because "
-            f"swapping tx and rx is silently wrong; {suggest_axes(shape, '--axes')}"
+            f"swapping tx and rx is silently wrong; {advise_axes(shape)}"
         )
     names, full = parse_axes(axes, len(shape), "--axes"), shape
     if len(names) == 1 and sum(n > 1 for n in shape) <= 1:  # A row or a column.
@@ -88,15 +106,15 @@ def require_axes(
     return names, full
 
 
+def advise_axes(shape: Shape) -> str:
+    links = "; for many single links, pass --axes batch,tone or --axes tone,batch"
+    return suggest_axes(shape, "--axes") + links * (len(shape) == 2 and 1 < min(shape) < max(shape))
+
+
 def parse_kind(kind: str | None) -> str | None:
     if kind is not None:
         v.require_choice("--kind", kind := str(kind).lower().replace("_", "-"), tuple(KINDS))
     return kind
-
-
-def kind_in_name(name: str) -> str | None:
-    last = plain_name(name.rpartition("/")[2])
-    return next((kind for known, kind in NAMED_KINDS.items() if plain_name(known) == last), None)
 
 
 def choose_kind(name: str, values: np.ndarray, kind: str | None) -> str:
@@ -106,6 +124,29 @@ def choose_kind(name: str, values: np.ndarray, kind: str | None) -> str:
     if is_complex and kind != "amplitude":
         raise ValueError(f"{name} is complex, so it holds amplitudes; leave out --kind {kind}")
     return kind
+
+
+def kind_in_question(name: str, values: np.ndarray, kind: str) -> str | None:
+    """`kind`, unless the values and their name leave no other, so that no advice offers one."""
+    if values.dtype.kind == "c" or (kind == "amplitude" and (values < 0).any()):
+        return None
+    if (named := kind_in_name(name)) is None:
+        return kind
+    # A direct gain is at least as large as most others, so this looks at the largest.
+    return kind if (values.max() if named == "db" else -values.min()) > 0 else None
+
+
+def doubts_about_sign(name: str, values: np.ndarray, kind: str | None) -> tuple[str, ...]:
+    """Some write a path loss as a negative number."""
+    if kind is not None or kind_in_name(name) != "loss-db" or values.dtype.kind == "c":
+        return ()
+    finite = values[np.isfinite(values)]
+    if not finite.size or finite.max() > 0 or finite.min() == 0:
+        return ()
+    return (
+        f"{name} is negative, and is read as a loss that amplifies; if the values are gains in dB, "
+        "pass --kind db, or else confirm them with --kind loss-db",
+    )
 
 
 def power_gain_rule(kind: str) -> v.Rule:

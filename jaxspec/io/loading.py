@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from jaxspec.io import constraints
 from jaxspec.io.archive import MAX_SIZE, Limit, naming
 from jaxspec.io.assembling import Reading, apply_settings
 from jaxspec.io.atomic import PathLike
-from jaxspec.io.gains import Request, parse_kind
-from jaxspec.io.plausibility import doubt_about
+from jaxspec.io.gains import as_request
+from jaxspec.io.plausibility import doubts_about
 from jaxspec.io.sources import COMPANIONS, read_source
 from jaxspec.model.problem import Problem
 from jaxspec.model.units import Quantity
@@ -36,13 +37,16 @@ def load(
     station: Quantity | None = None,
     station_budget: Quantity | None = None,
     symbol_rate: float | str | None = None,
+    header: bool | None = None,
+    index_column: bool | None = None,
 ) -> Problem:
-    """Read channels from a .npy, .npz, .mat, HDF5, CSV or TSV file. Nothing is unpickled.
+    """Read channels from a .npy, .npz, .mat, HDF5, CSV, TSV or .xlsx file. Nothing is unpickled.
 
-    The keywords are the command line's flags, and errors name them as flags.
+    The keywords are the command line's flags, and errors name them as flags. A column or variable
+    that is not used gives a warning if its name suggests a part of the problem.
 
     Args:
-        variable: the array to read, if the file has several.
+        variable: the array, column or sheet to read, if the file has several.
         axes: the order of a raw array, such as "batch,tx,rx,tone". It is never guessed. Saved
             problems and tables with a header need none. "tx*rx" is a flattened matrix, and
             "tone" alone is one link.
@@ -50,7 +54,7 @@ def load(
             complex ones amplitudes. An absurd SNR, the sign of a wrong kind, gives a warning.
         noise, budget, mask: numbers as in `Problem.from_gains`, or text such as "23dBm",
             "110mW,90mW" or "-140dBm/Hz". With units, the problem is in watts. They and `weights`
-            default to the file's variables of the same name.
+            default to the file's variables or columns of the same name.
         gap: the SNR gap: a linear ratio, or text such as "12.8dB".
         tone_spacing: in hertz, or text such as "15kHz", for powers per hertz.
         max_size: refuse a file that declares more than this many bytes.
@@ -58,12 +62,14 @@ def load(
         max_bits, max_sinr: one cap, as the bits on a tone, or as a linear ratio or "30dB".
         station, station_budget: as in `Problem`, or text such as "0,0,1" and "38dBm". With no
             `budget`, a link may take all of its station's. Like `min_rate` and `max_sinr`, they
-            default to the file's variables of the same name, and the word "none" leaves those out.
+            default to the file's own, and the word "none" leaves those out.
         symbol_rate: symbols a second, for a target in bit/s. By default, `tone_spacing`.
+        header, index_column: whether a plain matrix has a row, and a column, of labels. They are
+            needed only where labels are numbers that could be gains, and a warning says so.
     """
     reading = read_problem(**locals())
-    if reading.doubt:
-        warnings.warn(f"{path}: {reading.doubt}", stacklevel=2)
+    for doubt in reading.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
     return reading.problem
 
 
@@ -74,12 +80,14 @@ def load_tone_numbers(
     axes: str | Sequence[str] | None = None,
     kind: str | None = None,
     max_size: float | str = MAX_SIZE,
+    header: bool | None = None,
+    index_column: bool | None = None,
 ) -> np.ndarray:
     """The file's number for each tone that `load` gives, or 0, 1, 2 and so on if it has none.
 
     A `Problem` holds no labels, so pass these to `save` as `tone_numbers`.
     """
-    path, request = Path(path), Request(variable, axes, parse_kind(kind), frozenset(COMPANIONS))
+    request, path = as_request(dict(locals()), frozenset(COMPANIONS)), Path(path)
     with naming(path):
         source = read_source(path, request, Limit(max_size))
     return np.arange(source.links.shape[-3]) if source.tone_numbers is None else source.tone_numbers
@@ -88,21 +96,18 @@ def load_tone_numbers(
 def read_problem(
     path: PathLike,
     *,
-    variable: str | None = None,
-    axes: str | Sequence[str] | None = None,
-    kind: str | None = None,
     max_size: float | str = MAX_SIZE,
     tone_spacing: float | str | None = None,
-    **settings: Quantity | None,
+    **options: Any,
 ) -> Reading:
     """`load`, with an account of how the file was read."""
-    kind = parse_kind(kind)
     path, limit = Path(path), Limit(max_size)
-    given = {name: value for name, value in settings.items() if value is not None}
+    given = {name: value for name, value in options.items() if value is not None}
+    request = as_request(given, constraints.replaced(given))
     with naming(path):
-        request = Request(variable, axes, kind, constraints.replaced(given))
         source = read_source(path, request, limit)
         reading = apply_settings(source, given, tone_spacing, limit)
     stored = "" if source.normalised else ", ".join(source.stored)
     origin = f"Read {path}: {source.how}" + (f"; {stored} from the file" if stored else "")
-    return reading._replace(origin=origin, doubt=doubt_about(reading.problem, source))
+    doubts = doubts_about(reading.problem, source, {*given, *request.overridden})
+    return reading._replace(origin=origin, doubts=doubts, unused=source.unused)

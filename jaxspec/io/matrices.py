@@ -1,200 +1,281 @@
-"""A table in text that is a plain matrix, with or without labels for its rows and columns."""
+"""A plain matrix in text, without the header row and the index column that label it."""
 
-import contextlib
 import itertools
-import re
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxspec.io.text import (
-    DELIMITERS,
-    TITLE_LINES,
-    NumberReader,
-    is_comment,
-    is_number,
-    split_line,
-    split_rows,
+from jaxspec.io.matrix_cells import Aside, Grid, column, find_grid, require_no_lost_row
+from jaxspec.io.names import names_an_index
+from jaxspec.io.numbering import (
+    LONG_RUN,
+    Cells,
+    are_labels,
+    are_names,
+    are_whole,
+    as_whole,
+    counts,
+    may_be_labels,
 )
-
-Cells = list[str]
-
-_MISSING = re.compile(r"|-|nan|n/?a|null|none|#[A-Z/0]+[!?]?", re.I)
+from jaxspec.io.text import is_comment, is_number
+from jaxspec.io.unused import listing
 
 
 class Matrix(NamedTuple):
-    """The numbers from `line` on. Where there are no labels, their lists are empty."""
+    """The cells that hold gains, and their labels. Where there are none, a list is empty.
 
-    values: np.ndarray
-    line: int
+    Attributes:
+        grid: those cells as its rows.
+        remarks: which numbers were taken for labels, in words.
+        doubts: warnings of numbers that may be labels or gains.
+    """
+
+    grid: Grid
     header: Cells
     row_labels: Cells
     corner: str
+    remarks: list[str]
+    doubts: list[str]
 
 
-def read_matrix(lines: Sequence[str], square: bool) -> Matrix:
-    """Read the numbers after any title, without a header row and an index column such as pandas'.
+def read_matrix(
+    lines: Sequence[str], axes: Sequence[str], header: bool | None, index: bool | None
+) -> Matrix:
+    """Labels may be numbers too, so the shape that `axes` need helps to tell them.
 
-    Labels may be numbers too, so `square`, whether tx and rx are the axes, helps to tell them.
+    Args:
+        header, index: whether there is a header and an index column, if the user said so.
     """
-    first, delimiter = _find_numbers(lines)
-    rows = [row for row in split_rows(lines, delimiter, first) if not is_comment(row[1])]
-    # A sheet may leave its first columns empty.
-    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
-    table = [cells[margin:] for _, cells in rows]
-    above = next((i for i in reversed(range(first)) if _is_filled(lines[i], delimiter)), None)
-    header = [] if above is None else split_line(lines[above], delimiter)[margin:]
-    if not table[0][0]:
+    grid, square = find_grid(lines, has_header=header is not False), _is_square(axes)
+    if not grid.rows[0][0]:
         # Under an empty corner, labels may have been given the format of the numbers.
-        table = [list(map(_as_whole, table[0])), *([_as_whole(x[0]), *x[1:]] for x in table[1:])]
-    if _is_header(table, header, square, rows[0][0]):
-        header, table, rows = table[0], table[1:], rows[1:]
-    elif not table[0][0]:
-        raise ValueError(
-            f"line {rows[0][0]}: cell {margin + 1} is empty; write a number there, or if this is a "
-            "header, label the rows and columns with names, or count them from 0 or 1"
-        )
-    elif not square:
-        _require_no_lost_row(lines, above, header, [line for line, _ in rows], len(table[0]))
-    indexed = _has_index(table, header, square)
+        rows = [[as_whole(cells[0]), *cells[1:]] for cells in grid.rows[1:]]
+        grid = grid._replace(rows=[list(map(as_whole, grid.rows[0])), *rows])
+    top, *body = grid.rows
+    on_top = _header_on_top(grid, square, header)
+    if not (on_top or square):
+        require_no_lost_row(lines, grid)
+    if header is False:
+        grid = grid._replace(above=[])
+    rows, names = (body, top) if on_top else (grid.rows, grid.above)
+    at = _index_column(rows, names, square) if index is None else _stated_index(grid, rows, index)
 
-    reader, width, values = NumberReader(delimiter), len(table[0]) - indexed, []
-    for (line, _), cells in zip(rows, table, strict=True):
-        numbered = enumerate(cells[indexed:], margin + indexed + 1)
-        values.append([reader.read(cell, line, f"cell {i}") for i, cell in numbered])
-        if len(values[-1]) != width:
-            raise ValueError(
-                f"line {line} has {len(values[-1])} numbers and line {rows[0][0]} has {width}; "
-                "every row needs as many"
-            )
-    reader.finish()
-    corner = header[0] if indexed and len(header) == width + 1 else ""
-    header = header[-width:] if len(header) in (width, width + indexed) else []
-    index = [cells[0] for cells in table] if indexed else []
-    array = np.array(values)
-    if square and sorted(header) == sorted(index) and len(set(index)) == width:
-        # The same users label both, so their direct gains go on the diagonal.
-        array, header = array[:, [header.index(label) for label in index]], index
-    return Matrix(array, rows[0][0], header, index, corner)
-
-
-def _is_filled(line: str, delimiter: str) -> bool:
-    return bool(line.strip(f" \t{delimiter}"))
-
-
-def _require_no_lost_row(
-    lines: Sequence[str], above: int | None, header: Cells, numbers: list[int], width: int
-) -> None:
-    """Without a square shape to miss it, a bad row could pass for a title or a blank line."""
-    if above is not None and not (header and is_comment(header)):
-        missing = all(_MISSING.fullmatch(cell) for cell in header)
-        if missing or (width == len(header) == 1 and re.search(r"(^|\s)-?\d+[.,]\d+$", header[0])):
-            raise ValueError(
-                f"line {above + 1} is {lines[above].strip()[:40]!r}, which is no number; write one "
-                "there, or begin the line with # if it is a title"
-            )
-        if width == 1 and len(header) == 1 and re.fullmatch(r"gain(\W*_?db\W*)?", header[0], re.I):
-            numbers = [above + 1, *numbers]
-    blanks = [
-        next((n for n in range(a + 1, b) if not lines[n - 1].strip(' \t",;')), None)
-        for a, b in itertools.pairwise(numbers)
+    # What the file leaves open, and the user did not state.
+    is_open = header is None and not (on_top or _has_names_above(grid))
+    tops = [True] * (is_open and _is_labels(top, body, at))
+    below = body if tops else rows
+    sides = [i for i in (0, -1) if index is None and at is None and _is_index(below, i)]
+    others = [
+        (first, side)
+        for first, side in itertools.product([on_top, *tops], [at, *sides])
+        if _fits(axes, len(grid.rows) - first, len(rows[-1]) - (side is not None))
     ]
-    # Some programs put a blank line after every row.
-    if width == 1 and any(blanks) and not all(blanks):
+    if others and (on_top, at) not in others and _are_surely_labels(grid.rows, *others[0]):
+        on_top, at = others[0]
+        others = [(first, side) for first, side in others if first >= on_top and at in (None, side)]
+    if on_top and at is None and index is None and len(top) == len(body[0]) - 1:
+        at = _unnamed_column(body, grid.lines[0])
+    doubts = _doubts(grid, on_top, at, others, header is None, index is None)
+    return _without_labels(grid, on_top, at)._replace(doubts=doubts)
+
+
+def _is_square(axes: Sequence[str]) -> bool:
+    return not axes or "tx" in axes
+
+
+def _fits(axes: Sequence[str], *shape: int) -> bool:
+    if _is_square(axes):
+        return shape[0] == shape[1] > 0
+    if len(axes) == 1:
+        return min(shape) == 1
+    flattened = (n for axis, n in zip(axes, shape, strict=False) if "*" in axis)
+    return min(shape) > 0 and all(math.isqrt(n) ** 2 == n for n in flattened)
+
+
+def _has_names_above(grid: Grid) -> bool:
+    names, width = grid.above, len(grid.rows[0])
+    return len(set(names)) == len(names) == width > 1 and not is_comment(names)
+
+
+def _header_on_top(grid: Grid, square: bool, stated: bool | None) -> bool:
+    """Whether the first row with numbers is a header, as stated or beyond doubt."""
+    top, *body = grid.rows
+    if stated is None:
+        on_top = grid.names_on_top or _is_header(grid, square)
+    elif stated and len(grid.above) == len(top) and not grid.names_on_top:
+        # Or else the line above is the header that was meant.
+        on_top = not _has_names_above(grid) and may_be_labels(top, body)
+    else:
+        on_top = stated
+    if not (on_top or top[0]):
         raise ValueError(
-            f"line {next(filter(None, blanks))} is empty, which in a single column may be a lost "
-            "value; write a number there, or remove the line"
+            f"line {grid.lines[0]}: cell {grid.places[0]} is empty; write a number there, or if "
+            "this is a header, pass --header"
         )
+    if on_top and not body:
+        raise ValueError(f"there are no rows under the header on line {grid.lines[0]}")
+    return on_top
 
 
-def _is_header(table: list[Cells], above: Cells, square: bool, line: int) -> bool:
-    """Whether the first row with numbers only numbers the columns."""
-    top, body = table[0], table[1:]
+def _stated_index(grid: Grid, rows: list[Cells], stated: bool) -> int | None:
+    """The first column, unless only another one looks like labels."""
+    others = [
+        x for x in grid.aside if names_an_index(x.name) or not x.name and are_labels(x.cells[1:])
+    ]
+    if not stated:
+        if numbered := [x.place for x in others if is_number(x.cells[-1])]:
+            raise ValueError(
+                f"its header makes column {numbered[0]} an index; leave out --no-index-column"
+            )
+        return None
+    if _is_index(rows, 0):
+        return 0
+    return None if others else -1 if _is_index(rows, -1) else 0
+
+
+def _is_labels(top: Cells, body: list[Cells], at: int | None) -> bool:
+    cut = slice(None) if at is None else slice(1, None) if at == 0 else slice(-1)
+    return may_be_labels(top[cut], [cells[cut] for cells in body])
+
+
+def _is_index(rows: list[Cells], at: int) -> bool:
+    if (width := len(rows[0])) < 2 or any(len(cells) != width for cells in rows):
+        return False
+    columns = [list(cells) for cells in zip(*rows, strict=True)]
+    labels = columns.pop(at)
+    return are_names(labels) or may_be_labels(labels, columns)
+
+
+def _unnamed_column(rows: list[Cells], line: int) -> int:
+    """A header that is one cell short leaves out the index column, at either end."""
+    ends = {at: [cells[at] for cells in rows] for at in (0, -1)}
+    for are_telling in (counts, are_labels):
+        if len(found := [at for at, cells in ends.items() if are_telling(cells)]) == 1:
+            return found[0]
+    raise ValueError(
+        f"the header on line {line} is one cell shorter than the rows; if their first column is "
+        "labels, pass --index-column"
+    )
+
+
+def _are_surely_labels(rows: list[Cells], on_top: bool, at: int | None) -> bool:
+    """Two values that are not whole differ from the rest by chance."""
+    sides = [rows[0]] * on_top + ([] if at is None else [[x[at] for x in rows[on_top:]]])
+    return all(len(cells) > 2 or (len(cells) > 1 and are_whole(cells)) for cells in sides)
+
+
+def _doubts(
+    grid: Grid,
+    on_top: bool,
+    at: int | None,
+    others: list[tuple[bool, int | None]],
+    header_is_open: bool,
+    index_is_open: bool,
+) -> list[str]:
+    """Warn where the file fits the axes both with a row or column as labels, and as gains."""
+    rows, doubts = grid.rows[on_top:], []
+    if (on_top, at) not in others:
+        return []
+    # Among whole numbers, a short run of 0, 1, 2 may be gains.
+    all_whole = all(are_whole([cell]) for cells in grid.rows for cell in cells) and not grid.aside
+    all_whole = all_whole and len(rows) != len(rows[0]) - (at is not None)
+    is_header_doubtful = all_whole and at is None and len(rows[0]) < LONG_RUN
+    is_index_doubtful = all_whole and not on_top and len(rows) < LONG_RUN and not grid.above
+    if header_is_open and (is_header_doubtful if on_top else any(first for first, _ in others)):
+        doubts.append(
+            f"line {grid.lines[0]} ({_beginning(grid.rows[0])}) may be a header or gains, and is "
+            f"read as {'a header' if on_top else 'gains'}; pass --header or --no-header"
+        )
+    sides = [side for _, side in others if side != at] + [at] * is_index_doubtful
+    if index_is_open and (sides := [side for side in sides if side is not None]):
+        cells = [cells[sides[0]] for cells in rows]
+        doubts.append(
+            f"the {'last' if sides[0] else 'first'} column ({_beginning(cells)}) may be labels or "
+            f"gains, and is read as {'gains' if at is None else 'labels'}; pass --index-column or "
+            "--no-index-column"
+        )
+    return doubts
+
+
+def _beginning(cells: Cells) -> str:
+    return listing(cells[:4]) + ", ..." * (len(cells) > 4)
+
+
+def _without_labels(grid: Grid, on_top: bool, at: int | None) -> Matrix:
+    header, remarks = grid.above, []
+    if on_top:
+        header, remarks = grid.rows[0], [f"line {grid.lines[0]} is a header"]
+        aside = [Aside(cells[0], place, cells[1:]) for _, place, cells in grid.aside]
+        grid = grid._replace(rows=grid.rows[1:], lines=grid.lines[1:], aside=aside)
+    width, labels, corner = len(grid.rows[0]), [], ""
+    if at is not None:
+        remarks.append(f"the {'last' if at else 'first'} column is labels")
+        width, labels = width - 1, [cells[at] for cells in grid.rows]
+        cut = slice(-1) if at else slice(1, None)
+        grid = grid._replace(rows=[cells[cut] for cells in grid.rows], places=grid.places[cut])
+        if len(header) == width + 1:
+            corner, header = header[at], header[cut]
+    return Matrix(grid, header if len(header) == width else [], labels, corner, remarks, [])
+
+
+def _is_header(grid: Grid, square: bool) -> bool:
+    """Whether the first row with numbers surely only labels the columns."""
+    top, *body = grid.rows
     if not body:
         return False
-    index = [cells[0] for cells in body]
+    index = column(body, 0)
     cornerless = len(top) == len(body[0]) - 1
-    named_corner = not is_number(top[0]) and len(above) != len(top)
+    named_corner = (not is_number(top[0]) and len(grid.above) != len(top)) or names_an_index(top[0])
     if cornerless or not top[0] or named_corner:
         labels = top if cornerless else top[1:]
-        if not _are_whole(labels):
+        has_index = counts(index) or names_an_index(top[0])
+        has_index = has_index or (not (top[0] and named_corner) and are_labels(index))
+        if has_index and len(index) > 1 and may_be_labels(labels, [x[1:] for x in body]):
+            return True
+        if not are_whole(labels):
             return False
-        if not top[0] and _counts(labels, (0,)) and (len(labels) > 1 or not square):
+        if not top[0] and counts(labels, (0,)) and (len(labels) > 1 or not square):
             return True  # pandas' own header, above an index of any kind
         # A row of whole numbers with one bad cell must not pass for a header.
-        if _are_names(index):
-            return not top[0] or (len(labels) == len(index) if square else _counts(labels, (0,)))
+        if are_names(index):
+            return not top[0] or (len(labels) == len(index) if square else counts(labels, (0,)))
         if not square:
-            return _are_whole(index) and (_counts(labels) or (not top[0] and _counts(index)))
-        return sorted(labels) == sorted(index) or (_counts(labels) and _counts(index))
-    if not _counts(top, starts=(0,)):
+            return are_whole(index) and (counts(labels) or (not top[0] and counts(index)))
+        return sorted(labels) == sorted(index) or (counts(labels) and counts(index))
+    if not counts(top, starts=(0,)):
         return False
     if square:
         return len(body) == len(top) > 1
-    if len(top) < 3 and not any(_are_whole([cell]) for cells in body for cell in cells):
+    if len(top) < 3 and not any(are_whole([cell]) for cells in body for cell in cells):
         raise ValueError(
-            f"line {line} may be a header or gains; remove it if it is a header, or else write 0.0"
+            f"line {grid.lines[0]} may be a header or gains; pass --header or --no-header"
         )
     return len(top) >= 3
 
 
-def _has_index(table: list[Cells], header: Cells, square: bool) -> bool:
-    """Whether the first column only labels the rows."""
-    first, width = [cells[0] for cells in table], len(table[0])
+def _index_column(rows: list[Cells], header: Cells, square: bool) -> int | None:
+    """The column that surely only labels the rows: the first, 0, or the last, -1."""
+    first, width = column(rows, 0), len(rows[0])
     has_corner = len(header) == width and not header[0] and all(header[1:])
-    if has_corner and (not square or _are_whole(first) or _are_names(first)):
-        return True
-    if width < 2 or (square and width != len(table) + 1):
-        return False
-    if _are_names(first):
-        return len(first) > 1 or len(header) == width
-    if not _are_whole(first):
-        return False
-    if len(header) == width - 1 and _are_whole(header):
-        return True
+    if has_corner and (not square or are_labels(first)):
+        return 0
+    if width < 2 or (square and width != len(rows) + 1):
+        return None
+    if are_names(first):
+        return 0 if len(first) > 1 or len(header) == width else None
     # A few gains may count up by chance. In a square table the extra column settles it.
     is_long = len(first) >= (2 if square else 3)
-    if len(header) == width:
-        return square or header[0].lower() in ("tone", "batch") or (is_long and _counts(first))
-    return is_long and _counts(first, starts=(0,))
-
-
-def _as_whole(cell: str) -> str:
-    """3 for 3.0 or 3.00E+00. Any other cell stays as it is."""
-    with contextlib.suppress(ValueError):
-        if is_number(cell) and float(cell).is_integer():
-            return str(int(float(cell)))
-    return cell
-
-
-def _are_whole(cells: Cells) -> bool:
-    """Whether the cells are distinct whole numbers, as labels are."""
-    return len(set(cells)) == len(cells) and all(re.fullmatch("-?[0-9]{1,15}", x) for x in cells)
-
-
-def _counts(cells: Cells, starts: tuple[int, ...] = (0, 1)) -> bool:
-    runs = (list(range(start, start + len(cells))) for start in starts)
-    return _are_whole(cells) and sorted(map(int, cells)) in runs
-
-
-def _are_names(cells: Cells) -> bool:
-    return not any(is_number(cell) or _MISSING.fullmatch(cell) for cell in cells)
-
-
-def _find_numbers(lines: Sequence[str]) -> tuple[int, str]:
-    """The index of the first line that holds a number, and what separates its cells."""
-    head = [(i, x) for i, x in enumerate(lines[:TITLE_LINES]) if not is_comment([x.strip()])]
-    for index, line in head:
-        splits = {d: [cell for cell in split_line(line, d) if cell] for d in DELIMITERS}
-        for delimiter, cells in splits.items():
-            if len(cells) > 1 and all(map(is_number, cells)):
-                return index, delimiter
-        # A row with a bad cell must be reported, not passed over as a title.
-        for delimiter, cells in splits.items():
-            if delimiter != " " and len(cells) > 1 and 2 * sum(map(is_number, cells)) >= len(cells):
-                return index, delimiter
-        for delimiter in (",", ";", "\t"):
-            if len(splits[delimiter]) == 1 and is_number(splits[delimiter][0]):
-                return index, delimiter
-    raise ValueError("found neither the header tone,tx,rx,gain nor a table of numbers")
+    last = column(rows, width - 1)
+    if are_whole(first):
+        is_likelier = counts(first) or not (counts(last) and len(last) > 1)
+        if len(header) == width:
+            is_named = names_an_index(header[0])
+            is_index = (square and is_likelier) or is_named
+            is_index = is_index or (is_long and counts(first))
+        else:
+            is_index = len(header) == width - 1 and are_whole(header)
+            is_index = is_index and is_likelier
+            is_index = is_index or (is_long and counts(first, starts=(0,)))
+        if is_index:
+            return 0
+    return -1 if is_long and counts(last, starts=(0, 1) if square and header else (0,)) else None

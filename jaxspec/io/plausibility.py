@@ -1,9 +1,12 @@
-"""An SNR that no link has is the sign of a wrong kind or unit. Say which is likely."""
+"""The signs that a file was misread, such as an SNR that no link has, with their likely cause."""
+
+from collections.abc import Collection
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxspec.io.gains import Source
+from jaxspec.io.unused import doubts_about_unused, listing
 from jaxspec.model.plausibility import judge_snr
 from jaxspec.model.problem import Problem
 
@@ -27,7 +30,18 @@ def direct_snr_db(problem: Problem) -> Float[np.ndarray, "*batch N K"]:
         return 10 * (np.log10(even) - np.log10(np.asarray(problem.noise, float)))
 
 
-def doubt_about(problem: Problem, source: Source) -> str | None:
+def doubts_about(problem: Problem, source: Source, given: Collection[str]) -> tuple[str, ...]:
+    """Every warning about a file. `given` are the settings that the user stated."""
+    unused = doubts_about_unused(source.unused, {*given, *source.stored})
+    if source.unused and not unused and source.links.any() and np.isinf(problem.noise).all():
+        unused.append(
+            f"every direct gain is zero, and {listing(source.unused)} is not used; put the direct "
+            "gains on the diagonal"
+        )
+    return *source.doubts, *unused, *filter(None, [_doubt_about_snr(problem, source)])
+
+
+def _doubt_about_snr(problem: Problem, source: Source) -> str | None:
     """A warning if the median link is absurd on its best tone. Single fades are no cause."""
     verdict = judge_snr(vars(problem), source.links)
     if verdict.too_high:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, declared_size, naming
 from jaxspec.io.atomic import PathLike
-from jaxspec.io.binary import open_archive
+from jaxspec.io.binary import open_archive, read_table
 from jaxspec.io.tables import check_version, find_header, own_numbers, read_entries
-from jaxspec.io.text import read_lines, split_rows
+from jaxspec.io.text import split_rows
 from jaxspec.model import fields as problem_fields
 from jaxspec.model.describing import BITS_PER_NAT
 from jaxspec.model.problem import Problem
@@ -79,13 +79,15 @@ def load_result(
     """Read what `save` or `jaxspec solve` wrote, or any file with powers `[..., tone, user]`.
 
     Args:
-        variable: the array of powers, if it is not named "power" and the file has several.
+        variable: the array of powers, if it is not named "power" and the file has several. In a
+            table it is the column, and in a workbook the sheet, or "Sheet/column".
         max_size: refuse a file that declares more than this many bytes.
     """
     path, limit = Path(path), Limit(max_size)
     with naming(path), open_archive(path, limit) as archive:
         if archive is None:
-            return _from_text(read_lines(path, limit), limit)
+            table = read_table(path, variable, limit)
+            return _from_text(table.lines, table.variable or "power", limit)
         return _from_archive(archive, variable)
 
 
@@ -145,13 +147,13 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
     return _result(flat, values, archive.text("settings"), power.shape[:-2])
 
 
-def _from_text(lines: list[str], limit: Limit) -> Result:
-    fields = [name for name in _fields_of(check_version(lines)) if name in COLUMNS]
+def _from_text(lines: list[str], name: str, limit: Limit) -> Result:
+    fields = [x for x in _fields_of(check_version(lines)) if x in COLUMNS and x != name]
     extras = ["batch", "tone", "settings", *fields]
-    if (header := find_header(lines, [["user"], ["power"]], extras)) is None:
-        raise ValueError("found no header batch,tone,user,power")
+    if (header := find_header(lines, [["user"], [name]], extras)) is None:
+        raise ValueError(f"found no header batch,tone,user,{name}")
     columns, settings = header.columns, None
-    numeric = [name for name in ("power", *fields) if name in columns]
+    numeric = [x for x in (name, *fields) if x in columns]
     unbounded = set(fields) - {TONE_NUMBER, "bits", "station"}
     entries = read_entries(lines, header, POWER_AXES, numeric, limit, unbounded)
     arrays = entries.values
@@ -159,7 +161,7 @@ def _from_text(lines: list[str], limit: Limit) -> Result:
         rows = (cells for _, cells in split_rows(lines, header.delimiter, header.line))
         cells = (cell for row in rows for cell in row[columns["settings"] :][:1])
         settings = next(filter(None, cells), None)
-    power = arrays.pop("power")
+    power = arrays.pop(name)
     if power.dtype.kind == "c":
         raise ValueError("it holds complex numbers; powers are real")
     if np.isinf(power).any():

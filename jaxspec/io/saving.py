@@ -21,6 +21,7 @@ from jaxspec.model.constraints import constraints_of
 from jaxspec.model.describing import BITS_PER_NAT
 from jaxspec.model.problem import Problem, broadcast_problem, require_problem
 from jaxspec.model.solution import Solution, Status
+from jaxspec.model.tensors import on_host
 
 if TYPE_CHECKING:
     from jaxspec.bounds.certificate import Certificate
@@ -41,7 +42,7 @@ def save(
     tone_numbers: ArrayLike | Sequence[int] | None = None,
     problem: Problem | None = None,
 ) -> None:
-    """Save as .npz, .mat or .h5, and a solution also as .csv or .tsv.
+    """Save as .npz, .mat or .h5, and a solution, JAX's or PyTorch's, also as .csv or .tsv.
 
     An existing file is replaced only once the new one is complete. `load` reads a problem back,
     and `jaxspec.io.load_result` a solution. A goal other than the sum-rate is named in `settings`.
@@ -55,6 +56,7 @@ def save(
     """
     if power_unit not in (None, "W"):
         raise ValueError(f"power_unit is {power_unit!r}; use 'W' for watts, or leave it out")
+    content, tone_numbers = on_host(content), on_host(tone_numbers)
     if v.is_traced(content):
         raise TypeError("save needs values, so it cannot run under jit, vmap or grad")
     if not isinstance(content, Problem | Solution):
@@ -180,6 +182,6 @@ def _write(path: PathLike, suffix: str, contents: Contents) -> None:
 
 
 def _as_json(value: object) -> object:
-    if hasattr(value, "__array__"):
+    if hasattr(value := on_host(value), "__array__"):
         return np.asarray(value).tolist()
     return getattr(value, "__name__", None) or str(value)

@@ -1,16 +1,15 @@
 """What a problem file holds, before the user's powers are applied to it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from jaxspec.io.archive import NUMBERS, Archive, Limit
-from jaxspec.io.binary import open_archive
+from jaxspec.io.archive import NUMBERS, Archive, Limit, naming
+from jaxspec.io.binary import open_archive, read_table
 from jaxspec.io.gains import Request, Source, raw_gains
 from jaxspec.io.results import TONE_NUMBER, as_tone_numbers
 from jaxspec.io.table_sources import from_text
-from jaxspec.io.text import read_lines
 from jaxspec.model.axes import Shape, parse_axes
 from jaxspec.model.fields import KEYWORDS
 
@@ -22,13 +21,37 @@ _NOT_GAINS = {*COMPANIONS, "format_version"}
 def read_source(path: Path, request: Request, limit: Limit) -> Source:
     with open_archive(path, limit) as archive:
         if archive is None:
-            return from_text(read_lines(path, limit), request, limit)
+            return _from_table(path, request, limit)
+        require_no_table_flags(request)
         own = archive.own_format()
         if own == "problem" and request.variable in (None, "crosstalk"):
             return _from_saved_problem(archive, request)
         if own not in (None, "problem") and request.variable is None:
             raise ValueError(f"it holds a {own}, not a problem; pass the file of channels")
         return _from_raw_array(archive, request)
+
+
+def require_no_table_flags(request: Request) -> None:
+    if request.header is not None or request.index_column is not None:
+        raise ValueError("it holds arrays, not a table; leave out --header and --index-column")
+
+
+def unused_variables(archive: Archive, gains: str, companions: Iterable[str]) -> tuple[str, ...]:
+    """All but `gains`, the paths of the `companions`, and what describes them."""
+    used = {gains, *companions, beside(archive, gains, "power_unit")}
+    if archive.own_format() == "problem" and gains == "crosstalk":
+        used |= {"noise", "format", "format_version", "batch_rank", TONE_NUMBER}
+    return tuple(name for name in archive.variables if name not in used)
+
+
+def _from_table(path: Path, request: Request, limit: Limit) -> Source:
+    table = read_table(path, request.variable, limit)
+    if table.sheet is None:
+        return from_text(table.lines, request, limit)
+    with naming(f"sheet {table.sheet}"):
+        source = from_text(table.lines, request._replace(variable=table.variable), limit)
+    unused = (*source.unused, *(f"sheet {name}" for name in table.other_sheets))
+    return source._replace(how=f"sheet {table.sheet}, {source.how}", unused=unused)
 
 
 def choose_gains(archive: Archive, request: Request) -> str:
@@ -48,7 +71,8 @@ def _from_raw_array(archive: Archive, request: Request) -> Source:
     name = choose_gains(archive, request)
     source = raw_gains(name, archive.array(name), request, archive.is_matlab)
     stored = _companions(archive, request, source.links.shape, name)
-    return source._replace(stored=stored, unit=stated_unit(archive, name))
+    unused = unused_variables(archive, name, companion_paths(archive, request, name).values())
+    return source._replace(stored=stored, unit=stated_unit(archive, name), unused=unused)
 
 
 def _from_saved_problem(archive: Archive, request: Request) -> Source:
@@ -74,6 +98,8 @@ def _from_saved_problem(archive: Archive, request: Request) -> Source:
     stored = _companions(archive, rest, crosstalk.shape)
     how = "a saved problem (noise and crosstalk over the direct gain)"
     source = Source(crosstalk, how, {"noise": noise} | stored, stated_unit(archive), True)
+    paths = companion_paths(archive, rest).values()
+    source = source._replace(unused=unused_variables(archive, "crosstalk", paths))
     if TONE_NUMBER not in archive.variables:
         return source
     numbers = as_tone_numbers(TONE_NUMBER, archive.array(TONE_NUMBER), crosstalk.shape[-3])

@@ -2,24 +2,29 @@
 
 import array
 import math
-import re
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxspec.io.archive import Limit, declared_size, require_known_version
+from jaxspec.io.names import field_in_name, plain_name
 from jaxspec.io.text import (
     DELIMITERS,
     TITLE_LINES,
     NumberReader,
     is_comment,
+    is_missing,
     split_line,
     split_rows,
 )
 
 # From here on a float cannot tell one whole number from the next.
 _LARGEST_TONE = 2**53
+
+
+class RepeatedEntry(ValueError):
+    """Two rows have the same indices."""
 
 
 class Header(NamedTuple):
@@ -42,10 +47,13 @@ def find_header(
     required: Sequence[Sequence[str]],
     optional: Sequence[str],
     strict: bool = True,
+    other_name: Callable[[str], str | None] | None = None,
 ) -> Header | None:
     """The first line with one name from each group in `required`. Case and punctuation are free.
 
-    If `strict`, a line that has only some of them is an error.
+    Args:
+        strict: whether a line that has only some of them is an error.
+        other_name: the name that a cell stands for, where no column has that name itself.
     """
     known = {plain_name(name): name for group in (*required, optional) for name in group}
     nearest = None
@@ -53,9 +61,13 @@ def find_header(
         for delimiter in DELIMITERS:
             cells = split_line(line.lstrip("#% "), delimiter)
             names = [known.get(plain_name(cell)) for cell in cells]
+            for i, cell in enumerate(cells if other_name and any(names) else []):
+                if names[i] is None and other_name and (name := other_name(cell)) not in names:
+                    names[i] = name
             columns = {name: i for i, name in enumerate(names) if name}
-            if len(columns) < 2 or (delimiter == " " and None in names):  # The words of a title.
-                continue
+            unknown = (x for x, name in zip(cells, names, strict=True) if not name)
+            if len(columns) < 2 or (delimiter == " " and not all(map(field_in_name, unknown))):
+                continue  # The words of a title.
             missing = [group for group in required if not columns.keys() & group]
             if missing:
                 nearest = nearest or f"line {number} has no column {missing[0][0]}"
@@ -94,6 +106,7 @@ def read_entries(
     """Read the columns `wanted` into arrays over `axes`. An axis with no column has length 1.
 
     Tones have any whole numbers, since bands leave gaps. The other indices count from 0 or 1.
+    In the columns `may_be_nan`, a cell with no value is NaN.
     """
     present = [axis for axis in axes if axis in header.columns]
     numbers, columns = _read_columns(lines, header, [*present, *wanted], may_be_nan)
@@ -150,14 +163,14 @@ def _read_columns(
         if len(cells) > len(header.cells):
             raise ValueError(
                 f"line {line} has {len(cells)} cells under a header of {len(header.cells)}; "
-                "with decimal commas, separate the cells by semicolons"
+                "name every column, and with decimal commas, separate the cells by semicolons"
             )
         cells += [""] * (len(header.cells) - len(cells))
         numbers.append(line)
         for name in names:
             cell = cells[header.columns[name]]
-            unbounded = name in may_be_nan and cell.lower() in ("nan", "inf")
-            value = float(cell) if unbounded else reader.read(cell, line, name)
+            is_nan = name in may_be_nan and is_missing(cell) and not cell.startswith("#")
+            value = math.nan if is_nan else reader.read(cell, line, name)
             if isinstance(value, complex):
                 imaginary[len(real)] = value.imag
             real.append(value.real)
@@ -182,7 +195,7 @@ def _require_each_once(
     if (repeats := np.flatnonzero(flat[1:] == flat[:-1])).size:
         i = repeats[lines[repeats + 1].argmin()]
         absent = " or ".join(axis for axis in sizes if axis not in labels)
-        raise ValueError(
+        raise RepeatedEntry(
             f"line {lines[i + 1]} is a duplicate of line {lines[i]} ({entry(flat[i])}); keep one"
             + (f", or tell them apart by a column named {absent}" if absent else "")
         )
@@ -194,7 +207,3 @@ def _require_each_once(
             f"the entry {entry(place)} is missing ({near}){others}; give every entry a row, even "
             "a zero, and count users and channels from 0 or 1"
         )
-
-
-def plain_name(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())

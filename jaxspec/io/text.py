@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxspec.io.archive import Limit
+from jaxspec.io.foreign import refuse_text
 
 #: In the order to try them: a comma may also be a decimal mark, and a space may be padding.
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -29,15 +30,21 @@ _REAL = re.compile(rf"[+-]?(?:{_DIGITS}|inf(?:inity)?)", re.I | re.A)
 _COMPLEX = re.compile(rf"\(?(?:[+-]?{_DIGITS} ?(?=[+-]))?[+-]? ?{_DIGITS}[ij]\)?", re.I | re.A)
 # Thousands marks that cannot be a decimal mark: 1,234.5 or 1.234.567 or 1 234,5.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_MISSING = re.compile(r"|-|nan|n/?a|null|none|#[A-Z/0]+[!?]?", re.I)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_lines(path: Path, limit: Limit) -> list[str]:
     limit.claim("the text", path.stat().st_size)
     text = decode(path.read_bytes())
+    refuse_text(path, text[:4096], text[-4096:])
     if re.search(r"[\x01-\x08]", text[:4096]) or not re.search(r"[0-9a-zA-Z]|^\s*$", text):
-        raise ValueError("it is neither text nor a .npy, .npz, .mat or HDF5 file")
-    return split_lines(text.translate(_PLAIN))
+        raise ValueError("it is neither text nor a .npy, .npz, .mat, HDF5 or .xlsx file")
+    return split_lines(plain_text(text))
+
+
+def plain_text(text: str) -> str:
+    return text.translate(_PLAIN)
 
 
 def decode(data: bytes) -> str:
@@ -86,6 +93,10 @@ def is_comment(cells: Sequence[str]) -> bool:
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in (_REAL, _COMPLEX, _GROUPED))
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
 
 
 class NumberReader:

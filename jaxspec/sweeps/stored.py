@@ -14,9 +14,9 @@ from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming, undama
 from jaxspec.io.assembling import apply_settings
 from jaxspec.io.binary import open_archive
 from jaxspec.io.constraints import replaced
-from jaxspec.io.gains import Request, Source, parse_kind, raw_gains, require_axes
+from jaxspec.io.gains import Source, as_request, raw_gains, require_axes
 from jaxspec.io.loading import read_problem
-from jaxspec.io.plausibility import doubt_about
+from jaxspec.io.plausibility import doubts_about
 from jaxspec.model.axes import STANDARD, Shape, standard_shape, with_tone_and_user
 from jaxspec.model.fields import BY_TONE
 from jaxspec.model.problem import Problem
@@ -40,16 +40,15 @@ class ChannelFile:
         self.given = {name: value for name, value in options.items() if value is not None}
         self.limit = Limit(self.given.pop("max_size", MAX_SIZE))
         self.spacing = self.given.pop("tone_spacing", None)
-        variable, axes, kind = (self.given.pop(n, None) for n in ("variable", "axes", "kind"))
-        self.request = Request(variable, axes, parse_kind(kind), replaced(self.given))
+        self.request = as_request(self.given, replaced(self.given))
         with naming(path), open_archive(path, self.limit) as archive:
             if archive is not None and self._plan(archive):
                 self.count = math.prod(self.batch)
                 self.first = self._sample(archive)
                 return
         reading = read_problem(path, **options)
-        if reading.doubt:
-            warnings.warn(f"{path}: {reading.doubt}", stacklevel=2)
+        for doubt in reading.doubts:
+            warnings.warn(f"{path}: {doubt}", stacklevel=2)
         self.whole, self.power_unit = jax.tree.map(np.asarray, reading.problem), reading.power_unit
         self.count, self.first = math.prod(self.whole.batch_shape), rows_of(self.whole, range(1), 1)
 
@@ -65,6 +64,7 @@ class ChannelFile:
     def _plan(self, archive: Archive) -> bool:
         """Find the arrays and their batch axes. False means that `load` must read it whole."""
         own, request = archive.own_format(), self.request
+        sources.require_no_table_flags(request)
         self.normalised = own == "problem" and request.variable in (None, "crosstalk")
         if self.normalised:
             if archive.is_matlab or request.axes or request.kind or "noise" in self.given:
@@ -83,6 +83,7 @@ class ChannelFile:
 
         self.companions: dict[str, tuple[str, Shape]] = {}
         paths = sources.companion_paths(archive, request, self.name)
+        self.unused = sources.unused_variables(archive, self.name, paths.values())
         station = sources.read_station(archive, paths)
         self.shared = {} if station is None else {"station": station}  # It has no batch.
         for name, path in paths.items():
@@ -112,9 +113,11 @@ class ChannelFile:
                 errors.append(f"channel {index}: {error}")
         if len(errors) >= len(good):
             raise ValueError(errors[0])
-        doubts = [doubt for pair in good if (doubt := doubt_about(*pair))]
-        if 2 * len(doubts) > len(good):
-            warnings.warn(f"{self.path}: {doubts[0]}", stacklevel=2)
+        # One odd channel is no sign of a misreading, so take the one in the middle.
+        settled = {*self.given, *self.request.overridden}
+        each = sorted((doubts_about(*pair, settled) for pair in good), key=len)
+        for doubt in each[(len(each) - 1) // 2]:
+            warnings.warn(f"{self.path}: {doubt}", stacklevel=2)
         return good[0][0]
 
     def _parts(self, archive: Archive, trials: range) -> Iterator[Problem]:
@@ -156,7 +159,7 @@ class ChannelFile:
         source = Source(gains, "", {}, normalised=True)
         if not self.normalised:
             source = raw_gains(self.name, gains, self.request, is_matlab=False)
-        source = source._replace(stored=stored, unit=self.unit)
+        source = source._replace(stored=stored, unit=self.unit, unused=self.unused)
         reading = apply_settings(source, self.given, self.spacing, limit)
         self.power_unit = reading.power_unit
         return _flat(jax.tree.map(np.asarray, reading.problem)), source

@@ -39,6 +39,22 @@ def test_the_summary_gives_the_snr(run, tmp_path):
     assert f"{np.log2(1 + 10**1.7):.3f} bits" in out
 
 
+def test_a_mask_in_a_table_and_a_column_that_is_not_used(run, tmp_path):
+    (tmp_path / "t.csv").write_text("tone,gain,mask,km\n1,1,5,2\n2,1,0,2\n")
+    printed = run("solve t.csv --noise 0.1 --budget 1.5 --method iwfa --out r.csv")
+    assert "Not used: km\n" in printed.out and "sum-rate 4.000 bits" in printed.out
+    np.testing.assert_allclose(js.io.load_result("r.csv").power.ravel(), [1.5, 0])
+
+
+def test_flags_settle_a_header_of_numbers(run, tmp_path):
+    (tmp_path / "t.csv").write_text("33,34\n1.0,0.25\n0.5,0.25\n")
+    command = "solve t.csv --axes batch,tone --noise 1 --budget 5 --channel 9"
+    assert "pass --header or --no-header" in run(command, 1).err
+    for flag, channels in (("--header", 2), ("--no-header", 3)):
+        printed = run(f"{command} {flag}", 1)
+        assert f"{channels} channels" in printed.out and "warning" not in printed.err
+
+
 def test_mask_gap_weights_and_the_bound(run):
     flags = "--mask 3 --gap 2 --weights 10 --symbol-rate 1e6 --certify --out r.csv"
     out = run(f"solve {LINK} --method iwfa {flags}").out

@@ -18,6 +18,7 @@ LN2 = np.log(2)
 def random_problem(batch, tones, users):
     draw = np.random.default_rng(0).uniform
     noise, links = draw(size=(*batch, tones, users)), draw(size=(*batch, tones, users, users))
+    links = np.where(np.eye(users), 1, links)
     return js.Problem(noise, links, draw(size=(*batch, users)), draw(size=users), noise * 2)
 
 
@@ -146,3 +147,16 @@ def test_a_write_keeps_links_and_permissions(tmp_path):
         0o600,
         True,
     )
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize("suffix", [".npz", ".csv"])
+def test_a_solution_of_pytorch(tmp_path, suffix):
+    torch = pytest.importorskip("torch")
+    power, rates = torch.tensor([[4.0], [1.0]], requires_grad=True), torch.tensor([2 * LN2])
+    total, zero = rates.sum(), torch.tensor(0)
+    solution = js.torch.Solution(power * 1, rates, total, total, zero, zero + 7)
+    js.save(tmp_path / f"r{suffix}", solution, settings={"loss": power.sum()})
+    result = js.io.load_result(tmp_path / f"r{suffix}")
+    assert (result.power.tolist(), result.settings) == ([[[4], [1]]], {"loss": 5})
+    np.testing.assert_allclose(result.values["sum_rate_bits"], [2])

@@ -106,7 +106,7 @@ def test_a_bare_table_is_one_tone(read, text):
         (CLEAN.replace("1,1,1", "1,1,900000"), "line 9: .*rx 900000.*size limit"),
         (CLEAN.replace("1,1,1", "1e300,1,1"), "line 9: .*size limit"),
         (CLEAN.replace("tone", "frequency"), "duplicate.*column named batch or tone"),
-        (CLEAN.replace("rx", "receiver"), "line 1 has no column rx"),
+        (CLEAN.replace("rx", "listener"), "line 1 has no column rx"),
         ("tx\trx\tgain\n0\t0\t1,250", "decimals or thousands"),
         ("tx,rx,gain,gain_db\n0,0,1,0", "--variable gain or --variable gain_db"),
         ("tone,tx,rx,gain\n", "no rows"),

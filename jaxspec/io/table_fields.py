@@ -1,0 +1,144 @@
+"""A table's columns beside the gains, such as `noise` or `mask_dbm`, as a problem's fields."""
+
+import math
+from collections.abc import Container, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+
+from jaxspec.io.gains import Source
+from jaxspec.io.names import FieldName, field_in_name
+from jaxspec.model.fields import BY_TONE, KEYWORDS, Unit
+from jaxspec.model.units import from_db
+from jaxspec.scenarios.dsl_binder import sinr_of_bits
+
+_LINEAR = {"dbm": "mw", "dbw": "w", "db": ""}
+
+
+class _Cells(NamedTuple):
+    """A column's values, NaN where a cell is empty, and the line of each."""
+
+    values: Float[np.ndarray, "..."]
+    lines: Int[np.ndarray, "..."]
+
+
+def wanted_fields(names: Iterable[str], overridden: Container[str]) -> dict[str, FieldName]:
+    """The columns that hold a field which the user did not replace."""
+    found = {name: field for name in names if (field := field_in_name(name))}
+    present = {field.keyword for field in found.values()}
+    wanted: dict[str, FieldName] = {}
+    for name, field in found.items():
+        sets = KEYWORDS[field.keyword].name
+        # Without a budget, a station limits nothing, and may be a name or a place.
+        has_budget = "station_budget" in present or "station_budget" in overridden
+        if sets in overridden or (sets == "station" and not has_budget):
+            continue
+        if twice := [other for other, x in wanted.items() if KEYWORDS[x.keyword].name == sets]:
+            raise ValueError(f"the columns {twice[0]} and {name} both set {sets}; keep one")
+        wanted[name] = field
+    return wanted
+
+
+def with_fields(
+    source: Source,
+    fields: Mapping[str, FieldName],
+    columns: Mapping[str, Inexact[np.ndarray, "*batch N K K"]],
+    lines: Int[np.ndarray, "*batch N K K"],
+) -> Source:
+    """`source` with the `fields`, whose `columns` have a value for each gain. An empty column is
+    left out."""
+    cells, units, names = {}, {}, {}
+    for name, (keyword, unit) in fields.items():
+        if np.isnan(columns[name]).all():
+            source = source._replace(unused=(*source.unused, name))
+            continue
+        sets = KEYWORDS[keyword].name
+        names[sets], cells[sets] = name, _by_link(name, keyword, _Cells(columns[name], lines))
+        values, units[sets] = _linear(name, FieldName(keyword, unit), cells[sets])
+        cells[sets] = cells[sets]._replace(values=values)
+    stored = {name: x.values for name, x in cells.items()}
+    if "station_budget" in stored:
+        stored |= _by_station(names["station_budget"], cells["station_budget"], stored)
+    return source._replace(stored=stored, column_units=units)
+
+
+def _by_link(name: str, keyword: str, cells: _Cells) -> _Cells:
+    """From `[..., N, K, K]` to the field's own axes, with a link in place of its station."""
+    if (imaginary := cells.values.imag != 0).any():
+        raise ValueError(f"line {cells.lines[imaginary].min()}: {name} is complex; use a real one")
+    cells, field = cells._replace(values=cells.values.real), KEYWORDS[keyword]
+    others = tuple(range(cells.values.ndim - 2)) if field.static else (-3,)
+    others = () if field.axes == BY_TONE else others
+    # On a cross gain's row people repeat the transmitter's value or the receiver's.
+    ways = [(*others, -1), (*others, -2)]
+    ways.sort(key=lambda axes: _differing(cells, axes).sum())
+    shared = _shared(name, cells, ways[0], "one link")
+    if not _differing(cells, ways[1]).any():
+        other = _shared(name, cells, ways[1], "one link")
+        shared, other = sorted((shared, other), key=lambda x: np.isnan(x.values).sum())
+        if not np.isnan(other.values).any() and (differs := shared.values != other.values).any():
+            raise ValueError(
+                f"line {shared.lines[differs].min()}: {name} may be the transmitter's or the "
+                "receiver's; write it on the row where tx and rx are the same"
+            )
+    if (empty := np.isnan(shared.values)).any():
+        none = "; inf is no limit" if field.rule.accepts(np.inf) and field.name != "noise" else ""
+        raise ValueError(
+            f"line {shared.lines[empty].min()}: {name} is empty, and no other row gives it; "
+            f"write a number there{none}"
+        )
+    return shared
+
+
+def _differing(cells: _Cells, axes: tuple[int, ...]) -> np.ndarray:
+    return cells.values > np.fmin.reduce(cells.values, axes, keepdims=True)
+
+
+def _shared(name: str, cells: _Cells, axes: tuple[int, ...], owner: str) -> _Cells:
+    """The one value along `axes`, with the first line that has it."""
+    values, lines = cells
+    least = np.fmin.reduce(values, axes, keepdims=True)
+    first = np.where((values == least) | np.isnan(least), lines, lines.max())
+    first = first.min(axes, keepdims=True)
+    if (differs := _differing(cells, axes)).any():
+        at = np.unravel_index(np.where(differs, lines, math.inf).argmin(), lines.shape)
+        other, line = (np.broadcast_to(x, lines.shape)[at] for x in (least, first))
+        raise ValueError(
+            f"line {lines[at]} has {name} {values[at]:.15g} and line {line} has {other:.15g}, but "
+            f"it is one value for {owner}; repeat that value, or leave the other cells empty"
+        )
+    return _Cells(least.squeeze(axes), first.squeeze(axes))
+
+
+def _linear(name: str, field: FieldName, cells: _Cells) -> tuple[np.ndarray, str]:
+    """The values out of decibels or bits, checked, and the unit that they are then in."""
+    own, values = KEYWORDS[field.keyword], cells.values
+    unit, per, rest = field.unit.partition("/")
+    if own.unit is Unit.BITS:
+        return sinr_of_bits(name, values), ""
+    if unit in _LINEAR:
+        values, unit = from_db(values), _LINEAR[unit]
+    if (bad := ~own.rule.accepts(values)).any():
+        at = np.where(bad, cells.lines, math.inf).argmin()
+        in_dbm = f"; for dBm, name the column {own.name}_dbm" * (own.is_power and not field.unit)
+        raise ValueError(
+            f"line {cells.lines.flat[at]}: {name} is {cells.values.flat[at]:g}; {own.rule.fix}"
+            + in_dbm
+        )
+    return values, unit + per + rest
+
+
+def _by_station(
+    name: str, budgets: _Cells, stored: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each link's row gives its station's budget. The stations keep the order of their numbers."""
+    if "station" not in stored:
+        owner = "all links, as there is no column station"
+        return {"station_budget": _shared(name, budgets, (-1,), owner).values[..., None]}
+    numbers, station = np.unique(stored["station"], return_inverse=True)
+    each = [
+        _shared(name, _Cells(*(x[..., station == i] for x in budgets)), (-1,), f"station {n:g}")
+        for i, n in enumerate(numbers)
+    ]
+    return {"station": station, "station_budget": np.stack([x.values for x in each], -1)}

@@ -1,0 +1,171 @@
+"""A table's other columns, and a file's other variables: read as fields, or named as unused."""
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+import jaxspec as js
+from jaxspec.io.loading import read_problem
+from jaxspec.model.fields import KEYWORDS
+from jaxspec.sweeps.stored import ChannelFile
+
+OWN = {"noise": None, "budget": None}
+# Two channels of two tones and three links. A new field needs a value here.
+BY_LINK = {
+    "noise": np.arange(1.0, 13).reshape(2, 2, 3),
+    "mask": np.arange(12.0).reshape(2, 2, 3),
+    "max_sinr": np.arange(2.0, 14).reshape(2, 2, 3),
+    "budget": np.array([[[1.0, 2, 3]], [[4, 5, 6]]]),
+    "weights": np.array([[[1.0, 2, 3]], [[3, 2, 1]]]),
+    "min_rate": np.array([[[0.5, 0, 1]], [[2, 1, 0]]]),
+    "station": np.array([1, 0, 1]),
+    "station_budget": np.array([[[7.0, 6, 7]], [[9, 8, 9]]]),
+}
+
+
+@pytest.mark.parametrize(
+    "text", ["tone,gain,mask / 1,1,5 / 2,1,5 / 3,1,0", "gain,mask / 1,5 / 1,5 / 1,0"]
+)
+@pytest.mark.parametrize("delimiter", [",", " ", ";"])
+def test_a_forbidden_tone(table, load, text, delimiter):
+    problem = load(table(text.replace(",", delimiter)), noise=0.1, budget=3, axes="tone")
+    assert (problem.mask.tolist(), problem.noise.tolist()) == ([[5], [5], [0]], [[0.1]] * 3)
+
+
+@pytest.mark.parametrize("cross", ["tx", "rx", "", "NA"])
+def test_every_field_from_a_column(table, load, cross):
+    assert BY_LINK.keys() == {field.name for field in KEYWORDS.values()}
+    rows = [",".join(["batch,tone,tx,rx,gain", *BY_LINK])]
+    for b, n, tx, rx in np.ndindex(2, 2, 3, 3):
+        link = {"tx": tx, "rx": rx}.get(cross, tx if tx == rx else None)
+        own = [np.broadcast_to(x, (2, 2, 3))[b, n, link or 0] for x in BY_LINK.values()]
+        cells = [b, n, tx, rx, 1, *([cross] * len(own) if link is None else own)]
+        rows.insert(1, ",".join(map(str, cells)))
+    problem = load(table(" / ".join(rows)), **OWN)
+    for name in BY_LINK.keys() - {"station_budget"}:
+        np.testing.assert_array_equal(getattr(problem, name), BY_LINK[name].squeeze(), name)
+    assert problem.station_budget.tolist() == [[6, 7], [8, 9]]
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "field", "expected"),
+    [
+        ("Noise (dBm)", 20, "noise", 0.1),
+        ("noise_dbm_per_hz", -10, "noise", 0.1),
+        ("mask [µW]", 300, "mask", 3e-4),
+        ("mask_dbw", "-inf", "mask", 0),
+        ("mask", "inf", "mask", np.inf),
+        ("budget_mW", 110, "budget", 0.11),
+        ("Weight", 2, "weights", 2),
+        ("min_rate_bits", 3, "min_rate", 3 * np.log(2)),
+        ("Min rate (kbit/s)", 2, "min_rate", 2 * np.log(2)),
+        ("min_rate_Mbps", 0.002, "min_rate", 2 * np.log(2)),
+        ("maxSINR_dB", 30, "max_sinr", 1000),
+        ("max_bits", 15, "max_sinr", 32767),
+    ],
+)
+def test_a_unit_in_the_name(table, load, column, cell, field, expected):
+    flags = {"noise": "1W", "budget": "1W", "tone_spacing": "1kHz", field: None}
+    problem = load(table(f"tone,gain,{column} / 1,1,{cell}"), **flags)
+    assert getattr(problem, field).item() == pytest.approx(expected, rel=1e-12)
+
+
+def test_fields_beside_a_matrix(table, load):
+    problem = load(table(",tx1,tx2,noise,weights / rx2,1,2,4,5 / rx1,2,1,6,7"), noise=None)
+    assert (problem.noise.tolist(), problem.weights.tolist()) == ([[3, 2]], [7, 5])
+    problem = load(table("0,1,budget / 1.0,0.5,3 / 0.5,1.0,4"), axes="batch,tone", budget=None)
+    assert problem.budget.tolist() == [[3], [4]]
+
+
+def test_stations_keep_the_order_of_their_numbers(table, load):
+    text = "tx,rx,gain,station,station_budget / 1,1,1,17,2 / 1,2,0 / 2,1,0 / 2,2,1,4,3"
+    problem = load(table(text), budget=None)
+    assert (problem.station.tolist(), problem.station_budget.tolist()) == ([1, 0], [3, 2])
+    assert load(table(text), station="none").station is None
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("tone,gain,weights / 1,1,2 / 2,1,3", "line 3 has weights 3 and line 2 has 2"),
+        ("tx,rx,gain,mask / 0,0,1,1 / 0,1,1,1 / 1,0,1,1 / 1,1,1,2", "line 5 has mask 2 and line 4"),
+        ("tx,rx,gain,mask / 0,0,1 / 0,1,1,1 / 1,0,1,2 / 1,1,1", "transmitter's or the receiver's"),
+        ("tone,gain,mask / 1,1,2 / 2,1,", "line 3: mask is empty.*inf is no limit"),
+        ("tone,gain,mask / 1,1,#REF!", "line 2: mask is '#REF!'"),
+        ("tone,gain,mask / 1,1,-40", "line 2: mask is -40.*mask_dbm"),
+        ("tone,gain,mask / 1,1,2j", "line 2: mask is complex"),
+        ("tone,gain,mask,mask / 1,1,1,2", "two columns named mask"),
+        ("tone,gain,max_bits,max_sinr / 1,1,1,2", "both set max_sinr"),
+        ("tone,gain,mask_dbm / 1,1,0", "column of mask has a unit.*ambiguous"),
+        ("batch,tone,gain,station,station_budget / 0,0,1,0,1 / 1,0,1,1,1", "line 3 has station 1"),
+        (
+            "tx,rx,gain,station,station_budget / 0,0,1,0,2 / 0,1,0 / 1,0,0 / 1,1,1,0,3",
+            "line 5 has station_budget 3 and line 2 has 2.*station 0",
+        ),
+    ],
+)
+def test_contradictions_and_bad_cells(table, load, text, message):
+    with pytest.raises(ValueError, match=message):
+        load(table(text))
+
+
+def test_the_summary_names_what_was_not_used(table, load):
+    path = table("tone,gain,noise,Distance (m),station,weights,mask / 1,1,junk,5,north,,2")
+    origin, unused, *_ = read_problem(path, noise=1, budget=1).summary()
+    assert origin.endswith("mask from the file")
+    assert unused == "Not used: noise, Distance (m), station, weights"
+
+
+@pytest.mark.parametrize(
+    "name", ["psd_mask", "maks_or_cap", "wieghts", "Rmin", "gap_db", "priority"]
+)
+def test_python_warns_of_a_column_that_looks_like_a_field(table, load, name):
+    load(table(f"tone,gain,{name} / 1,1,2"), warns=f"{name} is not used")
+
+
+def test_other_columns_give_no_warning(table, load):
+    others = "freq_mhz,distance,note,noise_figure,pathloss_db,x,phase,height,pmax,psd_mask"
+    load(table(f"tone,gain,{others} / 1,1" + ",2" * 10), mask=1)
+
+
+def write(path, **arrays):
+    if path.suffix == ".h5":
+        with h5py.File(path, "w") as file:
+            file.update(arrays)
+    elif path.suffix == ".mat":
+        scipy.io.savemat(path, arrays)
+    else:
+        np.savez(path, **arrays)
+    return path
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+def test_unused_variables(tmp_path, load, suffix):
+    path, cross = tmp_path / f"g{suffix}", np.array([[0.1, 0.2], [0.3, 0.1]])
+    write(path, interference=cross, signal=np.ones(2))
+    load(path, "signal is not used.*direct gains on its diagonal", axes="tx,rx")
+    write(path, H=cross * (1 - np.eye(2)), d=np.ones(2))
+    load(path, "every direct gain is zero, and d is not used", axes="tx,rx")
+    write(path, H=cross, Mask=2.0)
+    load(path, "Mask is not used.*--mask", axes="tx,rx")
+    load(write(path, H=cross, fc=2.4e9, noise=2.0), axes="tx,rx")
+    summary = read_problem(path, axes="tx,rx", noise=1, budget=1).summary()
+    assert summary[1] == "Not used: fc, noise"
+    write(path, noise=np.ones((1, 2)), crosstalk=np.ones((1, 2, 2)), budget=1.0, r_min=1.0)
+    load(path, "r_min is not used.*--min-rate", **OWN)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5"])
+def test_a_sweep_warns_of_them_too(tmp_path, suffix):
+    path = write(tmp_path / f"g{suffix}", interference=np.ones((3, 2, 2)), signal=np.ones((3, 2)))
+    with pytest.warns(match="signal is not used") as caught:
+        ChannelFile(
+            path, {"variable": "interference", "axes": "batch,tx,rx", "noise": 1, "budget": 1}
+        )
+    assert len(caught) == 1
+
+
+def test_another_solvers_column_of_powers(table):
+    path = table("tone,user,power,mine / 0,0,1,2")
+    assert js.io.load_result(path, variable="mine").power.item() == 2
