@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspec.io import constraints
-from jaxspec.io.archive import Limit, declared_size, naming
+from jaxspec.io.archive import Limit, declared_size
 from jaxspec.io.gains import Source
 from jaxspec.io.plausibility import direct_snr_db
 from jaxspec.io.unused import listing
 from jaxspec.model import doubts, units
 from jaxspec.model import validation as v
 from jaxspec.model.axes import STANDARD, with_tone_and_user
-from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, require_whole_constraints
+from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, as_flag, require_whole_constraints
 from jaxspec.model.problem import Problem
 from jaxspec.model.stations import as_stations
 from jaxspec.model.units import Quantity
@@ -133,10 +133,13 @@ def _one(
 ) -> tuple[np.ndarray, float | None]:
     """The unit of a column in watts or nats, and the symbol rate if that was needed."""
     one, (tones, users) = {name: f"1{source.column_units[name]}"}, source.links.shape[-3:-1]
-    with naming(f"the column of {name}, whose unit is read as in a flag"):
+    try:
         if FIELDS[name].is_power:
             return units.parse_powers(one, {}, users, tones, tone_spacing).values[name], None
         arrays, used = constraints.parse_fields(one, users, tones, symbol_rate)
+    except ValueError as error:  # It speaks of a flag.
+        said = str(error).replace(f"{as_flag(name)} {one[name]}", f"the column of {name}")
+        raise ValueError(said) from None
     return arrays[name], used
 
 

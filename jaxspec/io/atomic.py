@@ -22,14 +22,15 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """
     target = _target(path)
     remove_abandoned(target.parent)
-    with _naming(path), partial_file(target) as partial:
-        with partial.open("r+b") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
+    with _naming(path), partial_file(target) as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        if os.name == "nt":  # It cannot rename an open file. Elsewhere the lock must last.
+            file.close()
         if target.exists():
-            shutil.copymode(target, partial)
-        partial.replace(target)
+            shutil.copymode(target, file.name)
+        os.replace(file.name, target)
         sync_folder(target.parent)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.io.names import kind_in_name
+from jaxspec.io.names import UNITLESS_LOSSES, gain_in_name, kind_in_name
 from jaxspec.model import validation as v
 from jaxspec.model.axes import (
     Axes,
@@ -82,7 +82,7 @@ def raw_gains(name: str, values: np.ndarray, request: Request, is_matlab: bool) 
     v.require(name, values, power_gain_rule(kind))
     how = f"{name} {values.shape} as [{', '.join(axes)}], {KINDS[kind]}"
     links = in_standard_order(as_power_gains(values, kind), axes)
-    doubts = doubts_about_sign(name, values, request.kind)
+    doubts = doubts_about_loss(name, values, request.kind)
     return Source(links, how, {}, kind=kind_in_question(name, values, kind), doubts=doubts)
 
 
@@ -136,9 +136,15 @@ def kind_in_question(name: str, values: np.ndarray, kind: str) -> str | None:
     return kind if (values.max() if named == "db" else -values.min()) > 0 else None
 
 
-def doubts_about_sign(name: str, values: np.ndarray, kind: str | None) -> tuple[str, ...]:
-    """Some write a path loss as a negative number."""
-    if kind is not None or kind_in_name(name) != "loss-db" or values.dtype.kind == "c":
+def doubts_about_loss(name: str, values: np.ndarray, kind: str | None) -> tuple[str, ...]:
+    """A loss may lack its unit, and some write it as a negative number."""
+    if kind is not None or values.dtype.kind == "c":
+        return ()
+    if gain_in_name(name.rpartition("/")[2]) in UNITLESS_LOSSES and values.max() > 1:
+        return (
+            f"{name} is read as power gains; pass --kind loss-db if it is in dB, or --kind power",
+        )
+    if kind_in_name(name) != "loss-db":
         return ()
     finite = values[np.isfinite(values)]
     if not finite.size or finite.max() > 0 or finite.min() == 0:

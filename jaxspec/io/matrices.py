@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxspec.io.matrix_cells import Aside, Grid, column, find_grid, require_no_lost_row
-from jaxspec.io.names import names_an_index
+from jaxspec.io.names import gain_in_name, names_an_index
 from jaxspec.io.numbering import (
     LONG_RUN,
     Cells,
@@ -63,8 +63,9 @@ def read_matrix(
     # What the file leaves open, and the user did not state.
     is_open = header is None and not (on_top or _has_names_above(grid))
     tops = [True] * (is_open and _is_labels(top, body, at))
+    ends = [i for i in (0, -1) if not (len(names) == len(top) and gain_in_name(names[i]))]
     below = body if tops else rows
-    sides = [i for i in (0, -1) if index is None and at is None and _is_index(below, i)]
+    sides = [i for i in ends if index is None and at is None and _is_index(below, i)]
     others = [
         (first, side)
         for first, side in itertools.product([on_top, *tops], [at, *sides])
@@ -225,11 +226,14 @@ def _is_header(grid: Grid, square: bool) -> bool:
         return False
     index = column(body, 0)
     cornerless = len(top) == len(body[0]) - 1
-    named_corner = (not is_number(top[0]) and len(grid.above) != len(top)) or names_an_index(top[0])
+    is_titled = len(grid.above) != len(top) or (grid.delimiter == " " and names_an_index(top[0]))
+    named_corner = not is_number(top[0]) and is_titled
     if cornerless or not top[0] or named_corner:
         labels = top if cornerless else top[1:]
-        has_index = counts(index) or names_an_index(top[0])
-        has_index = has_index or (not (top[0] and named_corner) and are_labels(index))
+        is_corner = cornerless or not top[0] or names_an_index(top[0])
+        if names_an_index(top[0]) and are_whole(index) and are_whole(labels):
+            return True
+        has_index = counts(index) or (is_corner and are_labels(index))
         if has_index and len(index) > 1 and may_be_labels(labels, [x[1:] for x in body]):
             return True
         if not are_whole(labels):
@@ -259,6 +263,8 @@ def _index_column(rows: list[Cells], header: Cells, square: bool) -> int | None:
     has_corner = len(header) == width and not header[0] and all(header[1:])
     if has_corner and (not square or are_labels(first)):
         return 0
+    if any(map(gain_in_name, header[:1])):
+        return None
     if width < 2 or (square and width != len(rows) + 1):
         return None
     if are_names(first):
@@ -278,4 +284,5 @@ def _index_column(rows: list[Cells], header: Cells, square: bool) -> int | None:
             is_index = is_index or (is_long and counts(first, starts=(0,)))
         if is_index:
             return 0
+    is_long = is_long and not any(map(gain_in_name, header[width - 1 :]))
     return -1 if is_long and counts(last, starts=(0, 1) if square and header else (0,)) else None

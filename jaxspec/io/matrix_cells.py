@@ -6,7 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxspec.io.names import field_in_name, gain_in_name, names_an_index, names_notes
-from jaxspec.io.numbering import Cells, are_labels, are_names, counts, may_be_labels
+from jaxspec.io.numbering import (
+    SAMPLE,
+    Cells,
+    are_labels,
+    are_names,
+    as_whole,
+    counts,
+    may_be_labels,
+)
 from jaxspec.io.text import (
     DELIMITERS,
     TITLE_LINES,
@@ -19,6 +27,8 @@ from jaxspec.io.text import (
 
 # A value with a unit or a slip in it is an error, not a note.
 _NEARLY_NUMBER = re.compile(r"[-+<>~]?[\d.,]+(e[-+]?\d+)? ?[a-z%]{0,3}", re.I)
+_UNIT = re.compile(r"[(\[].*[)\]]|-*|%|units?|lin(ear)?|dB\w?|[kMGmu]?(W|Hz|m|s)", re.I)
+_MOST_PADDING = 100
 
 
 class Aside(NamedTuple):
@@ -55,6 +65,7 @@ def find_grid(lines: Sequence[str], has_header: bool) -> Grid:
     # With its notes, a row may have too few numbers to be found.
     while above == first - 1 and _is_like(*(_cells(lines[i], delimiter) for i in (above, first))):
         first, above = first - 1, _filled_before(lines, first - 1, delimiter)
+    above = above if above is None else _above_units(lines, above, delimiter)
     found = [row for row in split_rows(lines, delimiter, first) if not is_comment(row[1])]
     # A sheet may leave its first columns empty.
     margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in found)
@@ -79,7 +90,9 @@ def require_no_lost_row(lines: Sequence[str], grid: Grid) -> None:
     """Without a square shape to miss it, a bad row could pass for a title or a blank line."""
     header, numbers, width = grid.above, grid.lines, len(grid.rows[0])
     if grid.above_line is not None and not (header and is_comment(header)):
-        missing = all(map(is_missing, header)) and not grid.aside
+        over = [x for x, cell in zip(header, grid.rows[0], strict=False) if is_number(cell)]
+        missing = all(map(is_missing, header)) and bool(header or not grid.aside)
+        missing = missing or (len(header) == width and any(over) and all(map(is_missing, over)))
         if missing or (width == len(header) == 1 and re.search(r"(^|\s)-?\d+[.,]\d+$", header[0])):
             raise ValueError(
                 f"line {grid.above_line} is {lines[grid.above_line - 1].strip()[:40]!r}, which is "
@@ -101,20 +114,24 @@ def require_no_lost_row(lines: Sequence[str], grid: Grid) -> None:
 
 def _set_aside(grid: Grid, has_header: bool) -> Grid:
     """Take out notes, fields such as `noise`, and an index column that is not the first."""
+    if len(grid.rows) * len(grid.places) > _MOST_PADDING * sum(map(len, grid.rows)):
+        return grid  # It will be refused, and filling its short rows could exhaust the memory.
     columns = [column(grid.rows, i) for i in range(len(grid.places))]
     names = _names_above(grid.above, columns) if has_header else []
     columns += [[""] * len(grid.rows)] * (len(names) - len(columns))
     numbers = [cell for cell in grid.rows[0] if is_number(cell)]
-    below = [[cell for cell in cells if is_number(cell)] for cells in grid.rows[1:]]
+    below = [list(filter(is_number, cells[:SAMPLE])) for cells in grid.rows[1:SAMPLE]]
     may_be_header = (
         has_header and bool(below) and (counts(numbers) or may_be_labels(numbers, below))
     )
     taken, names_on_top = {}, False
     for i, cells in enumerate(columns):
         name = names[i] if i < len(names) else ""
-        if may_be_header and not name and _names_no_gains(cells[0], i):
+        if may_be_header and not name and _holds_no_gains(cells[0], i, columns, 1):
             taken[i], names_on_top = cells[0], True
-        elif _names_no_gains(name, i) or (_are_notes(cells) and (i > 0 or "" in cells[1:])):
+        elif _holds_no_gains(name, i, columns, 0) or (
+            _are_notes(cells) and (i > 0 or "" in cells[1:])
+        ):
             taken[i] = name
     top, *last = columns[-1]
     is_index = len(last) > 1 and counts(last) and not are_labels(columns[0][1:])
@@ -145,16 +162,24 @@ def _names_above(above: Cells, columns: Sequence[Cells]) -> Cells:
     is_short = 0 < len(above) == width - 1 and (numeric == width or names_notes(above[-1]))
     if is_short and are_labels(columns[0]):  # R leaves out the corner.
         return ["", *above]
-    fits = len(above) >= numeric and all(_names_no_gains(name, 1) for name in above[width:])
+    fits = len(above) >= numeric and all(_names_no_gains(name) for name in above[width:])
     return [above[0].lstrip("#% "), *above[1:]] if fits else []
 
 
-def _names_no_gains(name: str, place: int) -> bool:
-    return bool(field_in_name(name) or names_notes(name) or (place and names_an_index(name)))
+def _names_no_gains(name: str) -> bool:
+    return bool(field_in_name(name) or names_notes(name) or names_an_index(name))
+
+
+def _holds_no_gains(name: str, at: int, columns: Sequence[Cells], first_row: int) -> bool:
+    if not names_an_index(name):
+        return _names_no_gains(name)
+    # A word such as "source" or "victim" may also be a link's name.
+    is_whole = all(are_labels([as_whole(cell)]) for cell in columns[at][first_row:])
+    return at > 0 and is_whole and name not in columns[0]
 
 
 def _is_label(word: str) -> bool:
-    is_known = gain_in_name(word) or _names_no_gains(word, 1)
+    is_known = gain_in_name(word) or _names_no_gains(word)
     return bool(is_known or len(word) == 1 or re.search("[0-9_]", word))
 
 
@@ -173,10 +198,19 @@ def _filled_before(lines: Sequence[str], end: int, delimiter: str) -> int | None
     return next((i for i in reversed(range(end)) if lines[i].strip(f" \t{delimiter}")), None)
 
 
+def _above_units(lines: Sequence[str], at: int, delimiter: str) -> int:
+    """A row of units may stand between the header and the numbers."""
+    cells, higher = _cells(lines[at], delimiter), _filled_before(lines, at, delimiter)
+    if higher is None or not all(map(_UNIT.fullmatch, cells)):
+        return at
+    return higher if len(_cells(lines[higher], delimiter)) >= len(cells) > 1 else at
+
+
 def _is_like(cells: Cells, row: Cells) -> bool:
-    """Whether `cells` have their numbers just where `row` has."""
-    own, others = ([i for i, cell in enumerate(x) if is_number(cell)] for x in (cells, row))
-    return own == others and not is_comment(cells)
+    """Whether `cells` have their numbers just where `row` has, or after a label some of them."""
+    own, others = ({i for i, cell in enumerate(x) if is_number(cell)} for x in (cells, row))
+    has_bad_cells = own and own < others and 0 not in others and len(cells) >= max(others)
+    return bool(own == others or has_bad_cells) and not is_comment(cells)
 
 
 def _find_numbers(lines: Sequence[str]) -> tuple[int, str]:
@@ -188,7 +222,7 @@ def _find_numbers(lines: Sequence[str]) -> tuple[int, str]:
             if len(cells) > 1 and all(map(is_number, cells)):
                 return index, delimiter
         # A row with a bad cell must be reported, not passed over as a title.
-        for delimiter, cells in splits.items():
+        for delimiter, cells in sorted(splits.items(), key=lambda x: -sum(map(is_number, x[1]))):
             if delimiter != " " and len(cells) > 1 and 2 * sum(map(is_number, cells)) >= len(cells):
                 return index, delimiter
         for delimiter in ("\t", ",", ";") if "\t" in line else (",", ";"):

@@ -107,8 +107,12 @@ def _are_same(first: Cells, second: Cells) -> bool:
 
 
 def _may_be_permuted(down: Cells, across: Cells, users: int) -> bool:
-    """A side whose labels do not count is taken to be in order."""
-    first, second = (_ranks(keys) or list(range(users)) for keys in (down, across))
+    """A side whose labels do not count, by numbers or letters, is taken to be in order."""
+    lettered = (
+        [str(ord(x) - ord("a")) if re.fullmatch("[a-z]", x) else x for x in keys]
+        for keys in (down, across)
+    )
+    first, second = (_ranks(keys) or list(range(users)) for keys in lettered)
     return first != second
 
 

@@ -41,7 +41,7 @@ def from_matrix(lines: Sequence[str], request: Request) -> Source:
 
     # A single column may state its kind in its name.
     name = matrix.header[0] if len(columns) == 1 and matrix.header else "table"
-    name = name if g.kind_in_name(name) else "table"
+    name = name if gain_in_name(name) else "table"
     source = g.raw_gains(name, values, request._replace(axes=axes), False)
     fields = wanted_fields([x.name for x in grid.aside], request.overridden)
     shape = g.require_axes(name, values.shape, axes, False)[1]
@@ -86,12 +86,13 @@ def _with_row_labels(matrix: Matrix) -> Matrix:
 def _lists_entries(matrix: Matrix) -> bool:
     """Whether two of the columns count what the others hold, as tx and rx do."""
     rows, names = matrix.grid.rows, [matrix.corner, *(x.name for x in matrix.grid.aside)]
+    if len(rows) == len(rows[0]):
+        return False
     if {"tx", "rx"} <= set(map(axis_in_name, [*names, *matrix.header])):
         return True
     first = [column(rows, i) for i in range(min(len(rows[0]) - 1, 4))]
     first += [x.cells for x in matrix.grid.aside if names_an_index(x.name)]
-    is_square = len(rows) == len(rows[0])
-    return not is_square and any(form_a_grid(*pair) for pair in itertools.combinations(first, 2))
+    return any(form_a_grid(*pair) for pair in itertools.combinations(first, 2))
 
 
 def _named_column(matrix: Matrix, variable: str | None) -> Matrix:
@@ -138,6 +139,11 @@ def _require_axes(matrix: Matrix, axes: list[str], lists_entries: bool) -> list[
     square = not axes or "tx" in axes
     if lists_entries and (square or len(axes) == 1):
         raise ValueError(f"{_AS_ENTRIES}, and leave out --axes" if axes else _AS_ENTRIES)
+    if not axes and columns > 1 and (named := list(filter(gain_in_name, matrix.header))):
+        raise ValueError(
+            f"it has the column {named[0]}, but none named tone, tx or rx; name those, or if each "
+            "row is a tone of one link, pass --axes tone"
+        )
     if square and rows != columns:
         advice = [g.advise_axes(shape)] * (not axes or min(shape) > 1)
         advice += ["if its first row is a header, pass --header"] * (rows == columns + 1)

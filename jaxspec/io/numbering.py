@@ -11,15 +11,15 @@ from jaxspec.io.text import is_missing, is_number
 
 Cells = list[str]
 
-# So many rows show what the values look like.
-_SAMPLE = 200
+#: So many rows and columns show what the values look like.
+SAMPLE = 200
 #: Fewer values than this rise in order by chance.
 LONG_RUN = 6
 
 
 def may_be_labels(cells: Cells, others: Sequence[Cells]) -> bool:
     """Whether `cells` are distinct, and unlike the `others` in their digits, order or size."""
-    labels, rows = _as_floats(cells), [row[:_SAMPLE] for row in others[:_SAMPLE] if row]
+    labels, rows = _as_floats(cells), [row[:SAMPLE] for row in others[:SAMPLE] if row]
     written = [cell for row in rows for cell in row]
     if not written or not np.isfinite(labels).all() or len(set(labels)) < len(cells):
         return False

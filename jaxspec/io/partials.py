@@ -15,6 +15,7 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 if sys.platform != "win32":
     import fcntl
@@ -31,19 +32,17 @@ _large_folders: set[Path] = set()
 
 
 @contextlib.contextmanager
-def partial_file(target: Path) -> Iterator[Path]:
+def partial_file(target: Path) -> Iterator[BinaryIO]:
     """A new, empty file beside `target`. It is locked in the block, and then removed."""
     while True:
         name = f".{target.name[:40]}.{_host()}-{secrets.token_hex(6)}{PARTIAL_SUFFIX}"
         partial = target.with_name(name)
         with contextlib.ExitStack() as stack:
             stack.callback(_unlink, partial)
-            held = stack.enter_context(partial.open("x+b"))
-            if (is_locked := _lock(held.fileno())) is None:
-                held.close()  # Windows cannot rename an open file.
+            file = stack.enter_context(partial.open("x+b"))
             # Before it was locked, another save may have taken it for abandoned.
-            if is_locked is not False and partial.exists():
-                yield partial
+            if _lock(file.fileno()) is not False and partial.exists():
+                yield file
                 return
 
 

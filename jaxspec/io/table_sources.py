@@ -90,7 +90,7 @@ def _from_entries(lines: Sequence[str], header: Header, request: Request, limit:
         kind=g.kind_in_question(column, values, kind),
         tone_numbers=own_numbers(entries.labels.get("tone")),
         unused=tuple(cell for cell in rest.values() if cell not in fields),
-        doubts=g.doubts_about_sign(column, values, request.kind),
+        doubts=g.doubts_about_loss(column, values, request.kind),
     )
     return with_fields(source, fields, columns, numbers)
 

@@ -1,6 +1,7 @@
 """What a file holds but the problem does not, and whether its name says that it matters."""
 
 import difflib
+import functools
 from collections.abc import Container, Sequence
 
 from jaxspec.io.names import field_in_name, plain_name, words_in
@@ -33,8 +34,12 @@ def keyword_like(name: str) -> str | None:
     """The keyword of `load` that `name` resembles: `noise_var`, `Pmax`, or a misspelling."""
     if field := field_in_name(name):
         return KEYWORDS[field.keyword].name
-    words = words_in(name)
-    said = {*words, *map("".join, zip(words, words[1:], strict=False)), plain_name(name)}
+    return _keyword_in(*words_in(name))
+
+
+@functools.lru_cache(1024)  # A header may number one word thousands of times.
+def _keyword_in(*words: str) -> str | None:
+    said = {*words, *map("".join, zip(words, words[1:], strict=False)), "".join(words)}
     for keyword, others in _WORDS.items():
         own = plain_name(keyword)
         if said & {own, *others.split()} or difflib.get_close_matches(own, [*said], cutoff=0.85):

@@ -50,6 +50,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
         ("tone,gain,gain_db / 1,2,10", {}, "--variable gain_db", [10]),
         ("tone,gain / 1,2", {"variable": "H"}, "--variable gain", [2]),
         ("2,4", {"axes": "tone", "variable": "H"}, "leave out --variable", [2, 4]),
+        ("gain,ghz / 1,2.4 / 2,2.5 / 3,2.6 / 4,2.7", {}, "pass --axes tone", [1, 2, 3, 4]),
+        ("pathloss / 10", {"axes": "tone"}, "pass --kind loss-db", [0.1]),
         ("2 / 4 / 8", {}, "pass --axes tone", [2, 4, 8]),
         ("4,0.5 / 0.25,2", {}, "pass --axes tx,rx", G),
         ("4 / 0.5 / 0.25 / 2", {}, "pass --axes tx*rx,batch", G),

@@ -83,6 +83,7 @@ def test_plain_gains_give_no_warning(tmp_path, gains, written):
         "2,1,rx / 0.25,4.0,1 / 2.0,0.5,2",
         ",tx2,tx1,note / rx1,0.25,4,near / rx2,2,0.5",
         ",tx2,tx1,note / rx1,0.25,4 / rx2,2,0.5",
+        "link,tx2,tx1 / -,(linear),(linear) / rx1,0.25,4 / rx2,2,0.5",
         "# tx1 tx2 / 4 0.25 / 0.5 2",
         "tx1 tx2 / rx1 4 0.25 / rx2 0.5 2",
     ],
@@ -95,7 +96,7 @@ def test_labels_state_the_axes_and_pair_the_links(table, gains, text):
         gains(table(text), axes=wrong)
 
 
-@pytest.mark.parametrize("text", ["tx2,tx1", ",bs2,bs1 / ue1", ",b,c / a"])
+@pytest.mark.parametrize("text", ["tx2,tx1", "b,a", ",bs2,bs1 / ue1", ",b,c / a"])
 def test_labels_that_leave_the_pairs_open(table, gains, text):
     header, _, first = text.partition(" / ")
     second = {"ue1": "ue2,", "a": "b,", "": ""}[first]
@@ -121,6 +122,10 @@ def test_labels_of_other_axes(table, gains):
         "4,0.5,near / 0.25,2,far",
         "4,0.5 / 0.25,2,checked on 2 May",
         '4,0.5,,"near, wet" / 0.25,2',
+        "4,0.5,near;wet,0 / 0.25,2,far,1",
+        ",disturber,victim / disturber,4,0.5 / victim,0.25,2",
+        "source,4,0.5 / relay,0.25,2",
+        "source,relay / 4,0.5 / 0.25,2",
         "4,near,0.5 / 0.25,far,2",
         "near,4,0.5 / ,0.25,2",
         "a,4,0.5,near,wet / b,0.25,2",
@@ -166,6 +171,18 @@ def test_one_link_among_other_cells(table, gains, text):
 def test_bad_values_are_no_notes(table, gains, text):
     with pytest.raises(ValueError, match="line 1: cell"):
         gains(table(text), axes="batch,tone")
+
+
+@pytest.mark.parametrize("text", ["a,NaN,1,x / b,1,2,y / c,1,2,z", "id,33,34 / 0,NaN,1 / 1,2,3"])
+def test_a_bad_value_after_a_label_is_named(table, gains, text):
+    with pytest.raises(ValueError, match="cell 2 is 'NaN'"):
+        gains(table(text), axes="batch,tone")
+
+
+@pytest.mark.parametrize("text", ["NaN,x / 1.5,y / 2.5,z", "a,NaN / b,1.5 / c,2.5"])
+def test_a_first_row_with_no_value_is_no_header(table, gains, text):
+    with pytest.raises(ValueError, match="line 1 is .*NaN"):
+        gains(table(text), axes="tone")
 
 
 ENTRIES = " / 1,1,4 / 1,2,0.5 / 2,1,0.25 / 2,2,2"
