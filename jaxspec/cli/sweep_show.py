@@ -116,7 +116,7 @@ def _require_goal(store: "Folder", goal: GoalOptions) -> None:
     if not given(goal):
         return
     unit = "W" if isinstance(_value(goal.circuit_power), str) else None  # It is written with one.
-    method = store.settings["methods"].get(EFFICIENCY) if goal.circuit_power else None
+    method = store.settings["methods"].get(EFFICIENCY, {}) if goal.circuit_power else {}
     goal.require_fit([EFFICIENCY] if method else [])
     if (wanted := goal.chosen(unit)) is not None:
         _require_among(

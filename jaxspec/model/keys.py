@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 THREEFRY = "threefry2x32"
 # Under `vmap` these draw a whole batch from its first key.
 _BATCH_DEPENDENT = ("rbg", "unsafe_rbg")
-_BY_WORDS = {(2,): THREEFRY, (4,): "rbg"}
+_BY_WORDS: dict[tuple[int, ...], str] = {(2,): THREEFRY, (4,): "rbg"}
 
 
 def is_key(value: object) -> bool:

@@ -198,14 +198,14 @@ def _fill(
 def _require_runnable(label: str, method: Method, shape: Problem, random_start: bool) -> None:
     """A method's refusals are worded for `solve`, so say what a sweep takes instead."""
     try:
-        require_runnable(method, shape, has_key=True)
-    except ValueError as error:
-        if "build the problem without" in str(error):
-            error.add_note('In a sweep, "none" removes a constraint: grid={"station": "none"}.')
-        raise
-    try:
         require_runnable(method, shape, random_start)
-    except ValueError:
+    except ValueError as error:
+        try:
+            require_runnable(method, shape, has_key=True)
+        except ValueError:
+            if "build the problem without" in str(error):
+                error.add_note('In a sweep, "none" removes a constraint: grid={"station": "none"}.')
+            raise error from None
         raise ValueError(
             f"{label} is random; pass random_start=True, which gives each trial a key"
         ) from None

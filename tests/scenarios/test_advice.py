@@ -60,6 +60,7 @@ USUAL = {
         (s.dsl, {"max_bits": 0}, "such as 15", {"max_bits": 15}),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_the_advice_leads_to_channels(function, wrong, advice, right):
     with pytest.raises(ValueError, match=re.escape(advice)):
         function(**USUAL[function] | wrong)

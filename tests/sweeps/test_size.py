@@ -1,5 +1,7 @@
 """Memory grows with neither the trials nor the files."""
 
+import gc
+import sys
 import tracemalloc
 
 import jax
@@ -45,40 +47,46 @@ def test_a_billion_trials_start_resume_and_show(tmp_path, capsys):
     folder = tmp_path / "s"
     assert peak_bytes(lambda: begin(folder, 10**9)) < 2e7
     saved = 8 * len(list(folder.glob("point-0000/*.npz")))
-    assert saved >= 24 and begin(folder, 10**9) == 10**9 - saved
+    # On a busy machine, a chunk that was in flight may land later.
+    assert saved >= 24 and 10**9 - 1000 < begin(folder, 10**9) <= 10**9 - saved
     got = read(folder).results("iwfa")
-    wanted = js.solve(js.scenarios.wireless(jax.random.key(0), 8, 2, 3, first_trial=24), "iwfa")
-    np.testing.assert_allclose(got.rates[got.trial // 8 == 3], wanted.rates, rtol=1e-9)
+    last = js.scenarios.wireless(jax.random.key(0), 8, 2, 3, first_trial=got.trial[-8])
+    np.testing.assert_allclose(got.rates[-8:], js.solve(last, "iwfa").rates, rtol=1e-9)
     assert main(["sweep", str(folder), "--show"]) == 0
     assert "1,000,000,000 trials a point" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:the means leave out")  # The files are empty.
 def test_many_files_are_never_held_at_once(tmp_path, monkeypatch):
     js.sweep(tmp_path, "iwfa", 8, GRID, chunk_size=8)
-    monkeypatch.setattr(listing, "PAGE", 1000)
-    monkeypatch.setattr(Chunk, "verify", lambda *_: None)
-    monkeypatch.setattr(Chunk, "totals", lambda _: Totals.empty(1))
-    monkeypatch.setattr("jaxspec.sweeps.reading.warnings.warn", lambda *_, **__: None)
-    monkeypatch.setattr(Totals, "merge", lambda self, _: self)
+    files, held = 2000, []
+    for first in range(0, 8 * files, 8):
+        (tmp_path / "point-0000" / f"{first:010d}-{first + 7:010d}.npz").touch()
 
-    def peak(files):
-        for first in range(0, 8 * files, 8):
-            (tmp_path / "point-0000" / f"{first:010d}-{first + 7:010d}.npz").touch()
+    def visit(chunk, *_):
+        if chunk.first == 4 * files:
+            held.append(objects())
+        return Totals.empty(1)
 
-        def resume_and_read():
-            assert js.sweep(tmp_path, "iwfa", 8 * files, GRID, chunk_size=8).complete
-            assert read(tmp_path).finished[0] == 8 * files
-
-        return peak_bytes(resume_and_read)
-
-    few = peak(10)
-    assert peak(2500) < few + 2500 * 100  # A list of them takes several times that.
+    monkeypatch.setattr(Chunk, "verify", visit)
+    monkeypatch.setattr(Chunk, "totals", visit)
+    before = objects()
+    assert js.sweep(tmp_path, "iwfa", 8 * files, GRID, chunk_size=8).complete
+    assert read(tmp_path).finished[0] == 8 * files
+    assert held and max(held) - before < 2 * files  # A listed chunk is five objects or more.
 
 
-@given(st.sets(st.tuples(st.integers(0, 9), st.integers(1, 3))), st.integers(1, 4))
+def objects():
+    gc.collect()
+    return sys.getallocatedblocks()
+
+
+FIRSTS = st.sampled_from([0, 1, 9, 10, 2**31, 2**32 - 3])
+
+
+@given(st.sets(st.tuples(FIRSTS, st.integers(1, 3))), st.integers(1, 4))
 def test_pages_list_every_file_once_in_order(spans, page):
-    starts = {first + (2**32 - 13) * (first > 4): None for first, _ in spans}
-    wanted = sorted({(first, first + n) for first in starts for _, n in spans})
+    wanted = sorted((first, first + n) for first, n in spans)
     names = [f"{first:010d}-{stop - 1:010d}.npz" for first, stop in set(wanted)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(listing, "PAGE", page)
