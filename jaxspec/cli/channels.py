@@ -87,6 +87,7 @@ def _draw(name: str, flags: dict[str, Any], trials: int, seed: int, **settings: 
     from jaxspec.io.gains import Source
     from jaxspec.model.units import parse_size, show_size
     from jaxspec.scenarios import d2d_links
+    from jaxspec.scenarios.physical import units_of
 
     if not 0 <= seed < 2**32:
         raise ValueError(f"--seed is {seed}; use a whole number from 0 to {2**32 - 1}")
@@ -108,7 +109,9 @@ def _draw(name: str, flags: dict[str, Any], trials: int, seed: int, **settings: 
     if name == "cellular":
         return apply_settings(_downlink(drawn, settings["noise_dbm"], flags), flags, None)
     stored = {"noise": np.asarray(drawn.noise), "budget": np.asarray(drawn.budget)}
-    source = Source(np.asarray(drawn.crosstalk), "", stored, normalised=True)
+    if drawn.self_interference is not None:
+        stored["self_interference"] = np.asarray(drawn.self_interference)
+    source = Source(np.asarray(drawn.crosstalk), "", stored, units_of(draw).power, normalised=True)
     return apply_settings(source, flags, None)
 
 

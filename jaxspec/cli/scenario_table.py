@@ -88,6 +88,15 @@ SCENARIOS = {
             "max_sinr_db": Flag(float, "30", "DB", "the cap on the SINR"),
         },
     ),
+    "cell_free": Scenario(
+        "Cell-free uplink",
+        {
+            "access_points": Flag(int, "100", "M", "access points of one antenna"),
+            "users": Flag(int, "40", "K", "users"),
+            "side": Flag(float, "1000", "METRES", "the side of the square"),
+            "pilots": Flag(int, "20", "N", "orthogonal pilots"),
+        },
+    ),
 }
 #: A flag that every source has, the scenario's own flag that it replaces, and what both set.
 RIVALS = [

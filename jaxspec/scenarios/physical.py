@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxspec.scenarios import d2d_links
+from jaxspec.scenarios.cell_free_uplink import cell_free
 from jaxspec.scenarios.cellular_downlink import cellular
 
 
@@ -20,4 +21,4 @@ def units_of(scenario: Callable[..., Any]) -> Units:
         scenario = scenario.func
     if scenario is d2d_links.d2d:
         return Units("W", d2d_links.BANDWIDTH)
-    return Units("W" if scenario is cellular else None)
+    return Units("W" if scenario is cellular or scenario is cell_free else None)
