@@ -62,7 +62,7 @@ def certify_channel(
     min_rate = np.zeros(block.users) if channel.min_rate is None else np.asarray(channel.min_rate)
     tones = as_tones(
         noise=np.asarray(channel.noise),
-        crosstalk=np.moveaxis(block.crosstalk, 2, 0),
+        crosstalk=np.moveaxis(np.asarray(block.crosstalk), 2, 0),
         budget=most,
         weights=np.asarray(own_weights(block)),
         mask=np.minimum(most_power(block), np.inf if block.mask is None else block.mask).T,

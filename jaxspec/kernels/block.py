@@ -138,10 +138,9 @@ def as_block(problem: Problem, xp: Any = jnp) -> Block:
     rank = len(problem.batch_shape)
     arrays = {name: to_lanes(x, x.ndim - rank, xp) for name, x in arrays_of(problem).items()}
     diagonal = np.eye(problem.users, dtype=bool).reshape((problem.users,) * 2 + (1,) * (1 + rank))
-    if (own := arrays.get("self_interference")) is not None:
-        arrays["crosstalk"], diagonal = xp.where(diagonal, own, arrays["crosstalk"]), np.False_
+    crosstalk = xp.where(diagonal, arrays.get("self_interference", 0), arrays["crosstalk"])
     # What a deaf receiver hears changes no rate, so it must change no answer.
-    arrays["crosstalk"] = xp.where(diagonal | (arrays["noise"] == np.inf), 0, arrays["crosstalk"])
+    arrays["crosstalk"] = xp.where(arrays["noise"] == np.inf, 0, crosstalk)
     block = Block(**{name: arrays.pop(name) for name in Block._fields if name in arrays})
     if not constraints_of(problem):
         return block

@@ -16,7 +16,7 @@ def channel(seed, tones, users, limits=0, crosstalk=0.3):
         fields["limit_gains"] = rng.exponential(size=(tones, users, limits))
         fields["limit_gains"] *= rng.uniform(size=(tones, users, limits)) > 0.2
         full = np.einsum("nkl,k->l", fields["limit_gains"], fields["budget"] / tones)
-        fields["limit"] = full * rng.uniform(0.1, 0.4, limits)
+        fields["limit"] = np.maximum(full, 0.1) * rng.uniform(0.1, 0.4, limits)
     return fields
 
 
@@ -81,7 +81,9 @@ def normalised(fields):
 
 def max_min_sinr(fields):
     matrix, noise = normalised(fields)
-    return 1 / max(abs(np.linalg.eigvals(matrix.T + np.outer(noise, c))).max() for c in rows(fields))
+    return 1 / max(
+        abs(np.linalg.eigvals(matrix.T + np.outer(noise, c))).max() for c in rows(fields)
+    )
 
 
 def least_power(fields, wanted):

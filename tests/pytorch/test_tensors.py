@@ -393,3 +393,14 @@ def test_jaxs_debugging_checks_break_no_gradient():
     with jax.debug_nans(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         jt.solve(**tensors, method="iwfa").sum_rate.sum().backward()
     assert tensors["gains"].grad.abs().sum() > 0
+
+
+def test_gradients_reach_self_interference_and_limits():
+    from methods import massive
+
+    tensors = leaves(massive.channel(1, 1, 4, 2))
+    function, inputs = by_position(lambda **x: jt.solve(**x, goal="max-min").power, tensors)
+    assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
+    power = torch.ones(1, 4, dtype=torch.float64)
+    del tensors["budget"]
+    assert torch.autograd.gradcheck(*by_position(lambda **x: jt.rates(**x, power=power), tensors))
