@@ -103,7 +103,9 @@ def _draw(name: str, flags: dict[str, Any], trials: int, seed: int, **settings: 
         flags.setdefault("gap", f"{settings.pop('gap_db')}dB")
         gains = scenarios.d2d_gains(*scenarios.d2d_layout(key, trials, **settings))
         stored = {"noise": np.array(d2d_links.NOISE), "budget": np.array(d2d_links.BUDGET)}
-        source = Source(np.asarray(gains), "", stored, "W", bandwidth=d2d_links.BANDWIDTH)
+        source = Source(
+            np.asarray(gains), "", stored, "W", bandwidth=d2d_links.BANDWIDTH, is_drawn=True
+        )
         return apply_settings(source, flags, None)
     drawn = jax.device_get(draw(key, trials, **settings))
     if name == "cellular":
@@ -130,7 +132,11 @@ def _downlink(drawn: "Problem", noise_dbm: float, flags: Mapping[str, Any]) -> "
     if lifted(flags) >= {"station"}:  # Otherwise a link may take all of its station's budget.
         stored["budget"] = np.asarray(budget)
     return Source(
-        np.asarray(drawn.crosstalk * (noise / drawn.noise)[..., None, :]), "", stored, "W"
+        np.asarray(drawn.crosstalk * (noise / drawn.noise)[..., None, :]),
+        "",
+        stored,
+        "W",
+        is_drawn=True,
     )
 
 
@@ -157,7 +163,7 @@ def _build_dsl(flags: Mapping[str, Any], lines: str, service: str, gauge: int) -
     problem = binder.dsl(start, end, service=service, gauge=gauge, **arrays)
     symbol_rate = units.parse_hertz("--symbol-rate", flags.get("symbol_rate", binder.SYMBOL_RATE))
     limits = {name: flags.get(name) for name in SETTINGS}
-    problem = constraints.constrained(problem, limits, "W", symbol_rate)[0]
+    problem = constraints.constrained(problem, limits, "W", symbol_rate, arrays["gap"])[0]
     how = f"DSL binder: {service}, {gauge} AWG, lines {lines} km"
     how += "; no 15-bit cap (--max-bits 15 sets it)" * (problem.max_sinr is None)
     return Reading(problem, how, "W", arrays["gap"], symbol_rate=symbol_rate)

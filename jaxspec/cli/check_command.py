@@ -91,7 +91,7 @@ def check(
         say(f"Goal: {name_of(aim)}")
     with watched("check", len(power)):
         report = jax.device_get(js.check(channels, power, goal=aim, tol=tol, zero_tol=zero_tol))
-    # Who shares a tone does not depend on the constraints.
+    # Who shares a tone depends on neither the constraints nor self-interference.
     plain = without_constraints(channels)
     is_fdma = theory.is_fdma(plain, power, zero_tol=zero_tol).holds.tolist()
     findings = paper_findings(channels, power, is_fdma, zero_tol)

@@ -7,12 +7,11 @@ import numpy as np
 
 import jaxspec as js
 from jaxspec.cli.display import complain, counted, say, show_table
+from jaxspec.cli.report import MOST_LISTED, loads_in_words
 from jaxspec.io.assembling import Reading
 from jaxspec.io.results import CONSTRAINT_FIELDS, Result, constraint_values
 from jaxspec.kernels.constraints import misses_target, tolerance
 from jaxspec.model.describing import BITS_PER_NAT
-
-MOST_LISTED = 12
 
 
 def warn_of_another_problem(problem: js.Problem, saved: Result, path: Path) -> None:
@@ -52,6 +51,8 @@ def show_constraints(
         share = tolerance(rates.dtype) if tol is None else tol
         missed = misses_target(rates, np.asarray(problem.min_rate), share).any(1)
         say(f"Targets are missed on {missed.sum():,} of {counted(len(rates), 'channel')}.")
+    if problem.limit is not None:
+        say(f"{loads_in_words(problem, power)}.")
     scale, gain = (1.0, "objective") if has_goal else (BITS_PER_NAT, "bits")
     unit, prices = reading.power_unit or "unit of power", {}
     if report.min_rate_multipliers is not None:
@@ -64,7 +65,8 @@ def show_constraints(
         prices[title] = per_nat.sum(1) * scale / BITS_PER_NAT
     for field in CONSTRAINT_FIELDS.values():
         if field.is_power and getattr(problem, field.name) is not None:
-            title = f"{field.name}, by {field.axes[-1]}: {gain} gained per {unit}"
+            by = f", by {field.axes[-1]}" * (field.name != field.axes[-1])
+            title = f"{field.name}{by}: {gain} gained per {unit}"
             prices[title] = getattr(report, f"{field.constraint}_multipliers") * scale
     stationary = np.isin(report.verdict, (js.Verdict.LOCAL_MAXIMUM, js.Verdict.SADDLE))
     stationary |= (report.verdict == js.Verdict.UNDECIDED) & np.isfinite(report.kkt_residual)

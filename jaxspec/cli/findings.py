@@ -61,7 +61,7 @@ def paper_findings(
 
 def show_findings(findings: list[Finding]) -> None:
     if not findings:
-        return say("The paper's theorems do not cover targets, caps or stations.")
+        return say("The paper's theorems do not cover constraints or self-interference.")
     say("The paper's conditions are sufficient: where one is not met, its claim may still be true.")
     for label, claim, applies, holds in findings:
         outside = int((~applies).sum())

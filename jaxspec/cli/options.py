@@ -40,7 +40,9 @@ def adding(flags: Mapping[str, Declared]) -> Callable[[Group], Group]:
 
 _file = functools.partial(flag, "Reading a file")
 _power = functools.partial(flag, "Powers and weights (one for all users, or one each: 1,2,3)")
-_limit = functools.partial(flag, "Targets, caps and stations (one, or one each; none removes it)")
+_limit = functools.partial(
+    flag, "Constraints and self-interference (one, or one each; none removes it)"
+)
 
 
 def _problem_flags() -> dict[str, Declared]:

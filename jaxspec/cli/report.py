@@ -10,6 +10,8 @@ from jaxspec.cli.display import complain, counted
 from jaxspec.model.solution import Status
 from jaxspec.studies.figures import RateUnit
 
+MOST_LISTED = 12
+
 
 def targets_in_words(status: np.ndarray) -> str:
     """How many channels missed their targets. This is a result, so it is not only a warning."""
@@ -20,6 +22,20 @@ def targets_in_words(status: np.ndarray) -> str:
     return (
         f"Targets are missed on {proved + unproved:,} of {channels}; {proved:,} proved infeasible"
     )
+
+
+def loads_in_words(problem: js.Problem, power: np.ndarray) -> str:
+    """Each limit's sum as a share of the limit, on a flat batch. A mean may hide an excess."""
+    load = np.einsum("bnkl,bnk->bl", np.asarray(problem.limit_gains), np.asarray(power))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where(load == 0, 0, load / np.asarray(problem.limit))
+    means = share.mean(0)
+    listed = ", ".join(f"{x:.1%}" for x in means)
+    if len(means) > MOST_LISTED:
+        listed = f"{means.min():.1%} to {means.max():.1%}"
+    if len(share) == 1:
+        return f"Each limit's load: {listed} of the limit"
+    return f"Each limit's mean load: {listed} of the limit; the largest is {share.max():.1%}"
 
 
 def bound_in_words(certificate: js.Certificate, unit: RateUnit, weighted: bool) -> str:

@@ -51,6 +51,8 @@ def _limit_axis(name: str, text: Any) -> Any:
     if name == "symbol_rate":
         return text
     points = [text.replace(",", ":")] if SETTINGS[name].static else text.split(",")
+    if SETTINGS[name].axes[-2:-1] == ("user",):  # Only text can hold a list for each limit.
+        return [point.strip().replace(":", ",") for point in points]
     words = [tuple(word.strip() for word in point.split(":")) for point in points]
     return [each if len(each) > 1 else each[0] for each in words]
 

@@ -13,7 +13,7 @@ from jaxspec.io.plausibility import direct_snr_db
 from jaxspec.io.unused import listing
 from jaxspec.model import doubts, units
 from jaxspec.model import validation as v
-from jaxspec.model.axes import STANDARD, with_tone_and_user
+from jaxspec.model.axes import STANDARD, Shape, with_tone_and_user
 from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, as_flag, require_whole_constraints
 from jaxspec.model.problem import Problem
 from jaxspec.model.stations import as_stations
@@ -88,9 +88,12 @@ def apply_settings(
         scale, used = _one(name, source, tone_spacing, known)
         stored[name], needed = stored[name] * scale, needed or used
     arrays: dict[str, Any] = stored | powers.values | others
-    for name, values in arrays.items():
-        if FIELDS[name].axes == BY_TONE:
-            arrays[name] = with_tone_and_user(values, source.links.ndim - 3, tones, users)
+    arrays = {name: with_every_axis(name, x, source.links.shape) for name, x in arrays.items()}
+    constraints.require_gains_of_each_limit(arrays)
+    if source.is_drawn and "self_interference" in others:
+        v.require("self_interference", others["self_interference"], v.NON_NEGATIVE)
+        direct = np.diagonal(source.links, axis1=-2, axis2=-1)
+        arrays["self_interference"] = arrays["self_interference"] * direct
     if "budget" not in arrays:
         arrays["budget"] = _whole_of_station(arrays["station"], arrays["station_budget"], users)
     gap = units.parse_gap(given["gap"], users) if "gap" in given else None
@@ -111,6 +114,16 @@ def apply_settings(
             problem = Problem.from_gains(problem.crosstalk, gap=gap, axes=STANDARD, **arrays)
     numbers = source.tone_numbers
     return Reading(problem, source.how, powers.unit, gap, numbers, symbol_rate=stated or needed)
+
+
+def with_every_axis(name: str, values: np.ndarray, links: Shape) -> np.ndarray:
+    """A field, with the axis of the one tone or the one user if it was left out."""
+    axes, sizes = FIELDS[name].axes, (len(links) - 3, *links[-3:-1])
+    if axes == BY_TONE:
+        return with_tone_and_user(values, *sizes)
+    if axes[:-1] == BY_TONE and values.ndim > 1 and values.size:
+        return values.reshape(*with_tone_and_user(values[..., 0], *sizes).shape, -1)
+    return values
 
 
 def _has_scale(power: np.ndarray | None) -> bool:

@@ -1,4 +1,4 @@
-"""Targets, caps and stations as people write them: `1Mbit/s`, `15` bits, `30dB`, `0,0,1`."""
+"""The constraints as people write them: `1Mbit/s`, `15` bits, `30dB`, `0,0,1`."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxspec.model import quantities, units
+from jaxspec.model import validation as v
 from jaxspec.model.describing import BITS_PER_NAT, counted, spread
 from jaxspec.model.fields import (
     FIELDS,
@@ -57,13 +58,28 @@ def parse_fields(
     return parsed
 
 
+def require_gains_of_each_limit(arrays: Mapping[str, Any]) -> None:
+    """One row of gains would broadcast, and only the least of several limits would count."""
+    gains, limits = ((1, *np.shape(arrays.get(name, 0)))[-1] for name in PARTS["limit"])
+    if limits not in (1, gains):
+        raise ValueError(
+            f"limit has {limits} values, but limit_gains has the gains of {counted(gains, 'limit')}"
+            "; give one value for each limit, and in --limit-gains put ; between limits"
+        )
+
+
 def constrained(
     problem: Problem,
     settings: Mapping[str, Quantity | None],
     power_unit: str | None = None,
     symbol_rate: float | None = None,
+    gap: Any = 1.0,
 ) -> tuple[Problem, float | None]:
-    """`problem` with the `SETTINGS` in place of its own, and the symbol rate if it was needed."""
+    """`problem` with the `SETTINGS` in place of its own, and the symbol rate if it was needed.
+
+    Args:
+        gap: the SNR gap that is in `problem`, and so multiplies a new self-interference.
+    """
     given = {name: value for name, value in settings.items() if value is not None}
     if not given:
         return problem, None
@@ -73,10 +89,15 @@ def constrained(
     # Bare numbers are in the problem's unit, and may be traced.
     written = {name: x for name, x in powers.items() if units.is_written(x)}
     fixed = {"the channels' own power": power_unit}
-    arrays |= powers | units.parse_powers(written, fixed, problem.users, problem.tones, None).values
+    arrays |= {name: v.as_values(name, x) for name, x in powers.items() if name not in written}
+    arrays |= units.parse_powers(written, fixed, problem.users, problem.tones, None).values
+    if (own := arrays.get("self_interference")) is not None:
+        v.require("self_interference", own, v.NON_NEGATIVE)
+        arrays["self_interference"] = own * gap
     changes: dict[str, Any] = dict.fromkeys(lifted(given)) | arrays
     present = [name for name, x in (vars(problem) | changes).items() if x is not None]
     require_whole_constraints(present, as_flags=True)
+    require_gains_of_each_limit(vars(problem) | changes)
     return dataclasses.replace(problem, **changes), used
 
 
@@ -107,6 +128,10 @@ def _describe(
         ends = np.array([values.min(), values.max()])
         decibels, bits = spread(10 * np.log10(ends), "dB"), spread(np.log2(1 + ends), "bits")
         return f"SINR cap {decibels} ({bits} a tone)"
+    if field.name == "self_interference":
+        return f"self-interference {spread(values)} times the direct gain, after any gap"
+    if field.name == "limit_gains":
+        return f"limit gains {spread(values)}"
     if field.is_power:
         rows = counted(values.shape[-1], field.axes[-1])
         return f"{rows} with {spread(values, power_unit or '')} each"

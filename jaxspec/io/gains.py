@@ -51,6 +51,8 @@ class Source(NamedTuple):
         column_units: for companions from a table, the unit in each column's name, or "".
         unused: the file's other columns, variables and sheets.
         doubts: warnings that the file may have been misread.
+        is_drawn: whether the gains are a scenario's. The user cannot know their scale, so states
+            self-interference over the direct gain.
     """
 
     links: np.ndarray
@@ -64,6 +66,7 @@ class Source(NamedTuple):
     column_units: Mapping[str, str] = {}
     unused: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    is_drawn: bool = False
 
 
 def as_request(options: dict[str, Any], overridden: frozenset[str]) -> Request:

@@ -39,11 +39,16 @@ def load(
     symbol_rate: float | str | None = None,
     header: bool | None = None,
     index_column: bool | None = None,
+    self_interference: Quantity | None = None,
+    limit_gains: Quantity | None = None,
+    limit: Quantity | None = None,
 ) -> Problem:
     """Read channels from a .npy, .npz, .mat, HDF5, CSV, TSV or .xlsx file. Nothing is unpickled.
 
     The keywords are the command line's flags, and errors name them as flags. A column or variable
-    that is not used gives a warning if its name suggests a part of the problem.
+    that is not used gives a warning if its name suggests a part of the problem. With `signal`
+    beside `interference`, the first holds the direct gains, and the second's diagonal is the
+    self-interference.
 
     Args:
         variable: the array, column or sheet to read, if the file has several.
@@ -66,6 +71,12 @@ def load(
         symbol_rate: symbols a second, for a target in bit/s. By default, `tone_spacing`.
         header, index_column: whether a plain matrix has a row, and a column, of labels. They are
             needed only where labels are numbers that could be gains, and a warning says so.
+        self_interference: numbers, or text such as "-20dB". Beside raw gains it is a power gain,
+            as in `Problem.from_gains`. For a saved problem it is over the direct gain, as in
+            `Problem`. Either way, `gap` then multiplies it.
+        limit_gains, limit: as in `Problem`, or text such as "-90dB,-95dB;0dB,0dB" and
+            "-100dBm,1W": a gain for each link, and a semicolon between limits. These three also
+            default to the file's own, and take "none".
     """
     reading = read_problem(**locals())
     for doubt in reading.doubts:

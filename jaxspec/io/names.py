@@ -12,6 +12,8 @@ NAMED_KINDS |= dict.fromkeys(("pathloss_db", "loss_db", "pl_db", "attenuation_db
 FIRST_GAINS = ("gain", "gain_db")
 UNITLESS_LOSSES = ("pathloss", "loss")
 GAINS = tuple(dict.fromkeys([*FIRST_GAINS, *NAMED_KINDS, *UNITLESS_LOSSES]))
+#: Alone, these limit nothing, and files use the names for other things: a place, or a count.
+READ_ONLY_WITH = {"station": "station_budget", "limit": "limit_gains"}
 
 _AXIS_WORDS = {
     "tx": "tx transmitter sender source src from disturber",
@@ -54,6 +56,13 @@ def gain_in_name(name: str) -> str | None:
 
 def kind_in_name(name: str) -> str | None:
     return NAMED_KINDS.get(gain_in_name(name.rpartition("/")[2]) or "")
+
+
+def signal_names(matrix: str) -> list[str]:
+    """`signal` for `interference`, and `signal_MR` for `interf_MR`, in the same struct or group."""
+    group, slash, name = matrix.rpartition("/")
+    match = re.fullmatch("[Ii]nterf(?:erence)?(?![a-z])(.*)", name)
+    return [group + slash + word + match[1] for word in ("signal", "Signal")] if match else []
 
 
 def axis_in_name(name: str) -> str | None:

@@ -6,17 +6,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxspec.io.results import COLUMNS, FIELDS, POWER_AXES, TONE_NUMBER
+from jaxspec.io.results import FIELDS, NUMBERED, POWER_AXES, TONE_NUMBER
 
 
 def write_rows(file: BinaryIO, contents: dict[str, Any], delimiter: str) -> None:
     """One row for each power. The settings stand once, in the first row."""
     power = contents["power"]
-    if lost := [name for name in contents if name in FIELDS and name not in COLUMNS]:
-        raise ValueError(f"a table has no place for {lost[0]}; save as .npz, .mat or .h5")
 
-    def on_rows(name: str) -> np.ndarray:
-        values, axes = contents[name], FIELDS[name].axes
+    def on_rows(name: str, values: np.ndarray) -> np.ndarray:
+        axes = FIELDS[name].axes
         if name == "station_budget":
             values, axes = values[:, contents["station"]], ("batch", "user")
         index = tuple(slice(None) if axis in axes else None for axis in POWER_AXES)
@@ -24,7 +22,13 @@ def write_rows(file: BinaryIO, contents: dict[str, Any], delimiter: str) -> None
 
     # `tone` stays the index, which is what every reader of version 1 expects.
     batch, tone, user = np.broadcast_arrays(*np.indices(power.shape, sparse=True))
-    fields = {name: on_rows(name) for name in contents if name in COLUMNS}
+    fields: dict[str, np.ndarray] = {}
+    for name, values in contents.items():
+        if name in NUMBERED:
+            each = enumerate(np.moveaxis(values, -1, 0))
+            fields |= {f"{name}_{i}": on_rows(name, x) for i, x in each}
+        elif name in FIELDS:
+            fields[name] = on_rows(name, values)
     numbers = {TONE_NUMBER: fields.pop(TONE_NUMBER)} if TONE_NUMBER in fields else {}
     columns = {"batch": batch, "tone": tone, **numbers, "user": user, "power": power, **fields}
     # A spreadsheet that splits at semicolons must not find a formula after one.

@@ -2,6 +2,8 @@
 
 import json
 import math
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,8 +54,9 @@ FIELDS |= {
     name: Field(int, x.axes, x.version) if x.static else Field(float, ("batch", *x.axes), x.version)
     for name, x in CONSTRAINT_FIELDS.items()
 }
-#: Those that a table can hold, with its row for each power. A link stands for its station.
-COLUMNS = {name for name, x in FIELDS.items() if {*x.axes} <= {*POWER_AXES, "station"}}
+#: A table has a row for each power, and a link stands for its station. These fields have another
+#: last axis, and a column for each of its entries: `limit_0`, `limit_1` and so on.
+NUMBERED = {name for name, x in FIELDS.items() if x.axes[-1] not in (*POWER_AXES, "station")}
 
 
 class Result(NamedTuple):
@@ -148,10 +151,14 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
 
 
 def _from_text(lines: list[str], name: str, limit: Limit) -> Result:
-    fields = [x for x in _fields_of(check_version(lines)) if x in COLUMNS and x != name]
+    known = [x for x in _fields_of(check_version(lines)) if x != name]
+    fields = [x for x in known if x not in NUMBERED]
     extras = ["batch", "tone", "settings", *fields]
     if (header := find_header(lines, [["user"], [name]], extras)) is None:
         raise ValueError(f"found no header batch,tone,user,{name}")
+    numbered = {x: _numbered_columns(x, header.cells) for x in known if x in NUMBERED}
+    places = {cell: place for each in numbered.values() for cell, place in each.items()}
+    header, fields = header._replace(columns=header.columns | places), [*fields, *places]
     columns, settings = header.columns, None
     numeric = [x for x in (name, *fields) if x in columns]
     unbounded = set(fields) - {TONE_NUMBER, "bits", "station"}
@@ -170,6 +177,7 @@ def _from_text(lines: list[str], name: str, limit: Limit) -> Result:
         arrays.pop(TONE_NUMBER)[0, :, 0] if TONE_NUMBER in arrays else entries.labels.get("tone")
     )
     by_link = arrays.pop("station_budget", None)
+    arrays |= {x: np.stack([*map(arrays.pop, each)], -1) for x, each in numbered.items() if each}
     values = {
         name: x[tuple(slice(None) if axis in FIELDS[name].axes else 0 for axis in POWER_AXES)]
         for name, x in arrays.items()
@@ -179,6 +187,15 @@ def _from_text(lines: list[str], name: str, limit: Limit) -> Result:
     if (numbers := own_numbers(tones)) is not None:
         values[TONE_NUMBER] = numbers
     return _result(power, values, settings, power.shape[:1] if "batch" in columns else ())
+
+
+def _numbered_columns(name: str, cells: Sequence[str]) -> dict[str, int]:
+    """The places of the columns `name_0`, `name_1` and so on."""
+    places = {cell: i for i, cell in enumerate(cells) if re.fullmatch(rf"{name}_\d+", cell)}
+    wanted = [f"{name}_{i}" for i in range(len(places))]
+    if missing := [cell for cell in wanted if cell not in places]:
+        raise ValueError(f"it lacks the column {missing[0]}; number them from 0, with no gaps")
+    return {cell: places[cell] for cell in wanted}
 
 
 def _fields_of(version: int | None) -> list[str]:

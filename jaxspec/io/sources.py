@@ -7,7 +7,10 @@ import numpy as np
 
 from jaxspec.io.archive import NUMBERS, Archive, Limit, naming
 from jaxspec.io.binary import open_archive, read_table
+from jaxspec.io.coefficients import read_coefficients, signal_beside, with_links_once
 from jaxspec.io.gains import Request, Source, raw_gains
+from jaxspec.io.matlab_shapes import count_limits, from_matlab
+from jaxspec.io.names import READ_ONLY_WITH
 from jaxspec.io.results import TONE_NUMBER, as_tone_numbers
 from jaxspec.io.table_sources import from_text
 from jaxspec.model.axes import Shape, parse_axes
@@ -59,19 +62,30 @@ def choose_gains(archive: Archive, request: Request) -> str:
     shapes = {n: x.shape for n, x in archive.variables.items() if x.holds == NUMBERS}
     arrays = [name for name in shapes if name.rpartition("/")[2] not in _NOT_GAINS]
     long_axes = {name: sum(n > 1 for n in shapes[name]) for name in arrays}
-    if request.axes is not None and len(parse_axes(request.axes, 2, "--axes")) == 1:
+    if (
+        request.axes is not None
+        and len(parse_axes(with_links_once(request.axes), 2, "--axes")) == 1
+    ):
         likely = [name for name in arrays if long_axes[name] == 1]
     else:
         # Numbers and vectors beside a matrix are settings, such as the tones' frequencies.
         likely = [name for name in arrays if long_axes[name] > 1]
-    return archive.choose(request.variable, likely or arrays)
+    signals = {signal_beside(archive, name) for name in likely or arrays}
+    return archive.choose(request.variable, [x for x in likely or arrays if x not in signals])
 
 
 def _from_raw_array(archive: Archive, request: Request) -> Source:
     name = choose_gains(archive, request)
-    source = raw_gains(name, archive.array(name), request, archive.is_matlab)
+    used = [*companion_paths(archive, request, name).values()]
+    if signal := signal_beside(archive, name):
+        source = read_coefficients(archive, name, signal, request)
+        used.append(signal)
+    else:
+        source = raw_gains(name, archive.array(name), request, archive.is_matlab)
     stored = _companions(archive, request, source.links.shape, name)
-    unused = unused_variables(archive, name, companion_paths(archive, request, name).values())
+    if twice := stored.keys() & source.stored.keys():
+        raise ValueError(f"the diagonal of {name} and a variable both set {min(twice)}; keep one")
+    stored, unused = source.stored | stored, unused_variables(archive, name, used)
     return source._replace(stored=stored, unit=stated_unit(archive, name), unused=unused)
 
 
@@ -117,9 +131,10 @@ def companion_paths(archive: Archive, request: Request, gains: str = "") -> dict
     """The variable of each companion that the file holds and the user did not replace."""
     paths = {name: beside(archive, gains, name) for name in COMPANIONS}
     paths = {name: x for name, x in paths.items() if x in archive.variables and x != gains}
-    # Without a budget, a `station` beside raw gains limits nothing, and may be a name or a place.
-    if not ("station_budget" in {*paths, *request.overridden} or archive.own_format() == "problem"):
-        paths.pop("station", None)
+    present = {*paths, *request.overridden}
+    if archive.own_format() == "problem":  # There, a `station` is never anything else.
+        present.add("station_budget")
+    paths = {name: x for name, x in paths.items() if READ_ONLY_WITH.get(name, name) in present}
     return {name: path for name, path in paths.items() if name not in request.overridden}
 
 
@@ -130,58 +145,33 @@ def read_station(archive: Archive, paths: Mapping[str, str]) -> np.ndarray | Non
     return station.ravel() if station.size in station.shape or not station.ndim else station
 
 
+def last_lengths(archive: Archive, request: Request, links: Shape, gains: str) -> dict[str, int]:
+    """How many stations and limits a MATLAB file has, as far as its variables show."""
+    paths, counts = companion_paths(archive, request, gains), {}
+    if (station := read_station(archive, paths)) is not None:
+        counts["station"] = station.max(initial=0) + 1
+    if "limit_gains" in paths:
+        shape = archive.variables[paths["limit_gains"]].shape
+        limit = archive.variables.get(beside(archive, gains, "limit"))  # also one that is replaced
+        counts["limit"] = count_limits(shape, limit.shape if limit else None, links)
+    return counts
+
+
 def _companions(
     archive: Archive, request: Request, links: Shape, gains: str = ""
 ) -> dict[str, np.ndarray]:
     paths, stored = companion_paths(archive, request, gains), {}
+    counts = last_lengths(archive, request, links, gains) if archive.is_matlab else {}
     station = read_station(archive, paths)
     for name, path in paths.items():
         if name == "station" and station is not None:
             stored[name] = station
+        elif archive.is_matlab:
+            count = counts.get(COMPANIONS[name][-1])
+            stored[name] = from_matlab(name, archive.array(path), links, count)
         else:
-            values = archive.array(path)
-            stored[name] = (
-                from_matlab(name, values, links, station) if archive.is_matlab else values
-            )
+            stored[name] = archive.array(path)
     return stored
-
-
-def from_matlab(
-    name: str, values: np.ndarray, links: Shape, station: np.ndarray | None
-) -> np.ndarray:
-    """Undo MATLAB's rule that an array has two axes at least, and no later last axis of 1."""
-    batch, axes = links[:-3], COMPANIONS[name]
-    sizes = {"tone": links[-3], "user": links[-2]}
-    own = tuple(sizes[axis] for axis in axes if axis in sizes)
-    if axes[-1] not in sizes:
-        own += (_last_length(values, batch + own, station if axes[-1] == "station" else None),)
-    full, users = batch + own, own[-1]
-    if values.size == 1:
-        return values.reshape(())
-    if _trimmed(values.shape) == _trimmed(full):
-        return values.reshape(full)
-    if values.shape == (1, own[0]) and users == 1:  # One link's tones, as a row.
-        return values.reshape(own)
-    if values.shape == (users, 1) and own == (users, users):
-        raise ValueError(
-            f"{name} has shape {values.shape}, which may be by tone or by user; save a row for "
-            "the users, or a full [tone, user] array"
-        )
-    return values.ravel() if values.shape in ((1, users), (users, 1)) else values
-
-
-def _last_length(values: np.ndarray, leading: Shape, station: np.ndarray | None) -> int:
-    """The length of an axis that the gains lack, such as the stations', after those `leading`."""
-    is_vector = values.ndim == 2 and 1 in values.shape
-    if is_vector and station is not None and station.max(initial=0) + 1 == values.size:
-        return values.size
-    if _trimmed(values.shape) == _trimmed(leading):  # One number for each channel.
-        return 1
-    return values.size if is_vector else values.shape[-1]
-
-
-def _trimmed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return _trimmed(shape[:-1]) if shape[-1:] == (1,) else shape
 
 
 def stated_unit(archive: Archive, gains: str = "") -> str | None:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from jaxspec.io.gains import Source
-from jaxspec.io.names import FieldName, field_in_name
-from jaxspec.model.fields import BY_TONE, KEYWORDS, Unit
+from jaxspec.io.names import READ_ONLY_WITH, FieldName, field_in_name
+from jaxspec.model.fields import KEYWORDS, Field, Unit
 from jaxspec.model.units import from_db
 from jaxspec.scenarios.dsl_binder import sinr_of_bits
 
@@ -30,9 +30,8 @@ def wanted_fields(names: Iterable[str], overridden: Container[str]) -> dict[str,
     wanted: dict[str, FieldName] = {}
     for name, field in found.items():
         sets = KEYWORDS[field.keyword].name
-        # Without a budget, a station limits nothing, and may be a name or a place.
-        has_budget = "station_budget" in present or "station_budget" in overridden
-        if sets in overridden or (sets == "station" and not has_budget):
+        needed = READ_ONLY_WITH.get(sets, field.keyword)
+        if sets in overridden or not (needed in present or needed in overridden):
             continue
         if twice := [other for other, x in wanted.items() if KEYWORDS[x.keyword].name == sets]:
             raise ValueError(f"the columns {twice[0]} and {name} both set {sets}; keep one")
@@ -57,7 +56,11 @@ def with_fields(
         names[sets], cells[sets] = name, _by_link(name, keyword, _Cells(columns[name], lines))
         values, units[sets] = _linear(name, FieldName(keyword, unit), cells[sets])
         cells[sets] = cells[sets]._replace(values=values)
-    stored = {name: x.values for name, x in cells.items()}
+    # A column holds one limit.
+    stored = {
+        name: x.values[..., None] if KEYWORDS[name].axes[-1] == "limit" else x.values
+        for name, x in cells.items()
+    }
     if "station_budget" in stored:
         stored |= _by_station(names["station_budget"], cells["station_budget"], stored)
     return source._replace(stored=stored, column_units=units)
@@ -68,8 +71,10 @@ def _by_link(name: str, keyword: str, cells: _Cells) -> _Cells:
     if (imaginary := cells.values.imag != 0).any():
         raise ValueError(f"line {cells.lines[imaginary].min()}: {name} is complex; use a real one")
     cells, field = cells._replace(values=cells.values.real), KEYWORDS[keyword]
+    if field.axes == ("limit",):
+        return _filled(name, field, _shared(name, cells, (-3, -2, -1), "one channel"))
     others = tuple(range(cells.values.ndim - 2)) if field.static else (-3,)
-    others = () if field.axes == BY_TONE else others
+    others = () if "tone" in field.axes else others
     # On a cross gain's row people repeat the transmitter's value or the receiver's.
     ways = [(*others, -1), (*others, -2)]
     ways.sort(key=lambda axes: _differing(cells, axes).sum())
@@ -82,6 +87,10 @@ def _by_link(name: str, keyword: str, cells: _Cells) -> _Cells:
                 f"line {shared.lines[differs].min()}: {name} may be the transmitter's or the "
                 "receiver's; write it on the row where tx and rx are the same"
             )
+    return _filled(name, field, shared)
+
+
+def _filled(name: str, field: Field, shared: _Cells) -> _Cells:
     if (empty := np.isnan(shared.values)).any():
         none = "; inf is no limit" if field.rule.accepts(np.inf) and field.name != "noise" else ""
         raise ValueError(

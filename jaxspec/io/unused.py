@@ -4,13 +4,15 @@ import difflib
 import functools
 from collections.abc import Container, Sequence
 
-from jaxspec.io.names import field_in_name, plain_name, words_in
+from jaxspec.io.names import READ_ONLY_WITH, field_in_name, plain_name, signal_names, words_in
 from jaxspec.model.fields import KEYWORDS, as_flag
 from jaxspec.model.words import printable
 
 _MOST_LISTED = 30
 # Words for what a keyword of `load` sets, beside the keyword itself. The narrower come first.
 _WORDS = {
+    "self_interference": "selfinterf",
+    "limit_gains": "limitgain",
     "station_budget": "stationpower bsbudget bspower cellbudget",
     "min_rate": "minrate ratemin rmin target qos demand minsinr sinrmin",
     "max_sinr": "maxsinr sinrmax sinrcap maxbit maxbits bitcap bmax",
@@ -22,7 +24,7 @@ _WORDS = {
 }
 # Words for a part of the channel, which the array of gains must hold whole.
 _PARTS = {"signal", "direct", "desired", "useful", "interference", "interf", "cross", "crosstalk"}
-_PARTS |= {"fext", "imag", "imaginary"}
+_PARTS |= {"fext", "imag", "imaginary", "bk"}  # The cell-free literature's signal is b_k.
 
 
 def listing(names: Sequence[str]) -> str:
@@ -55,21 +57,25 @@ def doubts_about_unused(unused: Sequence[str], settled: Container[str]) -> list[
     """
     parts: list[str] = []
     alike: dict[str, list[str]] = {}
-    for name in unused:
+    # A whole pair of signal and interference is another channel, and no part of this one.
+    names = set(unused)
+    pairs = {x for name in names for y in names.intersection(signal_names(name)) for x in (name, y)}
+    for name in (name for name in unused if name not in pairs):
         last = name.rpartition("/")[2]
         if (keyword := keyword_like(last)) is None:
             parts += [name] * bool(_PARTS.intersection(words_in(last)))
-        elif keyword not in settled and keyword != "station":  # Alone, it limits nothing.
+        elif keyword not in settled and keyword not in READ_ONLY_WITH:
             alike.setdefault(keyword, []).append(name)
     doubts = [
-        f"{listing(names)} is not used; if that is the {keyword}, pass {as_flag(keyword)}"
+        f"{listing(like)} is not used; if that is the {keyword}, pass {as_flag(keyword)}"
         + f", or keep it beside the gains under the name {keyword}" * (keyword in KEYWORDS)
-        for keyword, names in alike.items()
+        for keyword, like in alike.items()
     ]
     if parts:
         doubts.append(
             f"{listing(parts)} is not used, though it looks like part of the channel; the gains "
             "are one array, with the direct gains on its diagonal and the cross gains off it, so "
-            "save that alone"
+            "save that alone; or if its diagonal is self-interference, name it interference, and "
+            "the direct gains signal"
         )
     return doubts

@@ -93,6 +93,8 @@ def _require_same(old: Folder, settings: dict[str, Any], engine: Engine) -> None
         here["scenario"] = describe_like(there["scenario"], scenario)
     if ("goal" in there) != ("goal" in here):  # Say so, and not that two lists of settings differ.
         there, here = ({"goal": x.get("goal", {}).get("name")} for x in (there, here))
+    elif ("fields" in there) != ("fields" in here):
+        there, here = ({"fields": x.get("fields", [])} for x in (there, here))
     if difference := _difference(there, here):
         raise ValueError(
             f"{old.path} holds a sweep with other settings: {difference}; repeat its settings "

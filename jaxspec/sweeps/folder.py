@@ -14,8 +14,9 @@ from jaxspec.sweeps.description import digest
 from jaxspec.sweeps.listing import chunk_name, names_in, saved_trials
 from jaxspec.sweeps.settings import Point, grid_points
 
-# Version 3 adds the goal. A sweep with none is still written as 2, which earlier releases read.
-FORMAT, VERSION, WITHOUT_GOAL = "jaxspec-sweep", 3, 2
+FORMAT, VERSION, PLAIN_VERSION = "jaxspec-sweep", 4, 2
+# The version that each setting needs. A sweep with neither is one that earlier releases read.
+_VERSIONS = {"goal": 3, "fields": 4}
 MANIFEST, SUMMARY = "sweep.json", "summary.csv"
 
 
@@ -29,12 +30,12 @@ class Folder:
     path: Path
     settings: dict[str, Any]
     sweep_id: str
-    version: int = WITHOUT_GOAL
+    version: int = PLAIN_VERSION
 
     @classmethod
     def new(cls, path: PathLike, settings: dict[str, Any]) -> "Folder":
         """Nothing is written until `save`."""
-        version = VERSION if "goal" in settings else WITHOUT_GOAL
+        version = max(_VERSIONS.get(name, PLAIN_VERSION) for name in settings)
         return cls(Path(path), settings, digest(json.dumps(settings).encode()), version)
 
     @classmethod

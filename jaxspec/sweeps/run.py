@@ -33,7 +33,7 @@ from jaxspec.sweeps import schedule
 from jaxspec.sweeps.channels import Channels, Drawn, InFile, InMemory, Scenario
 from jaxspec.sweeps.claiming import claim
 from jaxspec.sweeps.constraining import with_constraints
-from jaxspec.sweeps.description import Describer
+from jaxspec.sweeps.description import LATER_FIELDS, Describer
 from jaxspec.sweeps.engine import MAX_TRIALS, Engine
 from jaxspec.sweeps.folder import Folder
 from jaxspec.sweeps.reading import Sweep, summarise, write_summary
@@ -141,6 +141,8 @@ def sweep(
     }
     if engine.goal is not None:
         settings["goal"] = _described_goal(engine.goal, shapes, describe)
+    if later := [n for n in LATER_FIELDS if any(getattr(s, n) is not None for s in shapes)]:
+        settings["fields"] = later
     store = claim(folder, settings, engine, sizes, describe)
     largest = max(n * s.crosstalk.size for n, s in zip(sizes, shapes, strict=True))
     devices = schedule.worker_devices(largest * jnp.result_type(float).itemsize)

@@ -11,14 +11,15 @@ import numpy as np
 
 from jaxspec.io import sources
 from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming, undamaged
-from jaxspec.io.assembling import apply_settings
+from jaxspec.io.assembling import apply_settings, with_every_axis
 from jaxspec.io.binary import open_archive
+from jaxspec.io.coefficients import signal_beside
 from jaxspec.io.constraints import replaced
 from jaxspec.io.gains import Source, as_request, raw_gains, require_axes
 from jaxspec.io.loading import read_problem
+from jaxspec.io.matlab_shapes import from_matlab
 from jaxspec.io.plausibility import doubts_about
-from jaxspec.model.axes import STANDARD, Shape, standard_shape, with_tone_and_user
-from jaxspec.model.fields import BY_TONE
+from jaxspec.model.axes import STANDARD, Shape, standard_shape
 from jaxspec.model.problem import Problem
 from jaxspec.scenarios.drawing import require_room
 
@@ -75,6 +76,8 @@ class ChannelFile:
         gains = archive.variables.get(self.name)
         if gains is None or gains.holds != NUMBERS or gains.window is None:
             return False
+        if signal_beside(archive, self.name):
+            return False
         axes = STANDARD if self.normalised else request.axes
         self.axes, full = require_axes(self.name, gains.shape, axes, archive.is_matlab)
         links = standard_shape(self.name, full, self.axes)
@@ -86,6 +89,9 @@ class ChannelFile:
         self.unused = sources.unused_variables(archive, self.name, paths.values())
         station = sources.read_station(archive, paths)
         self.shared = {} if station is None else {"station": station}  # It has no batch.
+        counts = (
+            sources.last_lengths(archive, request, links, self.name) if archive.is_matlab else {}
+        )
         for name, path in paths.items():
             if name in self.shared:
                 continue
@@ -93,9 +99,8 @@ class ChannelFile:
                 return False
             shaped = np.broadcast_to(0.0, archive.variables[path].shape)  # It takes no memory.
             if archive.is_matlab:
-                shaped = sources.from_matlab(name, shaped, links, station)
-            if sources.COMPANIONS[name] == BY_TONE:
-                shaped = with_tone_and_user(shaped, len(self.batch), *links[-3:-1])
+                shaped = from_matlab(name, shaped, links, counts.get(sources.COMPANIONS[name][-1]))
+            shaped = with_every_axis(name, shaped, links)
             lead = shaped.shape[: -len(sources.COMPANIONS[name])]
             pairs = zip(lead[::-1], self.batch[::-1], strict=False)
             if len(lead) > len(self.batch) or any(n not in (1, full) for n, full in pairs):

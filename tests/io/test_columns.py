@@ -21,6 +21,9 @@ BY_LINK = {
     "min_rate": np.array([[[0.5, 0, 1]], [[2, 1, 0]]]),
     "station": np.array([1, 0, 1]),
     "station_budget": np.array([[[7.0, 6, 7]], [[9, 8, 9]]]),
+    "self_interference": np.arange(12.0).reshape(2, 2, 3),
+    "limit_gains": np.arange(3.0, 15).reshape(2, 2, 3),
+    "limit": np.array([[[2.0]], [[3]]]),
 }
 
 
@@ -44,7 +47,9 @@ def test_every_field_from_a_column(table, load, cross):
         rows.insert(1, ",".join(map(str, cells)))
     problem = load(table(" / ".join(rows)), **OWN)
     for name in BY_LINK.keys() - {"station_budget"}:
-        np.testing.assert_array_equal(getattr(problem, name), BY_LINK[name].squeeze(), name)
+        np.testing.assert_array_equal(
+            getattr(problem, name).squeeze(), BY_LINK[name].squeeze(), name
+        )
     assert problem.station_budget.tolist() == [[6, 7], [8, 9]]
 
 
@@ -143,8 +148,8 @@ def write(path, **arrays):
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
 def test_unused_variables(tmp_path, load, suffix):
     path, cross = tmp_path / f"g{suffix}", np.array([[0.1, 0.2], [0.3, 0.1]])
-    write(path, interference=cross, signal=np.ones(2))
-    load(path, "signal is not used.*direct gains on its diagonal", axes="tx,rx")
+    write(path, ck=cross, bk=np.ones(2))
+    load(path, "bk is not used.*direct gains on its diagonal.*name it interference", axes="tx,rx")
     write(path, H=cross * (1 - np.eye(2)), d=np.ones(2))
     load(path, "every direct gain is zero, and d is not used", axes="tx,rx")
     write(path, H=cross, Mask=2.0)
@@ -158,11 +163,9 @@ def test_unused_variables(tmp_path, load, suffix):
 
 @pytest.mark.parametrize("suffix", [".npz", ".h5"])
 def test_a_sweep_warns_of_them_too(tmp_path, suffix):
-    path = write(tmp_path / f"g{suffix}", interference=np.ones((3, 2, 2)), signal=np.ones((3, 2)))
+    path = write(tmp_path / f"g{suffix}", H=np.ones((3, 2, 2)), signal=np.ones((3, 2)))
     with pytest.warns(match="signal is not used") as caught:
-        ChannelFile(
-            path, {"variable": "interference", "axes": "batch,tx,rx", "noise": 1, "budget": 1}
-        )
+        ChannelFile(path, {"variable": "H", "axes": "batch,tx,rx", "noise": 1, "budget": 1})
     assert len(caught) == 1
 
 

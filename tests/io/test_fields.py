@@ -28,8 +28,19 @@ OPTIONAL = [
     ({"min_rate": np.log([[2.0, 1, 4], [8, 2, 1]])}, 2),
     ({"max_sinr": np.arange(2.0, 26).reshape(2, 4, 3)}, 2),
     ({"station": np.array([1, 0, 1]), "station_budget": np.array([[1.5, 2.5], [3.5, 4.5]])}, 2),
+    ({"self_interference": np.arange(24).reshape(2, 4, 3) / 32}, 3),
+    (
+        {
+            "limit_gains": np.arange(48.0).reshape(2, 4, 3, 2),
+            "limit": np.array([[1, np.inf], [3, 4]]),
+        },
+        3,
+    ),
 ]
 ALL = PLAIN | {name: x for fields, _ in OPTIONAL for name, x in fields.items()}
+SOLUTION = js.Solution(
+    np.zeros((2, 4, 3)), np.zeros((2, 3)), *np.zeros((2, 2)), *np.zeros((2, 2), int)
+)
 
 
 def test_the_table_and_the_signatures_name_the_same_fields():
@@ -82,6 +93,9 @@ def test_a_saved_problem_has_the_oldest_version_that_holds_it(tmp_path, fields, 
     js.save(tmp_path / "p.npz", js.Problem(**PLAIN, **fields))
     with np.load(tmp_path / "p.npz") as saved:
         assert saved["format_version"] == version
+    js.save(tmp_path / "r.npz", SOLUTION, problem=js.Problem(**PLAIN, **fields))
+    with np.load(tmp_path / "r.npz") as saved:
+        assert saved["format_version"] == version
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "h5"])
@@ -97,9 +111,7 @@ def test_every_field_comes_back_from_a_saved_problem(tmp_path, suffix):
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "h5", "csv", "tsv"])
 def test_every_constraint_comes_back_from_a_result(tmp_path, suffix):
-    zero, whole = np.zeros(2), np.zeros(2, int)
-    solution = js.Solution(np.zeros((2, 4, 3)), np.zeros((2, 3)), zero, zero, whole, whole)
-    js.save(path := tmp_path / f"r.{suffix}", solution, problem=js.Problem(**ALL))
+    js.save(path := tmp_path / f"r.{suffix}", SOLUTION, problem=js.Problem(**ALL))
     values = js.io.load_result(path).values
     np.testing.assert_allclose(values["min_rate_bits"], [[1, 0, 2], [3, 1, 0]])
     for name in ALL.keys() - PLAIN.keys() - {"weights", "mask", "min_rate"}:
