@@ -94,12 +94,21 @@ def _draw(
 ) -> Problem:
     side = jnp.where(_SIDE.accepts(side), side, jnp.nan)  # A traced side cannot be refused.
 
-    def one_layout(key: PRNGKeyArray) -> tuple[Float[Array, "K K"], Float[Array, " K"]]:
-        pilot = jax.random.randint(jax.random.fold_in(key, 2), (users,), 0, pilots, jnp.int32)
+    def pick_pilots(key: PRNGKeyArray) -> Int[Array, " K"]:
+        return jax.random.randint(jax.random.fold_in(key, 2), (users,), 0, pilots, jnp.int32)
+
+    def one_layout(
+        trial: tuple[PRNGKeyArray, Int[Array, " K"]],
+    ) -> tuple[Float[Array, "K K"], Float[Array, " K"]]:
+        key, pilot = trial
         return _after_filters(_path_snr(key, side, access_points, users), pilot, pilots)
 
+    keys = drawing.trial_keys(key, first, trials)
+    # Drawn in 32 bits, to be the same in both precisions. Widened before the loop, since LLVM
+    # aborts in JAX 0.12.1 where 8 integers of 32 bits select among float64s.
+    picked = jax.vmap(pick_pilots)(keys).astype(int)
     # One layout at a time, so that the paths of many access points fit wherever the result does.
-    gains, own = jax.lax.map(one_layout, drawing.trial_keys(key, first, trials))
+    gains, own = jax.lax.map(one_layout, (keys, picked))
     # The gains are SNRs at full power, so in watts the noise equals the budget.
     return Problem.from_gains(gains[:, None], BUDGET, BUDGET, self_interference=own[:, None])
 

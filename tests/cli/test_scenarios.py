@@ -8,11 +8,13 @@ import jaxspec as js
 from jaxspec import runtime
 from jaxspec.cli import main
 from jaxspec.cli.scenario_table import DRAWN, SCENARIOS
+from jaxspec.studies.comparison import label_methods
 
 KEY = jax.random.key(2)
 CASES = {
     "d2d": ("--links 3 --side 90 --reach 5:20 --gap-db 3", (3, 90.0, (5.0, 20.0), 3.0)),
     "gaussian": ("--links 3 --noise 0.1", (3, 0.1)),
+    "cell_free": ("--access-points 12 --users 8 --side 300 --pilots 2", (12, 8, 300.0, 2)),
 }
 
 
@@ -52,12 +54,28 @@ def test_powers_and_the_gap_replace_those_of_d2d():
     np.testing.assert_allclose(got, wanted, rtol=1e-9)
 
 
+def test_a_budget_in_watts_and_a_gap_keep_the_self_interference_of_cell_free():
+    flags, arguments = CASES["cell_free"]
+    drawn = jax.device_get(js.scenarios.cell_free(KEY, 8, *arguments))
+    coupling = drawn.crosstalk.sum(-2) - 1 + drawn.self_interference
+    wanted = np.log1p(0.01 / (drawn.noise + 0.01 * coupling) / 10).sum((1, 2))
+    got = solved(f"--scenario cell_free {flags} --budget 10dBm --gap 10dB")
+    np.testing.assert_allclose(got, wanted, rtol=1e-9)
+
+
+def test_compare_has_wmmse_among_its_defaults_for_cell_free():
+    problem = js.scenarios.cell_free(KEY, 8, *CASES["cell_free"][1])
+    assert {"wmmse", "auto"} <= set(label_methods(problem, None))
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
         ("solve --scenario d2d --users 3", "the d2d scenario, which takes --links"),
         ("solve --scenario d2d --gap 3dB --gap-db 3", "both set the gap"),
         ("solve --scenario d2d --reach far", "--reach is 'far'"),
+        ("solve --scenario cell_free --noise -90dBm", "--noise does not apply"),
+        ("sweep s --scenario cell_free --side 1000,1", "use a length in metres"),
         ("compare --scenario gaussian --noise -100dBm", "use a number"),
         ("compare --scenario d2d --links 1000", "use fewer --trials"),
         ("compare --users 30000 --tones 4096", "29,491.2 GB"),

@@ -14,6 +14,7 @@ DRAWS = {
     "gaussian": functools.partial(s.gaussian, links=3),
     "d2d": functools.partial(s.d2d, links=3),
     "d2d_layout": functools.partial(s.d2d_layout, links=3),
+    "cell_free": functools.partial(s.cell_free, access_points=12, users=8),
     "cellular": functools.partial(s.cellular, cells=2, users_per_cell=1),
     "cellular_layout": functools.partial(s.cellular_layout, cells=2, users_per_cell=1),
 }
