@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import constraints, first, goals, networks, quality, solvers, sweep
+from benchmarks import cell_free, constraints, first, goals, networks, quality, solvers, sweep
 from jaxspec.runtime import usable_cores
 
 PARTS = {
@@ -17,6 +17,7 @@ PARTS = {
     "paper": solvers.paper_methods,
     "others": solvers.other_methods,
     "networks": networks.networks,
+    "cell-free": cell_free.cell_free,
     "constraints": constraints.constraints,
     "goals": goals.goals,
     "tones": solvers.tone_scaling,
