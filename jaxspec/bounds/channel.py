@@ -20,7 +20,13 @@ from jaxspec.bounds.dual_bound import Outcome, bound_channel
 from jaxspec.bounds.limits import Limits, with_least_sinr
 from jaxspec.bounds.tones import as_tones
 from jaxspec.kernels.block import Block, host_block, own_weights, to_lanes
-from jaxspec.kernels.constraints import misses_target, power_limits, shared_limits, tolerance
+from jaxspec.kernels.constraints import (
+    limit_matrix,
+    misses_target,
+    power_limits,
+    shared_limits,
+    tolerance,
+)
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.projection import projecting_call
 from jaxspec.model import validation as v
@@ -57,7 +63,7 @@ def certify_channel(
         name: what an error calls this channel.
     """
     block = host_block(channel)
-    most, shares, bounds = _limits_on_totals(block)
+    most, shares, bounds = _shared_rows(block)
     unit = np.where(most > 0, most, 1.0)
     min_rate = np.zeros(block.users) if channel.min_rate is None else np.asarray(channel.min_rate)
     tones = as_tones(
@@ -132,19 +138,16 @@ def require_feasible(
     return np.moveaxis(fitted, (0, 1), (-1, -2))
 
 
-def _limits_on_totals(
+def _shared_rows(
     block: Block,
-) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "S K"], Float[np.ndarray, " S"]]:
-    """The shared limits as rows in the links' total powers, which is how the tones are priced.
+) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "S K #N"], Float[np.ndarray, " S"]]:
+    """The most that each link can spend, the share of each row that this takes, and the bounds.
 
-    A link whose coefficient differs between tones counts with its least, which relaxes the row.
-
-    Returns:
-        The most that each link can spend, the share of each row that this takes, and the bounds.
+    A bound of zero gets no shares: the caps on the powers keep it.
     """
     limits = shared_limits(block)
-    rows = np.vstack([np.zeros((0, block.users)), *(x.coefficients().min(1).T for x in limits)])
+    rows = np.asarray(limit_matrix(limits)).T if limits else np.zeros((0, block.users, 1))
     bounds = np.concatenate([np.zeros(0), *(x.bound for x in limits)])
-    alone = np.where(rows > 0, bounds[:, None] / rows, np.inf)
-    most = np.minimum(block.budget, alone.min(0, initial=np.inf))
-    return most, np.where(most > 0, most / alone, 0.0), bounds
+    alone = np.where(rows > 0, bounds[:, None, None] / rows, np.inf)
+    most = np.minimum(block.budget, alone.max(2).min(0, initial=np.inf))
+    return most, np.where(alone > 0, most[:, None] / alone, 0.0), bounds

@@ -144,7 +144,7 @@ def _strongly_coupled(tones: Tones, limits: Limits, size: int) -> list[Int[np.nd
         part = np.arange(first, min(first + step, tones.columns))
         loss += _pair_losses(tones.take(part), even[:, part])
     # A shared limit binds only within a group, so its links belong together.
-    shared = limits.shares[limits.split(limits.may_bind(tones))[1]] > 0
+    shared = limits.shares[limits.split(limits.may_bind(tones))[1]].any(2)
     if len(shared):
         rates = (tones.weights * tones.rate_of(even / tones.noise)).sum(1)
         loss += (1.0 * shared.T @ shared) * np.minimum(rates, rates[:, None])

@@ -28,36 +28,44 @@ _ABOVE_ROUNDING = 1 + 10 * ROUNDING
 class Limits(NamedTuple):
     """Shared limits and targets. A problem without them has S = 0 and T = 0."""
 
-    shares: Float[np.ndarray, "S K"]  # of each shared limit, taken by a unit of each link's power
+    shares: Float[np.ndarray, "S K #N"]  # of each shared limit, taken by a unit of each power
     targeted: Int[np.ndarray, " T"]
     targets: Float[np.ndarray, " T"]
 
     @property
     def allowance(self) -> Prices:
-        return np.append(np.ones(sum(self.shares.shape)), -np.ones(len(self.targets)))
+        return np.append(np.ones(sum(self.shares.shape[:2])), -np.ones(len(self.targets)))
 
     def split(self, prices: np.ndarray) -> list[np.ndarray]:
         """The links' part, the shared limits', and the targets'."""
-        return np.split(prices, [self.shares.shape[1], sum(self.shares.shape)])
+        return np.split(prices, [self.shares.shape[1], sum(self.shares.shape[:2])])
+
+    def loads(self, power: Points) -> Float[np.ndarray, "S columns"]:
+        """What each tone takes of each shared limit."""
+        return np.einsum("skn,kn->sn", self.shares, power)
+
+    def price(self, shared: Float[np.ndarray, " S"]) -> Float[np.ndarray, "K #N"]:
+        """What the shared limits charge for a unit of each power."""
+        return np.tensordot(shared, self.shares, 1)
 
     def usage(self, tones: Tones, power: Points) -> Float[np.ndarray, "K+S+T columns"]:
         if not self.shares.size + self.targets.size:
             return power
         delivered = tones.rates(power)[self.targeted] / self.targets[:, None]
-        return np.vstack([power, self.shares @ power, -delivered])
+        return np.vstack([power, self.loads(power), -delivered])
 
     def priced(self, tones: Tones, prices: Prices) -> Tones:
         """The tone problems at these prices."""
         links, shared, targets = self.split(prices)
         added = np.bincount(self.targeted, targets / self.targets, tones.users)
         weights = tones.weights + added[:, None] * (tones.cap > 0)
-        return tones._replace(weights=weights).at(links + shared @ self.shares)
+        return tones._replace(weights=weights).at(links[:, None] + self.price(shared))
 
     def may_bind(self, tones: Tones) -> Bool[np.ndarray, " K+S+T"]:
         """Which need a price. One that the caps keep anyway, as on one tone, has none."""
         most = tones.cap.sum(1)
-        links = (most > 1) & (self.shares < 1).all(0)
-        shared = self.shares @ np.where(links, 1, most) > 1
+        links = (most > 1) & (self.shares.min(2) < 1).all(0)
+        shared = self.shares.max(2) @ np.where(links, 1, most) > 1
         kept = tones.columns == 1 and tones.min_sinr is not None
         return np.concatenate([links, shared, np.full(len(self.targets), not kept)])
 
@@ -65,7 +73,7 @@ class Limits(NamedTuple):
         """The limits as if only `users` existed, and where their prices belong among these."""
         _, shared, targets = self.split(np.arange(len(self.allowance)))
         places, chosen = np.nonzero(users[:, None] == self.targeted)
-        involved = self.shares[:, users].any(1)
+        involved = self.shares[:, users].any((1, 2))
         part = Limits(
             shares=self.shares[involved][:, users], targeted=places, targets=self.targets[chosen]
         )

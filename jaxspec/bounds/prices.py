@@ -101,11 +101,11 @@ class CuttingPlanes:
         free = np.where((power < tones.cap) | (tones.cap == 1), power, 0.0)
         if tones.max_sinr is not None:
             free = np.where(power < _ACTIVE * tones.max_sinr * interference, free, 0.0)
-        shares, (_, may_bind, targets) = self._limits.shares, self._limits.split(self._may_bind)
-        weighted_slope, spent = (free * slope).sum(1), free.sum(1)
-        shared = _price((shares > 0) @ weighted_slope / (shares @ spent)) * may_bind
-        shared *= shares @ power.sum(1) > _ACTIVE
-        links = _price(weighted_slope / spent - shared @ shares)
+        limits, (_, may_bind, targets) = self._limits, self._limits.split(self._may_bind)
+        earned = ((limits.shares > 0) * free * slope).sum((1, 2))
+        shared = _price(earned / limits.loads(free).sum(1)) * may_bind
+        shared *= limits.loads(power).sum(1) > _ACTIVE
+        links = _price((free * (slope - limits.price(shared))).sum(1) / free.sum(1))
         return np.concatenate([links, shared, 0 * targets]) * self._may_bind
 
     def _minimise_model(self, work: Work) -> Prices | None:

@@ -74,8 +74,8 @@ class Tones(NamedTuple):
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Tones":
         return Tones._make(None if x is None else function(x) for x in self)
 
-    def at(self, prices: Float[np.ndarray, " K"]) -> "Tones":
-        return self._replace(prices=np.broadcast_to(prices[:, None], self.cap.shape))
+    def at(self, prices: Float[np.ndarray, "K *tones"]) -> "Tones":
+        return self._replace(prices=np.broadcast_to(prices.reshape(self.users, -1), self.cap.shape))
 
     def received(self, power: Points) -> Points:
         """The crosstalk that reaches each receiver."""

@@ -106,6 +106,7 @@ def test_never_below_brute_force(seed, size):
 def test_a_box_bounds_every_point_in_it(seed):
     rng = np.random.default_rng(seed)
     channel = random_channel(rng, 200, 3) | {"budget": np.ones(3), "mask": np.ones((200, 3))}
+    channel["crosstalk"] = channel["crosstalk"] * (1 - np.eye(3))
     prices = rng.choice([0, 0.1, 10], 3)
     high = 10 ** rng.uniform(-5, 0, (3, 200))
     low = high * rng.choice([0, 1e-6, 0.1, 0.9, 1 - 1e-13, 1], high.shape)

@@ -52,12 +52,13 @@ def test_a_box_bounds_every_allowed_point_in_it(seed):
     rng, shape = np.random.default_rng(seed), (3, 200)
     channel = {"noise": 10 ** rng.uniform(-5, -1, shape).T}
     channel["crosstalk"] = 10 ** rng.uniform(-3, 0, (200, 3, 3))
+    channel["crosstalk"][::2] *= 1 - np.eye(3)  # The other tones have self-interference.
     weights, prices = rng.choice([0, 0.5, 1], 3), rng.choice([0, 0.1, 10], 3)
     high = 10 ** rng.uniform(-3, 0, shape)
     low = high * rng.choice([0, 1e-6, 0.1, 0.9, 1 - 1e-13, 1], shape)
     shares = np.array(list(itertools.product([0, 1e-4, 0.01, 0.3, 0.7, 1], repeat=3)))
     power = low.T + shares[:, None] * (high - low).T
-    sinr = power / reference.floors(channel, power)
+    sinr = power / (channel["noise"] + np.einsum("ntr,...nt->...nr", channel["crosstalk"], power))
     # Limits that cut through the box, with one of its points on them.
     inside = np.maximum(sinr[rng.integers(len(shares), size=200), np.arange(200)], 1e-9)
     most, least = (inside * rng.choice(x, (200, 3)) for x in ([1, 2, np.inf], [1, 0.5, 0]))

@@ -187,6 +187,8 @@ def test_the_sum_rate_against_slsqp_with_its_check_and_its_bound(shape):
     # From a poor power, so that no bound can lean on the answer.
     certificate = js.certify(problem, 0.1 * solution.power, max_work=2e5)
     assert (certificate.upper_bound >= np.maximum(best, solution.objective)).all()
+    if shape[1] < 10:  # The limits are priced tone by tone, or this would be 10% to 40%.
+        assert np.median(js.certify(problem, solution, max_work=5e5).rel_gap) < 0.02
     assert certificate.limit_prices.shape == problem.limit.shape
 
 
