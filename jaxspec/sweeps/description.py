@@ -28,6 +28,7 @@ from jaxspec.model.problem import Problem
 #: The fields that are newer than folders of version 3. A description names them only where they
 #: are set, so that those folders still match.
 LATER_FIELDS = [name for name, field in FIELDS.items() if field.version > 2]
+_LATER_KEYWORDS = {*LATER_FIELDS, "tone_spacing", "symbol_rate"}  # of `Problem.from_gains`
 # A word with one of these endings that names a file stands for the file's contents.
 _DATA_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".csv", ".tsv", ".txt", ".json", ".pkl")
 _LONGEST = 4000  # characters, beyond which a description gives way to its digest
@@ -128,6 +129,9 @@ class Describer:
         return {"array": dtype, "shape": list(array.shape), "values": values}
 
     def _function(self, function: Any) -> Any:
+        own = str(function.__module__).partition(".")[0] == "jaxspec"  # The release covers these.
+        if function is vars(Problem)["from_gains"].__func__:
+            function = function.__wrapped__  # Released folders describe it without `@public`.
         code = function.__code__
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         held = {
@@ -142,7 +146,6 @@ class Describer:
             words = dict.fromkeys(step.argval for step in steps if step.opcode in dis.hasname)
             held |= _from_own_modules(held, list(words))
             held |= {f".{n}": x for n, x in vars(function).items() if not n.startswith("__")}
-        own = str(function.__module__).partition(".")[0] == "jaxspec"  # The release covers these.
         keywords = function.__kwdefaults__
         if own and keywords:
             keywords = _without_unset(keywords)
@@ -199,7 +202,7 @@ def file_digest(path: str | os.PathLike[str]) -> str:
 
 
 def _without_unset(named: dict[str, Any]) -> dict[str, Any]:
-    return {name: x for name, x in named.items() if x is not None or name not in LATER_FIELDS}
+    return {name: x for name, x in named.items() if x is not None or name not in _LATER_KEYWORDS}
 
 
 def _is_generated(name: str) -> bool:

@@ -79,3 +79,5 @@ def test_a_problem_without_them_is_described_as_in_released_folders():
     released = "noise crosstalk budget weights mask min_rate max_sinr station station_budget"
     assert list(Describer()(js.Problem(*arrays))) == ["__class__", *released.split()]
     assert "self_interference" in Describer()(js.Problem(*arrays, self_interference=0.1))
+    keywords = dict(Describer()(js.Problem.from_gains)["method"]["defaults"][1]["dict"])
+    assert list(keywords) == ["gap", "weights", "mask", "axes", *released.split()[5:]]
