@@ -26,8 +26,8 @@ class Verdict(enum.IntEnum):
     def message(self) -> str:
         """The verdict in plain words."""
         return {
-            Verdict.INFEASIBLE: "a power is negative or above its mask, a budget is overspent, or "
-            "a target is missed",
+            Verdict.INFEASIBLE: "a power is negative or above its mask, a budget or a limit is "
+            "exceeded, or a target is missed",
             Verdict.NOT_STATIONARY: "a small change in the powers raises the objective",
             Verdict.SADDLE: "the slope is level, but the objective curves upward along some "
             "feasible direction",

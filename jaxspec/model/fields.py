@@ -147,7 +147,8 @@ _TABLE = (
         rules.NON_NEGATIVE,
         Unit.RATIO,
         metavar="RATIO",
-        help="The gain by which a link's own power adds to its interference: 0.3 or -5dB.",
+        help="The gain by which a link's own power adds to its interference: 0.3 or -5dB. On a "
+        "scenario or a saved problem, it is over the direct gain.",
         constraint="self_interference",
         version=3,
     ),
