@@ -202,5 +202,6 @@ def require_runnable(method: Method, problem: Problem, has_key: bool) -> None:
 
 def rates_of(method: Method, block: Block, power: Power) -> PerUser:
     """The rates of a method's answer. With one user a tone there is no crosstalk to load."""
-    interference = block.noise if method.is_fdma else block.interference(power)
+    is_alone = method.is_fdma and block.constraints.self_interference is None
+    interference = block.noise if is_alone else block.interference(power)
     return lanes.total(lanes.stored(block.rates_over(power, interference)), 1)

@@ -269,6 +269,19 @@ def test_whatever_cannot_honour_them_refuses_by_name(name):
                 function(problem)
 
 
+def test_an_fdma_method_of_ones_own_that_honours_self_interference_is_charged_for_it():
+    @dataclasses.dataclass(frozen=True)
+    class FirstLink(js.Method):
+        max_steps, is_fdma, honours = 0, True, ("self_interference",)
+
+        def start(self, block, given):
+            return (0 * block.noise).at[0].set(1)
+
+    fields = massive.channel(0, 1, 2)
+    wanted = massive.rates(fields, np.array([[1.0, 0]]))
+    np.testing.assert_allclose(js.solve(built(fields), FirstLink()).rates, wanted)
+
+
 @pytest.mark.parametrize(
     "name, value, error",
     [
