@@ -33,7 +33,7 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="module", autouse=True)
 def room_for_compiled_code():
-    """Linux allows a process 65,530 memory maps, and XLA crashes when its code has used them up."""
+    """Drop compiled programs between files, so that jaxspec need not in a test that counts them."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()

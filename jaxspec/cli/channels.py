@@ -135,8 +135,8 @@ def _build_dsl(flags: Mapping[str, Any], lines: str, service: str, gauge: int) -
     import numpy as np
 
     from jaxspec.io import constraints
-    from jaxspec.model import units
     from jaxspec.io.assembling import Reading
+    from jaxspec.model import units
     from jaxspec.scenarios import dsl_binder as binder
 
     number = r"\s*(\d+\.?\d*|\.\d+)\s*"

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import functools
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +10,7 @@ from typing import Annotated
 import typer
 
 from jaxspec.cli.channels import File
-from jaxspec.cli.display import complain, say
+from jaxspec.cli.display import say
 from jaxspec.cli.goals import GoalOptions
 from jaxspec.cli.options import FileOptions, flag, given
 from jaxspec.cli.sweep_grid import GridOptions, grid_of, power_unit_of
@@ -67,8 +66,7 @@ def sweep(
         raise ValueError(f"--methods has {twice[0]} twice; list each once")
     if show:
         settings = {name: context.params[name] for name in passed}
-        with _warnings_as_lines():
-            return show_folder(folder, file, names, settings, chosen, given(source), goal)
+        return show_folder(folder, file, names, settings, chosen, given(source), goal)
     name, axes = grid_of(file, chosen, given(source))
     if cluster is None and (processes is not None or process_id is not None):
         raise ValueError("--processes and --process-id need --cluster HOST:PORT")
@@ -88,7 +86,7 @@ def sweep(
         label = "sweep" if cluster is None else f"process {jax.process_index()}"
         unit = power_unit_of(file, name, axes) if goal.circuit_power else None
         watching = progress_bar(True, label, noun="trials", transient=True)
-        with _warnings_as_lines(), watching as bar, _explaining_a_full_disk():
+        with watching as bar, _explaining_a_full_disk():
             result = run.sweep(
                 folder,
                 {method: goal.method(method, unit) for method in names},
@@ -105,8 +103,7 @@ def sweep(
             )
     if first:
         if not result.complete:  # The others have ended now.
-            with _warnings_as_lines():
-                result = run.conclude(Folder.open(folder))
+            result = run.conclude(Folder.open(folder))
         show_summary(result)
         if not result.complete:
             raise ValueError(
@@ -118,13 +115,6 @@ def sweep(
 
 def _is_passed(context: typer.Context, name: str) -> bool:
     return getattr(context.get_parameter_source(name), "name", None) == "COMMANDLINE"
-
-
-@contextlib.contextmanager
-def _warnings_as_lines() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
-        yield
 
 
 @contextlib.contextmanager

@@ -50,12 +50,13 @@ def remove_abandoned(folder: Path) -> None:
     """Remove the partial files in `folder` whose writers have died. Never raises."""
     if folder in _large_folders:
         return
-    with contextlib.suppress(OSError):
-        if len(names := os.listdir(folder)) > _MANY_FILES:
-            _large_folders.add(folder)
-        for match in filter(None, map(_NAME.fullmatch, names)):
-            with contextlib.suppress(OSError):
-                _remove_if_abandoned(folder / match[0], is_local=match[1] == _host())
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
+        for count, entry in enumerate(entries):
+            if count == _MANY_FILES:
+                _large_folders.add(folder)
+            if match := _NAME.fullmatch(entry.name):
+                with contextlib.suppress(OSError):
+                    _remove_if_abandoned(folder / entry.name, is_local=match[1] == _host())
 
 
 def _remove_if_abandoned(path: Path, is_local: bool) -> None:
