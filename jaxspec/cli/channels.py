@@ -55,7 +55,7 @@ def get_channels(file: Path | None, source: FileOptions, scenario: ScenarioOptio
     if file is not None:
         table.require_only(chosen, (), "a file")
         return Channels(source.read(file), {"file": file.name, **flags})
-    name = chosen.pop("scenario", "wireless")
+    name = chosen.pop("scenario", "wireless").replace("-", "_")
     if (row := table.SCENARIOS.get(name)) is None:
         raise ValueError(f"--scenario is {name!r}; choose from {', '.join(table.SCENARIOS)}")
     draws = _DRAWS if row.drawn else {}

@@ -10,6 +10,7 @@ from jaxspec.cli import goals
 from jaxspec.cli.channels import Channels, File, ScenarioOptions, get_channels
 from jaxspec.cli.display import complain, counted, say
 from jaxspec.cli.options import FileOptions
+from jaxspec.cli.scenario_table import SCENARIOS
 
 if TYPE_CHECKING:
     import jaxspec as js
@@ -47,7 +48,7 @@ def solve(
     """Allocate power on every channel of a file or a scenario."""
     if file is None and scenario.scenario is None:
         raise ValueError(
-            "name a file of channels, or pass --scenario wireless, dsl, d2d, gaussian or cellular"
+            f"name a file of channels, or pass --scenario with one of {', '.join(SCENARIOS)}"
         )
     limits = _certify_limits(certify, rel_gap, max_work)
     from jaxspec.runtime import configure

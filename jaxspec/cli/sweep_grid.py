@@ -30,7 +30,7 @@ def grid_of(
     if file is not None:
         table.require_only(chosen, (), "a file")
         return "wireless", flags
-    if (name := chosen.pop("scenario", "wireless")) not in table.DRAWN:
+    if (name := chosen.pop("scenario", "wireless").replace("-", "_")) not in table.DRAWN:
         raise ValueError(f"--scenario is {name!r}; a sweep draws from {', '.join(table.DRAWN)}")
     own, texts = table.SCENARIOS[name].flags, chosen | flags
     table.require_only(texts, [*own, *table.LIMITS], f"a sweep of the {name} scenario")

@@ -1,12 +1,14 @@
 """Solve A x = b in every lane: by Gauss-Jordan elimination if A is small, and else by LU."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
+from jaxspec.batching.layout import limits
 from jaxspec.kernels import lanes
 from jaxspec.kernels.folding import FEW_USERS, received
 
@@ -37,7 +39,7 @@ def invert(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
 def invert_with_pivoting(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
     """By LAPACK. A few roundings are taken off the diagonal, so that no pivot is exactly zero."""
     shift = 8 * jnp.finfo(matrix.dtype).eps * lanes.largest(abs(matrix))
-    return jnp.linalg.inv((matrix - shift * lanes.identity(matrix)).T).T
+    return _for_each(jnp.linalg.inv, (matrix - shift * lanes.identity(matrix)).T).T
 
 
 def solver(
@@ -50,10 +52,22 @@ def solver(
     if len(matrix) <= FEW_USERS:
         inverse = invert(matrix)
         return lambda right: received(inverse, right)
-    factors = lu_factor(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
+    factors = _for_each(lu_factor, jnp.moveaxis(matrix, (0, 1), (-2, -1)))
 
     def solve(right: Array) -> Array:
         column = jnp.moveaxis(right, 0, -1)[..., None]
-        return jnp.moveaxis(lu_solve(factors, column, trans=1)[..., 0], -1, 0)
+        found = _for_each(lambda lu, order, x: lu_solve((lu, order), x, trans=1), *factors, column)
+        return jnp.moveaxis(found[..., 0], -1, 0)
 
     return solve
+
+
+def _for_each(function: Callable[..., Any], matrices: Float[Array, "... M M"], *rest: Array) -> Any:
+    """A batched call of LAPACK, which on a CPU gets large matrices one at a time.
+
+    jaxlib 0.10 splits a large batch over XLA's threads, and waits for them on one of them. With a
+    chunk on each core, all of them wait for ever.
+    """
+    if matrices.ndim == 2 or matrices.shape[-1] <= FEW_USERS or not limits().is_cpu:
+        return function(matrices, *rest)
+    return jax.lax.map(lambda parts: _for_each(function, *parts), (matrices, *rest))

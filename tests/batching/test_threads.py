@@ -97,3 +97,17 @@ def test_no_copy_of_a_large_input_or_output_is_made():
         tracemalloc.stop()
     output = sum(x.nbytes for x in jax.tree.leaves(solution))
     assert held > 0.9 * output and peak < output + 20e6
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_large_linear_systems_on_every_core_do_not_wait_for_each_other():
+    code = """
+import jax, jaxspec as js
+jax.config.update("jax_enable_x64", True)
+problem = js.scenarios.cell_free(jax.random.key(3), 256)
+for _ in range(20):
+    bits = js.solve(problem, goal="max-min").objective.mean() / 0.693147
+assert 0.72 < bits < 0.8, bits
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=300)

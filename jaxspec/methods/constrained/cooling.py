@@ -21,7 +21,7 @@ WORK = 4e7
 SHORTFALL_WORK = 1.2e7
 # Beyond `MANY_TONES` the seed from prices does most of the work. On one tone it leaves about 0.1%.
 WORK_ON_MANY_TONES, WORK_ON_ONE_TONE = 4e6, 3e4
-# Under linear limits it leaves up to 4% there, since which links may send is then a packing problem.
+# Under linear limits it leaves up to 4% there: which links may send is a packing problem.
 WORK_UNDER_LIMITS = 2.5e5
 # The penalties adapt once a round, so they need many. A round has at least one sweep.
 MOST_ROUNDS = 150
