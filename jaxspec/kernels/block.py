@@ -12,6 +12,7 @@ from jaxspec.kernels.constraints import Constraints, power_limits
 from jaxspec.kernels.curve import capped_rate
 from jaxspec.kernels.folding import received
 from jaxspec.model.constraints import constraints_of
+from jaxspec.model.normalising import if_differentiated
 from jaxspec.model.problem import Problem, arrays_of, with_arrays
 
 Power = Float[Array, "K N lanes"]
@@ -156,8 +157,9 @@ def with_zero_gains(problem: Problem) -> tuple[Block, Power]:
     """
     own = problem.crosstalk.diagonal(0, -2, -1)
     is_zero = (problem.noise == np.inf) & (own == 0)
-    block = as_block(with_arrays(problem, noise=jnp.where(is_zero, 1, problem.noise)))
-    return block, to_lanes(jnp.where(is_zero, own, 1), 2)
+    marked = jnp.where(is_zero, 1, problem.noise), jnp.where(is_zero, own, 1)
+    noise, gain = if_differentiated(marked, (problem.noise, jnp.ones_like(own)))
+    return as_block(with_arrays(problem, noise=noise)), to_lanes(gain, 2)
 
 
 def host_block(problem: Problem) -> Block:

@@ -55,7 +55,7 @@ def differentiable_at_zero_gain(
     def over_noise(name: str, x: v.Values, at: Any) -> tuple[str, v.Values]:
         relative = _ratio(jnp.where(is_zero[at], x, 0.0), noise[at])
         extended = jnp.where(is_zero[at] & (relative < np.inf), relative, fields[name])
-        return name, _if_differentiated(extended, fields[name])
+        return name, if_differentiated(extended, fields[name])
 
     column, diagonal = np.s_[..., None, :], np.eye(gains.shape[-1], dtype=bool)
     changed = [over_noise("crosstalk", gains / jnp.where(diagonal, gap[column], 1.0), column)]
@@ -82,8 +82,16 @@ def _ratio(top: v.Values, bottom: v.Values) -> v.Values:
 
 
 @jax.custom_jvp
-def _if_differentiated(then: v.Values, otherwise: v.Values) -> v.Values:
-    return otherwise
+def if_differentiated(then: v.Values, otherwise: v.Values) -> v.Values:
+    """Two pytrees of one shape. In a compiled program, the one not taken costs nothing."""
+    return _chosen(False, then, otherwise)
 
 
-_if_differentiated.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+if_differentiated.defjvp(
+    lambda primals, changes: (_chosen(True, *primals), _chosen(True, *changes))
+)
+
+
+def _chosen(first: bool, then: v.Values, otherwise: v.Values) -> v.Values:
+    # Under `vmap` a function and its rule must map their results alike, so both read both.
+    return jax.tree.map(lambda x, y: jnp.where(first, x, y), then, otherwise)

@@ -51,6 +51,17 @@ def test_it_passes_through_an_index_and_into_compiled_code():
     np.testing.assert_allclose(jax.grad(total)(GAINS), wanted, rtol=1e-10, atol=1e-12)
 
 
+def test_it_passes_through_vmap_on_any_axis():
+    def total(gains):
+        def one(gains, power):
+            return js.sum_rate(built(gains), power)
+
+        return jax.vmap(jax.jit(one), (2, 0))(jnp.moveaxis(gains, 0, 2), POWER).sum()
+
+    wanted = jax.grad(lambda x: textbook(x).sum())(GAINS)
+    np.testing.assert_allclose(jax.grad(jax.jit(total))(GAINS), wanted, rtol=1e-10, atol=1e-12)
+
+
 def test_physical_units_in_float32():
     wanted = np.asarray(jax.grad(lambda x: textbook(x).sum())(GAINS))
     with jax.enable_x64(False):

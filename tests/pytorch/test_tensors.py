@@ -398,7 +398,8 @@ def test_jaxs_debugging_checks_break_no_gradient():
 def test_gradients_reach_self_interference_and_limits():
     from methods import massive
 
-    tensors = leaves(massive.channel(1, 1, 4, 2))
+    fields = massive.channel(1, 1, 4, 2)
+    tensors = leaves(fields | {"limit_gains": fields["limit_gains"] + 0.1})  # Steps go both ways.
     function, inputs = by_position(lambda **x: jt.solve(**x, goal="max-min").power, tensors)
     assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
     power = torch.ones(1, 4, dtype=torch.float64)
