@@ -72,7 +72,8 @@ def _asked_grid(
         name = described.get("function")
     scenario = name if name in table.DRAWN else ""
     if "scenario" in chosen:
-        _require_among(store, "--scenario", [chosen["scenario"]], [scenario or "other channels"])
+        asked_for = chosen["scenario"].replace("-", "_")
+        _require_among(store, "--scenario", [asked_for], [scenario or "other channels"])
     if file is not None and described.get("contents") != file_digest(file):
         raise ValueError(
             f"the sweep in {store.path} has other channels than those in {file}; leave the file "

@@ -13,9 +13,8 @@ def grid_axes(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
         raise TypeError(f"grid is {grid!r}; pass a dict such as {{'distance': [0.05, 0.1]}}")
     axes = {}
     for name, values in grid.items():
-        if (
-            isinstance(values, tuple) and values
-        ):  # (10, 16) could be one range of budgets, or two budgets.
+        # (10, 16) could be one range of budgets, or two budgets.
+        if isinstance(values, tuple) and values:
             raise ValueError(
                 f"grid[{name!r}] is a tuple, which is ambiguous; write {list(values)} for "
                 f"{len(values)} points, or [{values}] for one"
