@@ -24,6 +24,8 @@ PARTS = {
     "min_rate": {"min_rate": [0.1, 9.0]},
     "max_sinr": {"max_sinr": 3.0},
     "station": {"station": [0, 0], "station_budget": 1.5},
+    "self_interference": {"self_interference": 0.1},
+    "limit": {"limit_gains": 2.0, "limit": 2.4},
 }
 
 
@@ -69,11 +71,13 @@ class Even(js.Method):
 @pytest.mark.parametrize("names", [*zip(CONSTRAINTS), CONSTRAINTS], ids=str)
 def test_an_overspent_power_can_be_projected_whatever_the_constraints(names):
     problem = pair(mask=0.9, **{key: x for name in names for key, x in PARTS[name].items()})
-    each = 0.375 if "station" in names else 0.5
+    each = 0.3 if "limit" in names else 0.375 if "station" in names else 0.5
     for call in (js.certify, lambda problem, power: js.compare(problem, [], powers=power)):
         for power in (np.full((2, 2), 0.8), np.full((2, 2), 7.0)):
             message = said(call, problem, power)
             fitted = quoted(r"(jaxspec\.project\(.*\))", message, problem=problem, power=power)
+            if "divided by its largest load over limit" in message:
+                fitted /= (np.tensordot(fitted, problem.limit_gains) / problem.limit).max()
             np.testing.assert_allclose(fitted, each)
         call(problem, fitted)
 
