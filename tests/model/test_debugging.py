@@ -91,7 +91,7 @@ def test_the_default_method_with_its_check_and_its_studies():
     assert_unchanged(lambda: js.check(plain, js.solve(plain)))
     assert_unchanged(lambda: js.check(limited, js.solve(plain), goal="max-min"))
     assert_unchanged(lambda: js.compare(plain, ["fp", "iwfa"])["fp"].solution)
-    assert_unchanged(lambda: js.rate_region(plain[0], 3, "fp"))
+    assert_unchanged(lambda: js.rate_region(plain[0], "fp", points=3))
 
 
 @pytest.mark.slow
