@@ -51,8 +51,8 @@ def show_constraints(
         share = tolerance(rates.dtype) if tol is None else tol
         missed = misses_target(rates, np.asarray(problem.min_rate), share).any(1)
         say(f"Targets are missed on {missed.sum():,} of {counted(len(rates), 'channel')}.")
-    if problem.limit is not None:
-        say(f"{loads_in_words(problem, power)}.")
+    if loads := loads_in_words(problem, power):
+        say(f"{loads}.")
     scale, gain = (1.0, "objective") if has_goal else (BITS_PER_NAT, "bits")
     unit, prices = reading.power_unit or "unit of power", {}
     if report.min_rate_multipliers is not None:

@@ -24,8 +24,10 @@ def targets_in_words(status: np.ndarray) -> str:
     )
 
 
-def loads_in_words(problem: js.Problem, power: np.ndarray) -> str:
+def loads_in_words(problem: js.Problem, power: np.ndarray) -> str | None:
     """Each limit's sum as a share of the limit, on a flat batch. A mean may hide an excess."""
+    if problem.limit is None:
+        return None
     load = np.einsum("bnkl,bnk->bl", np.asarray(problem.limit_gains), np.asarray(power))
     with np.errstate(divide="ignore", invalid="ignore"):
         share = np.where(load == 0, 0, load / np.asarray(problem.limit))

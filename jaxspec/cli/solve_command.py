@@ -83,8 +83,8 @@ def solve(
             say(line)
     if problem.min_rate is not None:
         say(report.targets_in_words(solution.status))
-    if problem.limit is not None:
-        say(report.loads_in_words(problem, solution.power))
+    if loads := report.loads_in_words(problem, solution.power):
+        say(loads)
     report.warn_of_status({method: solution})
     certificate = running.certify_each(problem, solution.power, **limits) if certify else None
     if certificate is not None:

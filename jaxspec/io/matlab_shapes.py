@@ -1,5 +1,7 @@
 """Undo MATLAB's rule that an array has two axes at least, and no later last axis of 1."""
 
+from collections.abc import Container, Mapping
+
 import numpy as np
 
 from jaxspec.model.axes import Shape
@@ -34,7 +36,22 @@ def from_matlab(name: str, values: np.ndarray, links: Shape, count: int | None) 
     return values.ravel() if values.shape in ((1, users), (users, 1)) else values
 
 
-def count_limits(gains: Shape, limit: Shape | None, links: Shape) -> int:
+def axis_lengths(
+    used: Container[str], shapes: Mapping[str, Shape], station: np.ndarray | None, links: Shape
+) -> dict[str, int]:
+    """The length of each axis that the gains lack, as far as the file shows it.
+
+    Args:
+        used: the fields that are read from the file.
+        shapes: those of all its fields. One that the user replaces still tells a length.
+    """
+    counts = {} if station is None else {"station": station.max(initial=0) + 1}
+    if "limit_gains" in used:
+        counts["limit"] = _count_limits(shapes["limit_gains"], shapes.get("limit"), links)
+    return counts
+
+
+def _count_limits(gains: Shape, limit: Shape | None, links: Shape) -> int:
     """The length of the last axis of `limit_gains`, which MATLAB has dropped if it is 1."""
     batch, (tones, users) = links[:-3], links[-3:-1]
     full = links[:-1]

@@ -12,8 +12,6 @@ NAMED_KINDS |= dict.fromkeys(("pathloss_db", "loss_db", "pl_db", "attenuation_db
 FIRST_GAINS = ("gain", "gain_db")
 UNITLESS_LOSSES = ("pathloss", "loss")
 GAINS = tuple(dict.fromkeys([*FIRST_GAINS, *NAMED_KINDS, *UNITLESS_LOSSES]))
-#: Alone, these limit nothing, and files use the names for other things: a place, or a count.
-READ_ONLY_WITH = {"station": "station_budget", "limit": "limit_gains"}
 
 _AXIS_WORDS = {
     "tx": "tx transmitter sender source src from disturber",

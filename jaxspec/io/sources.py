@@ -9,12 +9,11 @@ from jaxspec.io.archive import NUMBERS, Archive, Limit, naming
 from jaxspec.io.binary import open_archive, read_table
 from jaxspec.io.coefficients import read_coefficients, signal_beside, with_links_once
 from jaxspec.io.gains import Request, Source, raw_gains
-from jaxspec.io.matlab_shapes import count_limits, from_matlab
-from jaxspec.io.names import READ_ONLY_WITH
+from jaxspec.io.matlab_shapes import axis_lengths, from_matlab
 from jaxspec.io.results import TONE_NUMBER, as_tone_numbers
 from jaxspec.io.table_sources import from_text
 from jaxspec.model.axes import Shape, parse_axes
-from jaxspec.model.fields import KEYWORDS
+from jaxspec.model.fields import KEYWORDS, READ_ONLY_WITH
 
 #: The variables beside the gains that stand in for flags, and the axes of each after its batch.
 COMPANIONS = {field.name: field.axes for field in KEYWORDS.values()}
@@ -147,14 +146,10 @@ def read_station(archive: Archive, paths: Mapping[str, str]) -> np.ndarray | Non
 
 def last_lengths(archive: Archive, request: Request, links: Shape, gains: str) -> dict[str, int]:
     """How many stations and limits a MATLAB file has, as far as its variables show."""
-    paths, counts = companion_paths(archive, request, gains), {}
-    if (station := read_station(archive, paths)) is not None:
-        counts["station"] = station.max(initial=0) + 1
-    if "limit_gains" in paths:
-        shape = archive.variables[paths["limit_gains"]].shape
-        limit = archive.variables.get(beside(archive, gains, "limit"))  # also one that is replaced
-        counts["limit"] = count_limits(shape, limit.shape if limit else None, links)
-    return counts
+    paths = companion_paths(archive, request, gains)
+    found = {name: archive.variables.get(beside(archive, gains, name)) for name in COMPANIONS}
+    shapes = {name: variable.shape for name, variable in found.items() if variable}
+    return axis_lengths(paths, shapes, read_station(archive, paths), links)
 
 
 def _companions(

@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from jaxspec.io.gains import Source
-from jaxspec.io.names import READ_ONLY_WITH, FieldName, field_in_name
-from jaxspec.model.fields import KEYWORDS, Field, Unit
+from jaxspec.io.names import FieldName, field_in_name
+from jaxspec.model.fields import KEYWORDS, READ_ONLY_WITH, Field, Unit
 from jaxspec.model.units import from_db
 from jaxspec.scenarios.dsl_binder import sinr_of_bits
 
 _LINEAR = {"dbm": "mw", "dbw": "w", "db": ""}
+# A row names a link, and through it a station. Of any other axis, a column holds one entry.
+_BY_ROW = ("user", "station")
 
 
 class _Cells(NamedTuple):
@@ -56,9 +58,8 @@ def with_fields(
         names[sets], cells[sets] = name, _by_link(name, keyword, _Cells(columns[name], lines))
         values, units[sets] = _linear(name, FieldName(keyword, unit), cells[sets])
         cells[sets] = cells[sets]._replace(values=values)
-    # A column holds one limit.
     stored = {
-        name: x.values[..., None] if KEYWORDS[name].axes[-1] == "limit" else x.values
+        name: x.values if KEYWORDS[name].axes[-1] in _BY_ROW else x.values[..., None]
         for name, x in cells.items()
     }
     if "station_budget" in stored:
@@ -71,7 +72,7 @@ def _by_link(name: str, keyword: str, cells: _Cells) -> _Cells:
     if (imaginary := cells.values.imag != 0).any():
         raise ValueError(f"line {cells.lines[imaginary].min()}: {name} is complex; use a real one")
     cells, field = cells._replace(values=cells.values.real), KEYWORDS[keyword]
-    if field.axes == ("limit",):
+    if set(field.axes).isdisjoint(_BY_ROW):
         return _filled(name, field, _shared(name, cells, (-3, -2, -1), "one channel"))
     others = tuple(range(cells.values.ndim - 2)) if field.static else (-3,)
     others = () if "tone" in field.axes else others

@@ -4,15 +4,14 @@ import difflib
 import functools
 from collections.abc import Container, Sequence
 
-from jaxspec.io.names import READ_ONLY_WITH, field_in_name, plain_name, signal_names, words_in
-from jaxspec.model.fields import KEYWORDS, as_flag
+from jaxspec.io.names import field_in_name, plain_name, signal_names, words_in
+from jaxspec.model.fields import KEYWORDS, READ_ONLY_WITH, SETTINGS, as_flag
 from jaxspec.model.words import printable
 
 _MOST_LISTED = 30
 # Words for what a keyword of `load` sets, beside the keyword itself. The narrower come first.
 _WORDS = {
     "self_interference": "selfinterf",
-    "limit_gains": "limitgain",
     "station_budget": "stationpower bsbudget bspower cellbudget",
     "min_rate": "minrate ratemin rmin target qos demand minsinr sinrmin",
     "max_sinr": "maxsinr sinrmax sinrcap maxbit maxbits bitcap bmax",
@@ -22,6 +21,9 @@ _WORDS = {
     "weights": "weight priority priorities",
     "gap": "gap",
 }
+# Any other constraint is known by its own name, even misspelt.
+_OTHERS = [x.name for x in SETTINGS.values() if x.name not in (*_WORDS, *READ_ONLY_WITH)]
+_WORDS = dict.fromkeys(_OTHERS, "") | _WORDS
 # Words for a part of the channel, which the array of gains must hold whole.
 _PARTS = {"signal", "direct", "desired", "useful", "interference", "interf", "cross", "crosstalk"}
 _PARTS |= {"fext", "imag", "imaginary", "bk"}  # The cell-free literature's signal is b_k.

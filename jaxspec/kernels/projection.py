@@ -9,7 +9,8 @@ from jaxspec.kernels.block import as_block, from_lanes, to_lanes
 from jaxspec.kernels.constraints import power_limits
 from jaxspec.kernels.waterfill import Level, Tones, fill
 from jaxspec.model import validation as v
-from jaxspec.model.constraints import refuse_constraints
+from jaxspec.model.constraints import constraints_of, refuse_constraints
+from jaxspec.model.fields import PARTS
 from jaxspec.model.problem import Problem, with_power
 from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
@@ -33,8 +34,8 @@ def project(problem: Problem, power: Solution | ArrayLike) -> Float[Array, "*bat
 
 def projecting_call(problem: Problem) -> str:
     """For messages: the call that brings a power within every limit on power of `problem`."""
-    names = ("min_rate", "limit_gains", "limit")
-    refused = ", ".join(f"{x}=None" for x in names if getattr(problem, x) is not None)
+    parts = (PARTS[name] for name in constraints_of(problem) if name not in _PROJECTED)
+    refused = ", ".join(f"{name}=None" for names in parts for name in names)
     rest = f"dataclasses.replace(problem, {refused})" if refused else "problem"
     scaling = "" if problem.limit is None else ", divided by its largest load over limit"
     return f"jaxspec.project({rest}, power){scaling}"

@@ -36,6 +36,8 @@ class Field(NamedTuple):
             of a constraint are given together, removed together, and saved with a result, and a
             method that does not honour it refuses it. So self-interference counts as one.
         meaning: what an error asks for, if the rest of its constraint is given without it.
+        read_only_with: the field without which a file's variable or column of this name is taken
+            for something else, such as a place or a count.
         version: the format version of a file that holds it.
         static: whether it is like a shape: the same for every channel, and never traced.
     """
@@ -49,6 +51,7 @@ class Field(NamedTuple):
     required: bool = False
     constraint: str | None = None
     meaning: str = ""
+    read_only_with: str = ""
     version: int = 1
     static: bool = False
 
@@ -127,6 +130,7 @@ _TABLE = (
         help="Each link's station, from 0: 0,0,1.",
         constraint="station",
         meaning="each link's station, such as 0,0,1",
+        read_only_with="station_budget",
         version=2,
         static=True,
     ),
@@ -172,6 +176,7 @@ _TABLE = (
         help="The most that each limit's sum over links and tones may be: -100dBm.",
         constraint="limit",
         meaning="the most that each limit's sum may be",
+        read_only_with="limit_gains",
         version=3,
     ),
 )
@@ -185,6 +190,7 @@ PARTS = {
     for name in (field.constraint for field in _TABLE)
     if name
 }
+READ_ONLY_WITH = {field.name: field.read_only_with for field in _TABLE if field.read_only_with}
 
 
 def _keywords() -> Iterator[tuple[str, Field]]:

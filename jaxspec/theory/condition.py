@@ -49,7 +49,7 @@ class Condition:
 
 
 def unconstrained(function: Function) -> Function:
-    """Make `function` refuse rate targets, an SINR cap and stations. The paper has none of them."""
+    """Make `function` refuse every constraint, and self-interference. The paper has none."""
 
     @functools.wraps(function)
     @public
