@@ -77,7 +77,7 @@ def apply_settings(
         raise ValueError("the noise is already part of this problem; leave out --noise")
     _require_enough({*given, *stored}, source.unused)
     tones, users = source.links.shape[-3:-1]
-    fixed = dict(_stored_unit(source, name) for name in _POWERS if _has_scale(stored.get(name)))
+    fixed = dict(_stored_unit(source, x) for x in _POWERS if units.needs_unit(stored.get(x, 0)))
     powers = units.parse_powers(
         {name: given.get(name) for name in _POWERS}, fixed, users, tones, tone_spacing
     )
@@ -124,11 +124,6 @@ def with_every_axis(name: str, values: np.ndarray, links: Shape) -> np.ndarray:
     if axes[:-1] == BY_TONE and values.ndim > 1 and values.size:
         return values.reshape(*with_tone_and_user(values[..., 0], *sizes).shape, -1)
     return values
-
-
-def _has_scale(power: np.ndarray | None) -> bool:
-    """Zero and infinity are the same in every unit."""
-    return power is not None and bool(((power != 0) & (power != math.inf)).any())
 
 
 def _stored_unit(source: Source, name: str) -> tuple[str, str | None]:

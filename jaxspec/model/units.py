@@ -51,14 +51,14 @@ def parse_powers(
         flag, field = as_flag(name), FIELDS.get(name, FIELDS["noise"])
         if (words := words_of(flag, quantity, count_of(field, users))) is None:
             values[name] = v.as_values(name, quantity)  # type: ignore[arg-type]
-            if _needs_unit(values[name]):
+            if needs_unit(values[name]):
                 sources[None] = flag
             continue
         band = spacing and spacing * (tones if field.unit is Unit.TOTAL_POWER else 1)
         parsed = [_parse_power(flag, word, band) for word in words]
         values[name] = np.squeeze([value for value, _ in parsed])
         for word, (value, unit) in zip(words, parsed, strict=True):
-            if _needs_unit(value):
+            if needs_unit(value):
                 sources[unit] = f"{flag} {word}"
     if len(sources) > 1:
         raise ValueError(
@@ -171,6 +171,6 @@ def _scaled(flag: str, value: float | str, units: Mapping[str, float], example: 
     return number * units[unit.lower()]
 
 
-def _needs_unit(values: float | np.ndarray) -> bool:
+def needs_unit(values: float | np.ndarray) -> bool:
     """Zero and infinity are the same in every unit."""
     return v.is_traced(values) or bool(np.any((values != 0) & (values != math.inf)))

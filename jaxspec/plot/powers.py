@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 from jaxspec.model import validation as v
+from jaxspec.model.plausibility import DOUBTFUL_TONES
 from jaxspec.model.problem import Problem
 from jaxspec.model.solution import Solution
 from jaxspec.model.tensors import on_host
@@ -24,8 +25,6 @@ from jaxspec.studies.users import user_indices
 MOST_CURVES = len(COLOURS)
 # On a scale of decibels, what is this far below the peak is drawn as off.
 RANGE_DB = 60.0
-# As in `from_gains`, this many rows are as likely a batch of one-tone channels.
-_DOUBTFUL_TONES = 100
 
 
 def allocation(
@@ -57,7 +56,7 @@ def allocation(
         decibels: draw 10 log10 of the power, down to 60 dB below the peak.
     """
     one_link = frequencies is not None or np.shape(np.array(labels, object)) == (1,)
-    doubtful = _DOUBTFUL_TONES if frequencies is None else math.inf
+    doubtful = DOUBTFUL_TONES if frequencies is None else math.inf
     values = channel_power(power, problem, channel, one_link=one_link, doubtful_tones=doubtful)
     tones, count = values.shape
     chosen = list(range(count)) if users is None else user_indices(on_host(users), count)
