@@ -31,6 +31,14 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    """These go through the whole product, or depend most on other libraries' versions."""
+    for item in items:
+        if {item.path.parent.name, item.path.stem} & {"cli", "io", "plot", "test_docs"}:
+            item.add_marker(pytest.mark.both_ends)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def room_for_compiled_code():
     """Drop compiled programs between files, so that jaxspec need not in a test that counts them."""
