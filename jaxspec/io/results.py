@@ -56,7 +56,7 @@ FIELDS |= {
 }
 #: A table has a row for each power, and a link stands for its station. These fields have another
 #: last axis, and a column for each of its entries: `limit_0`, `limit_1` and so on.
-NUMBERED = {name for name, x in FIELDS.items() if x.axes[-1] not in (*POWER_AXES, "station")}
+NUMBERED = {name for name, x in FIELDS.items() if set(x.axes) - {*POWER_AXES, "station"}}
 
 
 class Result(NamedTuple):
@@ -98,7 +98,7 @@ def constraint_values(problem: Problem) -> dict[str, np.ndarray]:
     """The problem's constraints, in a result's names and units, and in the order of its columns."""
     values = {}
     for name, field in sorted(CONSTRAINT_FIELDS.items(), key=lambda item: item[1].static):
-        if (x := getattr(problem, field.name)) is not None:
+        if problem_fields.is_set(x := getattr(problem, field.name)):
             is_rate = field.unit is problem_fields.Unit.RATE
             values[name] = np.asarray(x, float) * BITS_PER_NAT if is_rate else np.asarray(x)
     return values

@@ -19,7 +19,7 @@ from jaxspec.model import fields
 from jaxspec.model import validation as v
 from jaxspec.model.constraints import constraints_of
 from jaxspec.model.describing import BITS_PER_NAT
-from jaxspec.model.problem import Problem, broadcast_problem, require_problem
+from jaxspec.model.problem import Problem, broadcast_problem, fields_of, require_problem
 from jaxspec.model.solution import Solution, Status
 from jaxspec.model.tensors import on_host
 
@@ -76,7 +76,7 @@ def save(
         raise ValueError("settings, certificate and problem belong to a solution; leave them out")
     else:
         suffix = require_output(path, PROBLEM_SUFFIXES)
-        contents: Contents = {n: np.asarray(x) for n, x in vars(content).items() if x is not None}
+        contents: Contents = {n: np.asarray(x) for n, x in fields_of(content).items()}
         # MATLAB drops last axes of length 1, and with them the sign of where the batch ends.
         contents |= {"format": "jaxspec-problem", "batch_rank": len(content.batch_shape)}
         contents["format_version"] = max(

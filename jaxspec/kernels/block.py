@@ -1,5 +1,6 @@
 """A problem as the solvers see it: users first, then tones, then channels."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.kernels import lanes
+from jaxspec.kernels import assignment, lanes
 from jaxspec.kernels.constraints import Constraints, power_limits
 from jaxspec.kernels.curve import capped_rate
 from jaxspec.kernels.folding import received
@@ -80,8 +81,14 @@ class Block(NamedTuple):
         return lanes.total(self.weighted(self.rates(power)))
 
     def clip(self, power: Power) -> Power:
-        """Make `power` feasible: cut it to the mask, and scale down whoever overspends."""
-        power = lanes.namespace(power, self.noise).clip(power, 0, self.mask)
+        """Make `power` feasible: cut it to the mask, and scale down whoever overspends.
+
+        Under `max_tones` or `orthogonal`, the powers of the least SNR are switched off first.
+        """
+        xp = lanes.namespace(power, self.noise)
+        power = xp.clip(power, 0, self.mask)
+        if self.constraints.is_exclusive:
+            power = xp.where(assignment.strongest(self.constraints, power / self.noise), power, 0)
         for limit in power_limits(self):
             power = limit.scaled_to_fit(power)
         return power
@@ -122,6 +129,21 @@ def relaxed(block: Block) -> Block:
     return Block(*block)._replace(crosstalk=others)
 
 
+def with_shared_tones(block: Block) -> Block:
+    """`block` without `max_tones` and `orthogonal`."""
+    if not block.constraints.is_exclusive:
+        return block
+    rest = dataclasses.replace(block.constraints, max_tones=None, orthogonal=False)
+    return ConstrainedBlock.of(block, rest)
+
+
+def on_assignment(block: Block, assigned: PowerFlags) -> Block:
+    """`block` with a mask in place of `max_tones` and `orthogonal`: zero where not `assigned`."""
+    xp = lanes.namespace(assigned, block.noise)
+    mask = xp.full_like(block.noise, np.inf) if block.mask is None else block.mask
+    return with_shared_tones(block)._replace(mask=xp.where(assigned, mask, 0))
+
+
 def to_lanes(x: lanes.AnyArray, axes: int, xp: Any = jnp) -> lanes.AnyArray:
     """Public layout to solver layout, for an array with `axes` axes after its batch."""
     order = {0: (), 1: (-1,), 2: (-1, -2), 3: (-2, -1, -3)}[axes]
@@ -146,7 +168,8 @@ def as_block(problem: Problem, xp: Any = jnp) -> Block:
     if not constraints_of(problem):
         return block
     station = () if problem.station is None else tuple(problem.station.tolist())
-    return ConstrainedBlock.of(block, Constraints(**arrays, station=station))
+    given = Constraints(**arrays, station=station, orthogonal=problem.orthogonal)
+    return ConstrainedBlock.of(block, given)
 
 
 def with_zero_gains(problem: Problem) -> tuple[Block, Power]:

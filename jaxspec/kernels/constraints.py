@@ -12,7 +12,8 @@
 
 A kind gives its `excess`, and the transpose, by which multipliers y become prices A'y on the powers
 and weights B'y on the rates. Only the last stores a matrix: a budget is a plain sum. A mask and
-zero are simple bounds on each power, and need no row.
+zero are simple bounds on each power, and need no row. `max_tones` and `orthogonal` are no rows
+either: see `assignment`.
 
 Arrays are `[user, tone, ...]` or `[row, ...]`, in JAX or in NumPy.
 """
@@ -51,6 +52,13 @@ class Constraints:
     self_interference: Float[Array, "K N lanes"] | None = None
     limit_gains: Float[Array, "K L N lanes"] | None = None
     limit: Float[Array, "L lanes"] | None = None
+    max_tones: Float[Array, "K lanes"] | None = None
+    orthogonal: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def is_exclusive(self) -> bool:
+        """Whether `max_tones` or `orthogonal` restricts which powers may be on."""
+        return self.orthogonal or self.max_tones is not None
 
     def by_station(self, per_user: Float[Array, "K ..."]) -> Float[Array, "S ..."]:
         """The sum over each station's links."""

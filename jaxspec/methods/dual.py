@@ -92,6 +92,7 @@ class DualDecomposition(Method):
     solves = "water-filling"
     takes_start = False
     is_fdma = True
+    honours = ("orthogonal",)
     traced_settings = ("tol", "max_steps")
 
     def __post_init__(self) -> None:

@@ -49,6 +49,7 @@ class ExactFDMA(Method):
     solves = "water-filling"
     takes_start = False
     is_fdma = True
+    honours = ("orthogonal",)
 
     def require_suitable(self, problem: Problem, has_key: bool) -> None:
         if problem.users > 1 and problem.tones > (limit := _most_tones(problem.users)):

@@ -23,7 +23,7 @@ from jaxspec.kernels.method import Count, Done, GoalMethod, Method, Start, value
 from jaxspec.kkt.newton import Candidate, keep_unless_worse
 from jaxspec.kkt.stationarity import below_mask, stationarity
 from jaxspec.methods.priced import Ascent, ascend, begin_ascent
-from jaxspec.model.constraints import CONSTRAINTS, refuse_constraints
+from jaxspec.model.constraints import CONTINUOUS, refuse_constraints
 from jaxspec.model.problem import Problem
 from jaxspec.model.validation import require_count
 from jaxspec.moves.pricing import within_budgets
@@ -71,7 +71,7 @@ class Gradient(Method):
     max_steps: int = 500
 
     solves = "kkt"
-    honours = CONSTRAINTS
+    honours = CONTINUOUS
     typical_steps = 210
     traced_settings: ClassVar[tuple[str, ...]] = ("optimizer", "polish_after", "tol", "max_steps")
 

@@ -92,6 +92,8 @@ class LocalSearchA(_LocalSearch):
 
     order: Sequence[int] | None = None
 
+    honours = ("orthogonal",)
+
     def __post_init__(self) -> None:
         if self.order is None:
             return
@@ -124,6 +126,8 @@ class LocalSearchB(_LocalSearch):
 
     Ties go to the lowest user, then the lowest tone.
     """
+
+    honours = ("orthogonal",)
 
     def _queue(self, noise: Power) -> Ranking | None:
         if noise.shape[1] <= SCAN_LIMIT:

@@ -20,7 +20,7 @@ from jaxspec.kkt.stationarity import (
     stationarity,
     utility_curvature,
 )
-from jaxspec.model.constraints import CONSTRAINTS
+from jaxspec.model.constraints import CONTINUOUS
 from jaxspec.moves.pricing import priced_sweeps
 from jaxspec.moves.starts import first_power
 from jaxspec.moves.stopping import reachable, require_stopping_rule
@@ -59,7 +59,7 @@ class Priced(Method):
     max_steps: int = 300
 
     solves = "kkt"
-    honours = CONSTRAINTS
+    honours = CONTINUOUS
     typical_steps = 12
     traced_settings = ("tol", "max_steps")
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxspec.model import plausibility
@@ -15,19 +16,31 @@ from jaxspec.model.axes import (
     standard_shape,
     with_tone_and_user,
 )
-from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, require_whole_constraints
+from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, is_set, require_whole_constraints
 from jaxspec.model.normalising import tidy_crosstalk
 from jaxspec.model.quantities import as_numbers
 from jaxspec.model.stations import as_stations
 
 
 def given_fields(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields among a function's `arguments`, without the optional ones that are `None`."""
+    """The fields among a function's `arguments`, without the optional ones that are not set."""
+    arguments = {**arguments, "orthogonal": as_switch("orthogonal", arguments.get("orthogonal"))}
     return {
         name: arguments[name]
         for name, field in FIELDS.items()
-        if name in arguments and (field.required or arguments[name] is not None)
+        if name in arguments and (field.required or is_set(arguments[name]))
     }
+
+
+def as_switch(name: str, value: object) -> bool:
+    if v.is_traced(value):
+        raise ValueError(
+            f"{name} is traced, but it fixes the shape of the problem; pass True or False, from "
+            "outside jit or as a static argument"
+        )
+    if value is not None and not (np.ndim(value) == 0 and value in (True, False)):
+        raise ValueError(f"{name} is {value!r}; use True or False, the same for every channel")
+    return bool(value)
 
 
 def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -41,7 +54,7 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
         if 0 in arrays["limit"].shape[-1:] + arrays["limit_gains"].shape[-1:]:
             raise ValueError("limit has no entries; give at least one, or leave it out")
     sizes = _last_axes(arrays) | {"tone": tones, "user": users, "tx": users, "rx": users}
-    stored: dict[str, Any] = {}
+    stored: dict[str, Any] = {"orthogonal": "orthogonal" in given}
     if "station" in given:
         budgets = arrays["station_budget"]
         stored["station"], sizes["station"] = as_stations(given["station"], budgets, users)

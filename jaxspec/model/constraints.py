@@ -3,14 +3,18 @@
 from collections.abc import Iterable
 
 from jaxspec.model.fields import PARTS
-from jaxspec.model.problem import Problem
+from jaxspec.model.problem import Problem, fields_of
 
 #: Each is named after one of its arguments. "station" stands for `station_budget` too.
 CONSTRAINTS = tuple(PARTS)
+#: Those that say which powers may be on at all. Only a search can choose that.
+EXCLUSIVE = ("max_tones", "orthogonal")
+#: The rest, which a local method can keep.
+CONTINUOUS = tuple(name for name in CONSTRAINTS if name not in EXCLUSIVE)
 
 
 def constraints_of(problem: Problem) -> tuple[str, ...]:
-    return tuple(name for name in CONSTRAINTS if getattr(problem, name) is not None)
+    return tuple(name for name in CONSTRAINTS if name in fields_of(problem))
 
 
 def refuse_constraints(

@@ -179,6 +179,25 @@ _TABLE = (
         read_only_with="limit_gains",
         version=3,
     ),
+    Field(
+        "max_tones",
+        ("user",),
+        rules.TONE_COUNT,
+        Unit.NUMBER,
+        metavar="NUMBERS",
+        help="The most tones on which a link sends: 1.",
+        constraint="max_tones",
+        version=4,
+    ),
+    Field(
+        "orthogonal",
+        (),
+        rules.SWITCH,
+        Unit.NUMBER,
+        constraint="orthogonal",
+        version=4,
+        static=True,
+    ),
 )
 
 FIELDS = {field.name: field for field in _TABLE}
@@ -207,6 +226,11 @@ def _keywords() -> Iterator[tuple[str, Field]]:
 KEYWORDS = dict(_keywords())
 #: Those of them that set a constraint.
 SETTINGS = {keyword: field for keyword, field in KEYWORDS.items() if field.constraint}
+
+
+def is_set(value: object) -> bool:
+    """Whether a field is there. A switch that is off is not."""
+    return value is not None and value is not False
 
 
 def as_flag(name: str) -> str:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxspec.model import describing, doubts, plausibility
 from jaxspec.model import validation as v
 from jaxspec.model.arguments import checked_fields, given_fields, physical_fields
 from jaxspec.model.axes import Axes, with_tone_and_user
-from jaxspec.model.fields import ARRAYS, FIELDS, Unit
+from jaxspec.model.fields import ARRAYS, FIELDS, Unit, is_set
 from jaxspec.model.normalising import differentiable_at_zero_gain, over_direct_gain
 from jaxspec.model.public import public
 from jaxspec.model.residue import RESIDUE, clear_residue
@@ -24,6 +24,13 @@ from jaxspec.model.units import Quantity
 
 #: An allocation: `[..., N, K]`, or a solution that holds one.
 PowerLike = ArrayLike | Solution
+
+
+class _Statics(NamedTuple):
+    """The fields that are never traced, in a form that JAX can hash."""
+
+    station: tuple[int, ...] | None = None
+    orthogonal: bool = False
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -60,6 +67,9 @@ class Problem:
         limit_gains, limit: `[..., N, K, L]` and `[..., L]`. For each l, the sum over tones and
             links of `limit_gains[n, k, l] * power[n, k]` is at most `limit[l]`. One limit with a
             gain for each link is `[K, 1]`. On one tone, `[*batch, K, L]` will do.
+        max_tones: `[..., K]` or one number, the most tones on which a link sends; `inf` for any.
+        orthogonal: whether the links of one station never share a tone, as in OFDMA. With no
+            `station`, no two links do: the paper's FDMA. Like `station`, it is never traced.
     """
 
     noise: Float[Array, "*batch N K"]
@@ -74,6 +84,8 @@ class Problem:
     self_interference: Float[Array, "*batch N K"] | None = None
     limit_gains: Float[Array, "*batch N K L"] | None = None
     limit: Float[Array, "*batch L"] | None = None
+    max_tones: Float[Array, "*batch K"] | None = None
+    orthogonal: bool = False
 
     @public
     def __init__(
@@ -91,6 +103,8 @@ class Problem:
         self_interference: ArrayLike | None = None,
         limit_gains: ArrayLike | None = None,
         limit: ArrayLike | None = None,
+        max_tones: ArrayLike | None = None,
+        orthogonal: bool = False,
     ) -> None:
         stored = checked_fields(given_fields(locals()))
         absent = {name: None for name in FIELDS if name not in stored}
@@ -116,6 +130,8 @@ class Problem:
         self_interference: Quantity | None = None,
         limit_gains: Quantity | None = None,
         limit: Quantity | None = None,
+        max_tones: Quantity | None = None,
+        orthogonal: bool = False,
         tone_spacing: float | str | None = None,
         symbol_rate: float | str | None = None,
     ) -> "Problem":
@@ -131,7 +147,7 @@ class Problem:
             noise: the noise power at each receiver on one tone, in the unit of `budget`: one
                 number, `[K]`, or `[..., N, K]`.
             budget, weights, mask, min_rate, station, station_budget: as in `Problem`.
-            limit_gains, limit: as in `Problem`.
+            limit_gains, limit, max_tones, orthogonal: as in `Problem`.
             self_interference: a power gain, shaped like `noise`. The link's own power, times this,
                 adds to its interference.
             max_sinr: as in `Problem`. It caps the SINR that is left after the gap.
@@ -184,6 +200,9 @@ class Problem:
         if self.station is not None and "station_budget" in lines:
             stations = describing.counted(len(set(self.station.tolist())), "station")
             lines["station_budget"] += f", at {stations}"
+        if self.orthogonal:
+            whose = "links" if self.station is None else "links of a station"
+            lines["orthogonal"] = f"no two {whose} share a tone"
         return describing.summary(self, headline, lines)
 
     @public
@@ -196,36 +215,49 @@ class Problem:
         rank = len(self.batch_shape)
         return jax.tree.map(lambda x: x[index + (slice(None),) * (x.ndim - rank)], self)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[int, ...] | None]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Statics]:
         leaves = [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in ARRAYS]
-        return leaves, None if self.station is None else tuple(self.station.tolist())
+        station = None if self.station is None else tuple(self.station.tolist())
+        return leaves, _Statics(station, self.orthogonal)
 
     @classmethod
-    def tree_unflatten(cls, _: tuple[int, ...] | None, leaves: Any) -> "Problem":
+    def tree_unflatten(cls, _: _Statics | tuple[int, ...] | None, leaves: Any) -> "Problem":
         # JAX also rebuilds problems from gradients and placeholders, which must not be validated.
         problem = object.__new__(cls)
         for name, leaf in itertools.zip_longest(ARRAYS, leaves):
             object.__setattr__(problem, name, leaf)
-        if (station := _) is not None:
+        station, orthogonal = _ if isinstance(_, _Statics) else _Statics(_)  # as in release 0.2.0
+        if station is not None:
             object.__setattr__(problem, "station", frozen_stations(station))
+        object.__setattr__(problem, "orthogonal", orthogonal)
         return problem
 
 
+def fields_of(problem: Problem) -> dict[str, Any]:
+    """The fields that `problem` has, by name."""
+    return {name: x for name in FIELDS if is_set(x := getattr(problem, name))}
+
+
 def arrays_of(problem: Problem) -> dict[str, Array]:
-    """The arrays that `problem` has, by name. `station` is not one of them."""
+    """The arrays that `problem` has, by name. `station` and `orthogonal` are not among them."""
     return {name: x for name in ARRAYS if (x := getattr(problem, name)) is not None}
 
 
 def with_arrays(problem: Problem, **arrays: Array | None) -> Problem:
-    """`problem` with some arrays replaced or removed, and nothing checked or broadcast."""
-    arrays = arrays_of(problem) | arrays
-    station = None if arrays.get("station_budget") is None else problem.tree_flatten_with_keys()[1]
-    return Problem.tree_unflatten(station, [arrays.get(name) for name in ARRAYS])
+    """`problem` with some arrays replaced or removed, and nothing checked or broadcast.
+
+    `orthogonal=None` removes that too.
+    """
+    fields = fields_of(problem) | arrays
+    has_stations = fields.get("station_budget") is not None
+    station = problem.tree_flatten_with_keys()[1].station if has_stations else None
+    statics = _Statics(station, is_set(fields.get("orthogonal")))
+    return Problem.tree_unflatten(statics, [fields.get(name) for name in ARRAYS])
 
 
 def without_constraints(problem: Problem) -> Problem:
     """`problem` with its channels, budgets, weights and mask, and none of its constraints."""
-    return with_arrays(problem, **{name: None for name, x in ARRAYS.items() if x.constraint})
+    return with_arrays(problem, **{name: None for name, x in FIELDS.items() if x.constraint})
 
 
 def is_valid(problem: Problem) -> Bool[Array, "*batch"]:

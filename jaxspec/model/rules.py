@@ -36,6 +36,10 @@ SINR_CAP = Rule(
 SHARED_BUDGET = Rule(
     CAP.accepts, "use a linear power (not dB) that is zero or more, or inf for no limit"
 )
+TONE_COUNT = Rule(
+    lambda x: (x >= 0) & (x == x.round()), "use a whole number of tones, or inf for no limit"
+)
+SWITCH = Rule(lambda x: (x == 0) | (x == 1), "use True or False")
 STATION = Rule(
     lambda x: (x >= 0) & (x < 2**31) & (x == x.round()), "number the stations 0, 1, 2, ..."
 )

@@ -1,0 +1,68 @@
+"""Exclusive tones: which sets of powers may be on together. Such a set is an *assignment*.
+
+| Rule | Says |
+|---|---|
+| `max_tones` | a link is on on at most this many tones |
+| `orthogonal` | on each tone, at most one link of each *group* is on |
+
+A group is a station's links, or all links if there are no stations. Switching a power off never
+breaks either rule. Arrays are `[user, tone, ...]`, in JAX or in NumPy.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxspec.kernels.constraints import Constraints, PerPower
+from jaxspec.kernels.lanes import AnyArray, namespace
+
+Assigned = Bool[AnyArray, "K N ..."]
+
+
+def groups_of(given: Constraints, users: int) -> Int[np.ndarray, " K"]:
+    """Each link's group, numbered from 0 with no gaps. Without `orthogonal`, each is alone."""
+    if not given.orthogonal:
+        return np.arange(users)
+    return np.unique(given.station or np.zeros(users), return_inverse=True)[1]
+
+
+def over_group(given: Constraints, x: AnyArray, reduce: str) -> AnyArray:
+    """For each link, the "sum", "max" or "min" of `x`, `[K, ...]`, over its group."""
+    group = groups_of(given, len(x))
+    sizes = np.bincount(group)
+    # A row of links for each group. A shorter one repeats its links, which only a sum must skip.
+    places = np.arange(sizes.max())
+    members = np.stack(
+        [np.resize(np.flatnonzero(group == g), len(places)) for g in range(len(sizes))]
+    )
+    rows = x[members]
+    if reduce == "sum":
+        counts = (places < sizes[:, None]).reshape(members.shape + (1,) * (x.ndim - 1))
+        rows = namespace(x).where(counts, rows, 0)
+    return getattr(rows, reduce)(1)[group]
+
+
+def breaks_rules(given: Constraints, on: Assigned) -> Assigned:
+    """The powers that are `on`, and share a tone within their group or are on too many tones."""
+    broken = namespace(on).zeros_like(on)
+    if given.orthogonal:
+        broken |= over_group(given, on.astype(np.int32), "sum") > 1
+    if given.max_tones is not None:
+        broken |= (on.sum(1) > given.max_tones)[:, None]
+    return on & broken
+
+
+def strongest(given: Constraints, score: PerPower) -> Assigned:
+    """An assignment that keeps the entries of the highest `score`, and none whose score is zero.
+
+    Each tone goes to its group's best link, and then each link keeps its best tones. Ties go to
+    the first. Where the positive scores already keep the rules, it has them all.
+    """
+    xp, kept = namespace(score), score > 0
+    if given.orthogonal:
+        links = np.arange(len(score), dtype=np.int32).reshape(-1, *[1] * (score.ndim - 1))
+        best = xp.where(score == over_group(given, score, "max"), links, len(score))
+        kept &= links == over_group(given, best, "min")
+    if given.max_tones is not None:
+        order = xp.argsort(xp.where(kept, -score, 0), 1, stable=True)
+        kept &= xp.argsort(order, 1) < given.max_tones[:, None]
+    return kept
