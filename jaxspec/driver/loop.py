@@ -19,7 +19,7 @@ from jaxspec.driver import stepping
 from jaxspec.driver.plan import Numbers, Outline, Slot
 from jaxspec.driver.stepping import Ending, Progress, Result
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, as_block, to_lanes
+from jaxspec.kernels.block import Block, as_block, on_assignment, to_lanes
 from jaxspec.kernels.method import Count, Done, GoalMethod, Outcome, Resumable, Start
 from jaxspec.model.problem import Problem, is_valid
 from jaxspec.model.validation import NON_NEGATIVE
@@ -91,6 +91,13 @@ class Run:
     def regroups(self, width: int, size: int) -> bool:
         return 1 < width < size and not self.method.lockstep and not isinstance(self.cap, int)
 
+    def view(self, channels: Channels, posed: Block) -> Block:
+        """The block that the method sees."""
+        if not self.outline.keeps_assignment:
+            return posed
+        power = channels.seeds[0].power if channels.seeds else channels.inputs.start
+        return on_assignment(posed, lanes.stored(to_lanes(power, 2) > 0))
+
     def begin(self, channels: Channels, block: Block, valid: Done) -> Progress:
         _, start, key_data = channels.inputs
         power = None if start is None else _harmless(valid, to_lanes(start, 2))
@@ -111,13 +118,14 @@ class Run:
         kind = {"is_search": self.outline.is_search, "whole_bits": self.outline.whole_bits}
         return stepping.result(self.method, ending, **kind)
 
-    def whole(self, channels: Channels, block: Block, valid: Done) -> Result:
+    def whole(self, channels: Channels, posed: Block, valid: Done) -> Result:
+        block = self.view(channels, posed)
         progress, history = self.begin(channels, block, valid), None
         if self.outline.history:
             progress, history = stepping.record(self.method, block, progress, self.cap)
         elif not isinstance(self.cap, int):
             progress = stepping.advance(self.method, block, progress, jnp.int32(0), self.cap)
-        return self.end(Ending(block, valid, progress, history))
+        return self.end(Ending(block, posed, valid, progress, history))
 
 
 def _outcome(seed: Seed, valid: Done) -> Outcome:
@@ -141,15 +149,20 @@ def _in_rounds(run: Run, channels: Channels, width: int, live: Count) -> Result:
     size, method, cap = len(channels.inputs.problem.noise), run.method, run.cap
     slots = jnp.arange(size, dtype=jnp.int32)
     # Under `jit` each part is traced once, for its shapes and for the loop.
-    load_rows, begin, end = jax.jit(load), jax.jit(run.begin), jax.jit(run.end)
+    begin, end = jax.jit(run.begin), jax.jit(run.end)
+
+    @jax.jit
+    def load_rows(own: Channels, is_live: Done) -> tuple[Block, Block, Done]:
+        posed, valid = load(own, is_live)
+        return run.view(own, posed), posed, valid
 
     some = jax.eval_shape(rows.take, channels, slots[:width])
     loaded = load_rows.eval_shape(some, jax.ShapeDtypeStruct((width,), bool))
-    like = begin.eval_shape(some, *loaded)
+    like = begin.eval_shape(some, loaded[0], loaded[2])
 
     def visit(index: Int[Array, " lanes"], until: Count, now: _Round) -> _Round:
         own, is_live = rows.take(channels, index), index < size
-        block, valid = load_rows(own, is_live)
+        block, posed, valid = load_rows(own, is_live)
         progress = lax.cond(
             now.steps == 0,
             lambda: begin(own, block, valid),
@@ -161,7 +174,7 @@ def _in_rounds(run: Run, channels: Channels, width: int, live: Count) -> Result:
             now.steps,
             rows.store(now.waiting, index, ~progress.done),
             rows.store(now.paused, unfinished, rows.pack(progress)),
-            rows.store(now.results, index, end(Ending(block, valid, progress))),
+            rows.store(now.results, index, end(Ending(block, posed, valid, progress))),
         )
 
     def run_round(now: _Round) -> _Round:
@@ -182,7 +195,11 @@ def _in_rounds(run: Run, channels: Channels, width: int, live: Count) -> Result:
         return now._replace(steps=until, waiting=now.waiting & (until < cap))
 
     blanks = rows.blank(
-        (jax.eval_shape(rows.pack, like), end.eval_shape(Ending(loaded[0], loaded[1], like))), size
+        (
+            jax.eval_shape(rows.pack, like),
+            end.eval_shape(Ending(loaded[0], loaded[1], loaded[2], like)),
+        ),
+        size,
     )
     first = _Round(jnp.int32(0), slots < live, *blanks)
     return lax.while_loop(lambda now: lanes.some(now.waiting), run_round, first).results

@@ -50,6 +50,7 @@ class Outline(NamedTuple):
     cap: Slot | int
     is_search: bool
     whole_bits: bool
+    keeps_assignment: bool
     history: bool
     key_impl: Any
 
@@ -97,6 +98,7 @@ def make_plan(
                 cap=cap,
                 is_search=stage.is_search,
                 whole_bits=stage.whole_bits,
+                keeps_assignment=stage.keeps_assignment,
                 history=history,
                 key_impl=request.key_impl,
             )

@@ -21,9 +21,15 @@ class Progress(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """A block after its last step."""
+    """A block after its last step.
+
+    Attributes:
+        block: as the method saw it.
+        posed: as the user posed it. What is infeasible on one assignment need not be on another.
+    """
 
     block: Block
+    posed: Block
     valid: Bool[Array, " lanes"]
     progress: Progress
     history: dict[str, Array] | None = None
@@ -89,7 +95,7 @@ class Result(NamedTuple):
 
 
 def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool) -> Result:
-    block, valid, (state, done, steps), history = ending
+    block, posed, valid, (state, done, steps), history = ending
     power = method.finish(block, state)
     if jnp.shape(power) != block.noise.shape:
         raise ValueError(
@@ -109,7 +115,7 @@ def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool)
         rates = lanes.stored(jnp.where(valid, rates_of(method, block, power), jnp.nan))
         objective = jnp.where(valid, value_of(method, block, rates, lanes.total(power, 1)), jnp.nan)
         status = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS)
-        status = target_status(block, rates, status, in_whole_bits(block) if whole_bits else block)
+        status = target_status(block, rates, status, in_whole_bits(posed) if whole_bits else posed)
         status = jnp.where(finite & jnp.isfinite(objective), status, Status.NOT_FINITE)
         scores = {
             "rates": from_lanes(rates, 1),

@@ -33,15 +33,20 @@ from jaxspec.methods.auto.tone_search import ToneSearch
 from jaxspec.methods.constrained.climb import MultiplierClimb
 from jaxspec.methods.constrained.cooling import needs_price_seed
 from jaxspec.methods.constrained.price_search import PriceSearch
-from jaxspec.methods.constrained.search import GoalSearch
+from jaxspec.methods.constrained.search import AssignmentSearch, GoalSearch
+from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.efficiency import Efficiency
 from jaxspec.methods.gradient import GoalGradient, Gradient
+from jaxspec.methods.local_search import LocalSearchB
 from jaxspec.methods.max_min import MaxMin, TargetsOnly
 from jaxspec.methods.own_goals import chosen_goal, own_goal
 from jaxspec.methods.priced import Priced
 from jaxspec.methods.whole_bits.method import LeastPowerBits, WholeBits
-from jaxspec.model.constraints import constraints_of
+from jaxspec.model.constraints import constraints_of, is_exclusive
 from jaxspec.model.problem import Problem, without_constraints
+
+# The constraints that `AssignmentSearch` water-fills for. Any other needs moves on the powers too.
+_WATER_FILLED = {"orthogonal", "max_tones", "min_rate", "station"}
 
 
 class Stage(NamedTuple):
@@ -53,6 +58,8 @@ class Stage(NamedTuple):
         start: the stage whose answer it gets as `Start.power`, in place of the caller's.
         is_search: whether it is never an answer, and so needs no rates or status.
         whole_bits: whether its rates are whole bits, so that it must pass a target to meet it.
+        keeps_assignment: whether only the powers that its start or seed has on may be on. It is
+            shown that as a mask, in place of `max_tones` and `orthogonal`.
     """
 
     method: Method
@@ -61,6 +68,7 @@ class Stage(NamedTuple):
     start: "Stage | None" = None
     is_search: bool = False
     whole_bits: bool = False
+    keeps_assignment: bool = False
 
 
 def stages_of(method: Method, goal: Goal | None, problem: Problem) -> Stage:
@@ -78,7 +86,7 @@ def stages_of(method: Method, goal: Goal | None, problem: Problem) -> Stage:
         stage = _gradient(method, goal, problem)
     elif isinstance(method, Efficiency):
         stage = _auto(method.effort, goal, problem)
-    elif isinstance(method, MaxMin) and problem.tones > 1:
+    elif isinstance(method, MaxMin) and (problem.tones > 1 or is_exclusive(problem)):
         stage = _auto(1.0, goal, problem)
     elif isinstance(method, WholeBits):
         stage = _whole_bits(method, goal, problem)
@@ -91,7 +99,7 @@ def stages_of(method: Method, goal: Goal | None, problem: Problem) -> Stage:
 
 def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
     constrained = bool(constraints_of(problem))
-    if problem.tones == 1:
+    if problem.tones == 1 and not is_exclusive(problem):
         if goal.is_minimum:
             return Stage(MaxMin(), constrained)
         if isinstance(goal, LeastPower):
@@ -102,14 +110,24 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
     plain = _climb(SumRate(), free, _as_written(ToneSearch(effort), free)._replace(is_search=True))
     if goal.is_linear and not constrained:
         return plain
-    search = Stage(GoalSearch(goal=goal, effort=effort), constrained, (plain,), is_search=True)
     is_large = needs_price_seed(problem.users, problem.tones)
-    if is_large or (
+    search = Stage(GoalSearch(goal=goal, effort=effort), constrained, (plain,), is_search=True)
+    if _is_fdma(problem):
+        seeds = tuple(_as_written(x, free) for x in (DualDecomposition(), LocalSearchB()))
+        seed = search._replace(method=AssignmentSearch(goal=goal, effort=effort), seeds=seeds)
+        is_exact = problem.mask is None and set(constraints_of(problem)) <= _WATER_FILLED
+        search = seed if is_exact else search._replace(seeds=(plain, seed))
+    elif is_large or (
         goal.is_linear and problem.tones == 1 and problem.self_interference is not None
     ):
         seed = search._replace(method=PriceSearch(goal=goal, effort=effort))
         search = search._replace(seeds=(), start=seed)
-    return Stage(MultiplierClimb(goal=goal, after_short_search=is_large), constrained, start=search)
+    climb = MultiplierClimb(goal=goal, after_short_search=is_large)
+    return Stage(climb, constrained, start=search, keeps_assignment=is_exclusive(problem))
+
+
+def _is_fdma(problem: Problem) -> bool:
+    return problem.orthogonal and (problem.station is None or len(set(problem.station)) == 1)
 
 
 def _climb(goal: Goal, problem: Problem, start: Stage | None = None, **rule: Any) -> Stage:
@@ -142,13 +160,12 @@ def _gradient(method: Gradient, goal: Goal, problem: Problem) -> Stage:
 
 
 def _whole_bits(method: WholeBits, goal: Goal, problem: Problem) -> Stage:
-    if not isinstance(goal, LeastPower):
-        return _as_written(method, problem)._replace(whole_bits=True)
-    bits, seed = (
-        LeastPowerBits(effort=method.effort, goal=goal),
-        _auto(method.effort, goal, problem),
-    )
-    return Stage(bits, constrained=True, seeds=(seed,), whole_bits=True)
+    if isinstance(goal, LeastPower):
+        bits = LeastPowerBits(effort=method.effort, goal=goal)
+        stage = Stage(bits, constrained=True, seeds=(_auto(method.effort, goal, problem),))
+    else:
+        stage = _as_written(method, problem)
+    return stage._replace(whole_bits=True, keeps_assignment=is_exclusive(problem))
 
 
 def _as_written(method: Method, problem: Problem) -> Stage:

@@ -17,6 +17,10 @@ def constraints_of(problem: Problem) -> tuple[str, ...]:
     return tuple(name for name in CONSTRAINTS if name in fields_of(problem))
 
 
+def is_exclusive(problem: Problem) -> bool:
+    return any(name in EXCLUSIVE for name in constraints_of(problem))
+
+
 def refuse_constraints(
     problem: Problem, who: str, honoured: Iterable[str] = (), advice: str = ""
 ) -> None:

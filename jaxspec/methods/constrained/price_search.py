@@ -19,7 +19,7 @@ from jaxtyping import Array, Int
 
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, Power
+from jaxspec.kernels.block import Block, Power, with_shared_tones
 from jaxspec.kernels.constraints import Targets
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Count, GoalMethod, Start
@@ -62,6 +62,7 @@ class PriceSearch(GoalMethod):
     traced_settings = ("goal", "effort")
 
     def start(self, block: Block, given: Start) -> Incumbent:
+        block = with_shared_tones(block)  # The driver rounds the answer to an assignment.
         # Other goals suffer from the users that the sum-rate silences, so they climb afresh.
         seed = given.earlier[0].power
         power = seed if self.goal.is_linear else first_power(block, given)

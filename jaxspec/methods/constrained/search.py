@@ -19,6 +19,7 @@ The manual of the Rust crate quantrs2-tytan describes the method, under `populat
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -29,13 +30,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxspec.batching.layout import limits
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, Power
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Count, GoalMethod, Resumable, Start
 from jaxspec.kkt.constrained.lagrangian import Duals, first_duals, upper_bounds
 from jaxspec.methods.constrained import annealed, cooling
 from jaxspec.methods.constrained.incumbent import Incumbent, assess, best_lane, least_powers
-from jaxspec.moves import draws, metropolis
+from jaxspec.moves import draws, metropolis, reassignment
 from jaxspec.moves.starts import first_power
 
 # They fill a CPU's vectors. Twice as many, with half the sweeps, do about as well.
@@ -53,6 +54,10 @@ NEAR_SEED = 0.02
 # A seed's last digits depend on its batch, and the search would magnify that. It keeps this many.
 SEED_BITS = 12
 _FIRST_RUN, _SHORTFALL_RUN, _LAST_RUN = range(3)
+
+#: From the merit, the temperature, the range of visits and the replicas' powers and rates, to their
+#: new powers.
+Moves = Callable[[metropolis.Merit, Array, tuple[Count, Count], Power, PerUser], Power]
 
 
 class _Population(NamedTuple):
@@ -76,6 +81,7 @@ class GoalSearch(GoalMethod, Resumable):
 
     max_steps = 0
     has_own_lanes = True
+    cold = cooling.COLD
     traced_settings = ("goal", "effort")
 
     def start(self, block: Block, given: Start) -> _Found:
@@ -96,6 +102,10 @@ class GoalSearch(GoalMethod, Resumable):
         own = 0 if limits().is_cpu else REPLICAS * users * tones
         return max(own, super().working_size(users, tones))
 
+    def moves(self, block: Block, upper: Power) -> Moves:
+        """`upper` is the most that each power may be."""
+        return functools.partial(metropolis.anneal_powers, metropolis.channel_of(block, upper))
+
     def _in_each_lane(
         self, block: Block, seeds: list[Power]
     ) -> tuple[Power, Bool[Array, " lanes"]]:
@@ -103,7 +113,7 @@ class GoalSearch(GoalMethod, Resumable):
 
         def one(channel: tuple[Block, list[Power]]) -> tuple[Array, Array]:
             block, seeds = jax.tree.map(lambda x: x[..., None], channel)
-            power, is_near = _search(block, self.goal, jnp.concatenate(seeds, -1), self.effort)
+            power, is_near = _search(self, block, jnp.concatenate(seeds, -1))
             return power[..., 0], is_near
 
         channels = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (block, seeds))
@@ -111,15 +121,32 @@ class GoalSearch(GoalMethod, Resumable):
         return jnp.moveaxis(power, 0, -1), is_near
 
 
-def _search(block: Block, goal: Goal, seeds: Power, effort: float) -> tuple[Power, Array]:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AssignmentSearch(GoalSearch):
+    """The search under FDMA, where a move can water-fill the powers: `moves.reassignment`."""
+
+    cold = cooling.COLD_ASSIGNMENT
+    traced_settings = ("goal", "effort")
+
+    def moves(self, block: Block, upper: Power) -> Moves:
+        links = reassignment.links_of(block, upper)
+        return functools.partial(reassignment.anneal_assignment, block, self.goal, links)
+
+
+def _search(method: GoalSearch, block: Block, seeds: Power) -> tuple[Power, Array]:
     """One channel, with its seeds along the lanes."""
-    channel = metropolis.channel_of(block, jnp.minimum(upper_bounds(block), most_power(block)))
+    goal, moves = (
+        method.goal,
+        method.moves(block, jnp.minimum(upper_bounds(block), most_power(block))),
+    )
 
     def run(carry: tuple[Count, _Population]) -> tuple[Count, _Population]:
         number, now = carry
         for_shortfall = number == _SHORTFALL_RUN
-        plan = cooling.plan(block, effort, for_shortfall, is_warm=number == _LAST_RUN)
-        one_round = functools.partial(_round, block, goal, channel, plan, for_shortfall)
+        plan = cooling.plan(
+            block, method.effort, method.cold, for_shortfall, is_warm=number == _LAST_RUN
+        )
+        one_round = functools.partial(_round, block, goal, moves, plan, for_shortfall)
 
         def goes_on(carry: tuple[Count, _Population]) -> Array:
             return (carry[0] < plan.rounds) & ~(for_shortfall & (carry[1].best.shortfall[0] == 0))
@@ -150,7 +177,7 @@ def _search(block: Block, goal: Goal, seeds: Power, effort: float) -> tuple[Powe
 def _round(
     block: Block,
     goal: Goal,
-    channel: metropolis.Channel,
+    moves: Moves,
     plan: cooling.Plan,
     for_shortfall: Array,
     carry: tuple[Count, _Population],
@@ -165,13 +192,9 @@ def _round(
 
     colder = 1 / temperature - 1 / plan.temperature(count - 1)
     parents = _resample(SELECTION * colder * merit(replicas.rates, replicas.power.sum(1)), visits)
-    swept = lax.fori_loop(
-        visits,
-        visits + plan.visits,
-        functools.partial(metropolis.visit, channel, merit, temperature),
-        metropolis.replicas_of(channel, replicas.power[..., parents], replicas.rates[:, parents]),
-    )
-    replicas = assess(block, goal, swept.power.swapaxes(0, 1))
+    power, rates = replicas.power[..., parents], replicas.rates[:, parents]
+    power = moves(merit, temperature, (visits, visits + plan.visits), power, rates)
+    replicas = assess(block, goal, power)
     if target is not None:
         allowed = jnp.where(count < (1 - LAST_ROUNDS) * plan.rounds, heat, 0)
         missed = annealed.relative_shortfall(replicas.rates, target).mean(1, keepdims=True)
