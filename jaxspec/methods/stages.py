@@ -30,10 +30,11 @@ from jaxspec.goals.standard import LeastPower, SinrProduct, SumRate, Utility
 from jaxspec.kernels.method import Method, honoured_by
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.auto.tone_search import ToneSearch
+from jaxspec.methods.constrained.assignment_search import AssignmentSearch
 from jaxspec.methods.constrained.climb import MultiplierClimb
 from jaxspec.methods.constrained.cooling import needs_price_seed
 from jaxspec.methods.constrained.price_search import PriceSearch
-from jaxspec.methods.constrained.search import AssignmentSearch, GoalSearch
+from jaxspec.methods.constrained.search import GoalSearch
 from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.efficiency import Efficiency
 from jaxspec.methods.gradient import GoalGradient, Gradient

@@ -30,6 +30,7 @@ from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
 from jaxspec.kernels.elementary import log
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Count, goal_value
+from jaxspec.kernels.targets import targets_of
 from jaxspec.moves.metropolis import Merit, tone_pair
 from jaxspec.moves.replica_draws import draws_at
 
@@ -46,7 +47,7 @@ MOST_NEGATIVE = 0.2
 # A goal that does not price power prefers levels this many budgets high, which no budget allows.
 UNPRICED_LEVEL = 1e16
 # The passes that find which links are held at a target or a budget. Few ever need more.
-PEGGING_PASSES = 3
+PEGGING_PASSES = 4
 
 
 class Links(NamedTuple):
@@ -76,11 +77,14 @@ class _State(NamedTuple):
     merit: PerLane
 
 
-def links_of(block: Block, upper: Power) -> Links:
-    """`upper` is zero where a link may not send. The links have one station, or none."""
+def links_of(block: Block) -> Links:
+    """The links have one station, or none."""
     given, budget = block.constraints, lanes.largest(most_power(block), 1)
     unit = jnp.where(lanes.largest(budget) > 0, lanes.largest(budget), 1)
-    noise = jnp.where(upper > 0, block.noise / unit, jnp.inf).swapaxes(0, 1)
+    usable = (most_power(block) > 0) & ((own_weights(block) > 0) | (targets_of(block) > 0))[:, None]
+    if block.mask is not None:
+        usable &= block.mask > 0
+    noise = jnp.where(usable, block.noise / unit, jnp.inf).swapaxes(0, 1)
     shared = None if given.station_budget is None else given.station_budget[given.station[0]] / unit
     return Links(
         unit, noise, jnp.log(noise), budget / unit, shared, given.min_rate, given.max_tones
@@ -91,6 +95,7 @@ def anneal_assignment(
     block: Block,
     goal: Goal,
     links: Links,
+    swaps_only: Bool[Array, ""],
     merit: Merit,
     temperature: Array,
     visits: tuple[Count, Count],
@@ -117,10 +122,13 @@ def anneal_assignment(
     def move(count: Count, old: _State) -> _State:
         pair, draw = tone_pair(count, tones, power.dtype), draws_at(count * size, size, power.dtype)
         before = jnp.stack([lax.dynamic_index_in_dim(old.owners, n, 0, False) for n in pair])
-        after = _propose(before, draw.kind, (draw.source * users).astype(jnp.int32))
+        after = _propose(
+            before, jnp.where(swaps_only, 0, draw.kind), (draw.source * users).astype(jnp.int32)
+        )
         noise = links.noise[pair], links.log_noise[pair]
         sums = _replaced(old.sums, _sums_over(*noise, before), _sums_over(*noise, after))
-        new = merit_of(sums := jax.tree.map(lanes.stored, sums))
+        sums = jax.tree.map(lanes.stored, sums)
+        new = merit_of(sums)
         # From a start that the formulas do not cover, any assignment that they do is a gain.
         kept = lanes.stored(new > old.merit + temperature * draw.log_uniform)
         owners = old.owners
@@ -134,6 +142,16 @@ def anneal_assignment(
     level = _levels(links, _sums_over(links.noise, links.log_noise, owners), preferred)
     depth = jnp.maximum(level[:, None] - links.noise.swapaxes(0, 1), 0)
     return jnp.where(lanes.one_hot(owners, users), depth * links.unit, 0)
+
+
+def hand_over(
+    power: Power, giver: Int[Array, " replicas"], taker: Int[Array, " replicas"]
+) -> Power:
+    """`power`, in which each `giver` has handed its least power and that tone to the `taker`."""
+    users, tones, _ = power.shape
+    given = lanes.pick(power, giver)
+    tone = lanes.one_hot(jnp.argmin(jnp.where(given > 0, given, jnp.inf), 0), tones) & (given > 0)
+    return jnp.where(tone, lanes.one_hot(taker, users)[:, None] * given, power)
 
 
 def _propose(before: Owners, kind: PerLane, link: Int[Array, " replicas"]) -> Owners:

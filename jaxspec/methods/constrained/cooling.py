@@ -26,8 +26,6 @@ WORK_UNDER_LIMITS = 2.5e5
 # The penalties adapt once a round, so they need many. A round has at least one sweep.
 MOST_ROUNDS = 150
 HOT, COLD = 0.6, 0.003
-# Moves on an assignment leave no noise in the powers, and so can tell far smaller gains apart.
-COLD_ASSIGNMENT = 1e-4
 # The temperature at which a run starts that must keep its targets met.
 WARM = 0.1
 # With fewer sweeps a run cannot recover from `HOT`. It starts cooler in proportion, from the seed
@@ -53,11 +51,7 @@ class Plan(NamedTuple):
 
 
 def plan(
-    block: Block,
-    effort: float | Array,
-    cold: float,
-    for_shortfall: Bool[Array, ""],
-    is_warm: Bool[Array, ""],
+    block: Block, effort: float | Array, for_shortfall: Bool[Array, ""], is_warm: Bool[Array, ""]
 ) -> Plan:
     users, tones, dtype = block.users, block.tones, block.noise.dtype
     least = 0 if block.constraints.limit is None else WORK_UNDER_LIMITS
@@ -71,7 +65,7 @@ def plan(
         rounds=rounds.astype(jnp.int32),
         visits=jnp.round(sweeps * tones / jnp.maximum(rounds, 1)).astype(jnp.int32),
         hot=hot * tone_scale(block),
-        cold=cold * tone_scale(block),
+        cold=COLD * tone_scale(block),
     )
 
 

@@ -36,7 +36,7 @@ from jaxspec.kernels.method import Count, GoalMethod, Resumable, Start
 from jaxspec.kkt.constrained.lagrangian import Duals, first_duals, upper_bounds
 from jaxspec.methods.constrained import annealed, cooling
 from jaxspec.methods.constrained.incumbent import Incumbent, assess, best_lane, least_powers
-from jaxspec.moves import draws, metropolis, reassignment
+from jaxspec.moves import draws, metropolis
 from jaxspec.moves.starts import first_power
 
 # They fill a CPU's vectors. Twice as many, with half the sweeps, do about as well.
@@ -53,11 +53,20 @@ TIE = 1e-12
 NEAR_SEED = 0.02
 # A seed's last digits depend on its batch, and the search would magnify that. It keeps this many.
 SEED_BITS = 12
-_FIRST_RUN, _SHORTFALL_RUN, _LAST_RUN = range(3)
+FIRST_RUN, SHORTFALL_RUN, LAST_RUN = range(3)
 
 #: From the merit, the temperature, the range of visits and the replicas' powers and rates, to their
 #: new powers.
 Moves = Callable[[metropolis.Merit, Array, tuple[Count, Count], Power, PerUser], Power]
+
+
+class Run(NamedTuple):
+    """One cooling of the replicas."""
+
+    start: Power
+    plan: cooling.Plan
+    moves: Moves
+    selection: Float[Array, ""] | float = SELECTION
 
 
 class _Population(NamedTuple):
@@ -81,7 +90,6 @@ class GoalSearch(GoalMethod, Resumable):
 
     max_steps = 0
     has_own_lanes = True
-    cold = cooling.COLD
     traced_settings = ("goal", "effort")
 
     def start(self, block: Block, given: Start) -> _Found:
@@ -102,9 +110,15 @@ class GoalSearch(GoalMethod, Resumable):
         own = 0 if limits().is_cpu else REPLICAS * users * tones
         return max(own, super().working_size(users, tones))
 
-    def moves(self, block: Block, upper: Power) -> Moves:
-        """`upper` is the most that each power may be."""
-        return functools.partial(metropolis.anneal_powers, metropolis.channel_of(block, upper))
+    def run(self, block: Block, number: Count, power: Power) -> Run:
+        """Run `number` on one channel. `power` has the seeds at first, and later the best."""
+        channel = metropolis.channel_of(block, jnp.minimum(upper_bounds(block), most_power(block)))
+        plan = cooling.plan(block, self.effort, number == SHORTFALL_RUN, is_warm=number >= LAST_RUN)
+        return Run(power, plan, functools.partial(metropolis.anneal_powers, channel))
+
+    def is_due(self, number: Count, misses: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Whether to go on with run `number`, given whether the best so far `misses` a target."""
+        return (number == FIRST_RUN) | (number == jnp.where(misses, SHORTFALL_RUN, LAST_RUN))
 
     def _in_each_lane(
         self, block: Block, seeds: list[Power]
@@ -121,45 +135,26 @@ class GoalSearch(GoalMethod, Resumable):
         return jnp.moveaxis(power, 0, -1), is_near
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class AssignmentSearch(GoalSearch):
-    """The search under FDMA, where a move can water-fill the powers: `moves.reassignment`."""
-
-    cold = cooling.COLD_ASSIGNMENT
-    traced_settings = ("goal", "effort")
-
-    def moves(self, block: Block, upper: Power) -> Moves:
-        links = reassignment.links_of(block, upper)
-        return functools.partial(reassignment.anneal_assignment, block, self.goal, links)
-
-
 def _search(method: GoalSearch, block: Block, seeds: Power) -> tuple[Power, Array]:
     """One channel, with its seeds along the lanes."""
-    goal, moves = (
-        method.goal,
-        method.moves(block, jnp.minimum(upper_bounds(block), most_power(block))),
-    )
+    goal = method.goal
 
-    def run(carry: tuple[Count, _Population]) -> tuple[Count, _Population]:
+    def one_run(carry: tuple[Count, _Population]) -> tuple[Count, _Population]:
         number, now = carry
-        for_shortfall = number == _SHORTFALL_RUN
-        plan = cooling.plan(
-            block, method.effort, method.cold, for_shortfall, is_warm=number == _LAST_RUN
-        )
-        one_round = functools.partial(_round, block, goal, moves, plan, for_shortfall)
+        power = jnp.where(number == FIRST_RUN, now.replicas.power, now.best.power)
+        rounded = lax.reduce_precision(power, jnp.finfo(power.dtype).nexp, SEED_BITS)
+        run, for_shortfall = method.run(block, number, rounded), number == SHORTFALL_RUN
+        one_round = functools.partial(_round, block, goal, run, for_shortfall)
 
         def goes_on(carry: tuple[Count, _Population]) -> Array:
-            return (carry[0] < plan.rounds) & ~(for_shortfall & (carry[1].best.shortfall[0] == 0))
+            is_met = carry[1].best.shortfall[0] == 0
+            return (carry[0] < run.plan.rounds) & ~(for_shortfall & is_met)
 
-        power = jnp.where(number == _FIRST_RUN, now.replicas.power, now.best.power)
-        rounded = lax.reduce_precision(power, jnp.finfo(power.dtype).nexp, SEED_BITS)
-        now = now._replace(replicas=assess(block, goal, rounded))
+        now = now._replace(replicas=assess(block, goal, run.start))
         return number + 1, lax.while_loop(goes_on, one_round, (jnp.int32(0), now))[1]
 
     def is_due(carry: tuple[Count, _Population]) -> Array:
-        number, misses = carry[0], carry[1].best.shortfall[0] > 0
-        wanted = jnp.where(misses, _SHORTFALL_RUN, _LAST_RUN)
-        return (number == _FIRST_RUN) | (number == wanted)
+        return method.is_due(carry[0], misses=carry[1].best.shortfall[0] > 0)
 
     replicas = assess(block, goal, seeds[..., jnp.arange(REPLICAS) % seeds.shape[-1]])
     first = _Population(
@@ -168,7 +163,7 @@ def _search(method: GoalSearch, block: Block, seeds: Power) -> tuple[Power, Arra
         best=best_lane(replicas, TIE),
         visits=jnp.int32(0),
     )
-    best = lax.while_loop(is_due, run, (jnp.int32(_FIRST_RUN), first))[1].best
+    best = lax.while_loop(is_due, one_run, (jnp.int32(FIRST_RUN), first))[1].best
     unit = annealed.goal_unit(block, goal, best.rates, best.power.sum(1))
     gain = abs(best.value - first.best.value) / (block.users * unit)
     return best.power, ((gain < NEAR_SEED) & (first.best.shortfall == 0))[0]
@@ -177,12 +172,11 @@ def _search(method: GoalSearch, block: Block, seeds: Power) -> tuple[Power, Arra
 def _round(
     block: Block,
     goal: Goal,
-    moves: Moves,
-    plan: cooling.Plan,
+    run: Run,
     for_shortfall: Array,
     carry: tuple[Count, _Population],
 ) -> tuple[Count, _Population]:
-    count, (replicas, penalty, best, visits) = carry
+    plan, (count, (replicas, penalty, best, visits)) = run.plan, carry
     target, temperature = block.constraints.min_rate, plan.temperature(count)
     heat = temperature / cooling.tone_scale(block)
     unit = annealed.goal_unit(block, goal, best.rates, best.power.sum(1))
@@ -191,9 +185,10 @@ def _round(
     )
 
     colder = 1 / temperature - 1 / plan.temperature(count - 1)
-    parents = _resample(SELECTION * colder * merit(replicas.rates, replicas.power.sum(1)), visits)
+    log_weights = run.selection * colder * merit(replicas.rates, replicas.power.sum(1))
+    parents = _resample(log_weights, visits)
     power, rates = replicas.power[..., parents], replicas.rates[:, parents]
-    power = moves(merit, temperature, (visits, visits + plan.visits), power, rates)
+    power = run.moves(merit, temperature, (visits, visits + plan.visits), power, rates)
     replicas = assess(block, goal, power)
     if target is not None:
         allowed = jnp.where(count < (1 - LAST_ROUNDS) * plan.rounds, heat, 0)
