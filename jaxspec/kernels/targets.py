@@ -18,12 +18,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.kernels import lanes
+from jaxspec.kernels.assignment import over_group
 from jaxspec.kernels.block import Block, ConstrainedBlock, PerUser, Power
 from jaxspec.kernels.constraints import misses_target, shared_limits, tolerance
 from jaxspec.kernels.curve import sinr_of_rate
 from jaxspec.kernels.folding import received
 from jaxspec.kernels.inverse import solver
-from jaxspec.kernels.limits import tone_caps
+from jaxspec.kernels.limits import most_power, tone_caps
 from jaxspec.kernels.waterfill import fill_rates, fill_users
 from jaxspec.model.solution import Status
 
@@ -71,7 +72,12 @@ def target_status(
     if block.constraints.min_rate is None:
         return status
     reached = meets_targets(needed, rates, accuracy(rates.dtype))
-    proved = ~reached & jax.lax.cond(reached.all(), lambda: ~reached, lambda: is_infeasible(needed))
+
+    def prove() -> LaneFlags:
+        proved = is_infeasible(needed)
+        return proved | _has_too_few_tones(needed) if block.constraints.is_exclusive else proved
+
+    proved = ~reached & jax.lax.cond(reached.all(), lambda: ~reached, prove)
     met = meets_targets(block, rates, tolerance(rates.dtype))
     return jnp.where(proved, Status.INFEASIBLE, jnp.where(met, status, Status.TARGETS_MISSED))
 
@@ -97,6 +103,17 @@ def is_infeasible(block: Block) -> LaneFlags:
         spent = lanes.total(fill_rates(block.noise, target, mask), 1)
         proved |= (limit.least_load(spent) > limit.bound).any(0)
     return proved
+
+
+def _has_too_few_tones(block: Block) -> LaneFlags:
+    """Count the tones that each link would need, even with its whole budget on every one."""
+    given, target = block.constraints, targets_of(block)[:, None]
+    most = jnp.minimum(tone_caps(block), most_power(block))
+    best_first = jnp.sort(block.rates_over(most, block.noise), 1, descending=True)
+    falls_short = misses_target(jnp.cumsum(best_first, 1), target, accuracy(target.dtype))
+    needed = (target[:, 0] > 0) + falls_short.sum(1)
+    too_few = over_group(given, needed, "sum") > block.tones
+    return (too_few if given.max_tones is None else too_few | (needed > given.max_tones)).any(0)
 
 
 def least_power(block: Block, sinr: Float[Array, "K N lanes"]) -> Power:

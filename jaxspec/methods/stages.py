@@ -9,10 +9,15 @@ This is the one place that decides it. A *seed* is a first allocation, a *search
 | max-min, one tone | none | none | `MaxMin`, exact |
 | least power, one tone | none | none | `TargetsOnly`, exact |
 | proportional fairness or SINR product, one tone | equal power | none: convex | `MultiplierClimb` |
+| any, under FDMA | `dual-b` and `local-b` | `AssignmentSearch` | `MultiplierClimb` |
 | any other | the first row's answer, and equal power | `GoalSearch` | `MultiplierClimb` |
 
 On a large problem, `PriceSearch` comes between that seed and `GoalSearch`. So it does for one
 tone's sum-rate under self-interference, which the seed leaves out.
+
+FDMA is `orthogonal` with one station or none. There `GoalSearch` follows, unless water-filling is
+exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and the last stage keeps
+the assignment that the search found.
 
 `priced` is the climb alone: `Priced` for the plain sum-rate, and else `MultiplierClimb`. `gradient`
 takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. The methods
@@ -23,7 +28,7 @@ prerequisites.
 import dataclasses
 from typing import Any, NamedTuple
 
-from jaxspec import utilities
+from jaxspec import goals, utilities
 from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import name_of
 from jaxspec.goals.standard import LeastPower, SinrProduct, SumRate, Utility
@@ -45,9 +50,6 @@ from jaxspec.methods.priced import Priced
 from jaxspec.methods.whole_bits.method import LeastPowerBits, WholeBits
 from jaxspec.model.constraints import constraints_of, is_exclusive
 from jaxspec.model.problem import Problem, without_constraints
-
-# The constraints that `AssignmentSearch` water-fills for. Any other needs moves on the powers too.
-_WATER_FILLED = {"orthogonal", "max_tones", "min_rate", "station"}
 
 
 class Stage(NamedTuple):
@@ -116,8 +118,7 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
     if _is_fdma(problem):
         seeds = tuple(_as_written(x, free) for x in (DualDecomposition(), LocalSearchB()))
         seed = search._replace(method=AssignmentSearch(goal=goal, effort=effort), seeds=seeds)
-        is_exact = problem.mask is None and set(constraints_of(problem)) <= _WATER_FILLED
-        search = seed if is_exact else search._replace(seeds=(plain, seed))
+        search = seed if _is_water_filling(goal, problem) else search._replace(seeds=(seed,))
     elif is_large or (
         goal.is_linear and problem.tones == 1 and problem.self_interference is not None
     ):
@@ -129,6 +130,14 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
 
 def _is_fdma(problem: Problem) -> bool:
     return problem.orthogonal and (problem.station is None or len(set(problem.station)) == 1)
+
+
+def _is_water_filling(goal: Goal, problem: Problem) -> bool:
+    """Whether `AssignmentSearch` finds an assignment's best powers: one price serves all links."""
+    is_ratio = isinstance(goal, goals.Efficiency) and not goal.per_link
+    known = {"orthogonal", "max_tones", "min_rate", "station"}
+    is_covered = problem.mask is None and set(constraints_of(problem)) <= known
+    return is_covered and (goal.is_linear or is_ratio or isinstance(goal, LeastPower))
 
 
 def _climb(goal: Goal, problem: Problem, start: Stage | None = None, **rule: Any) -> Stage:

@@ -27,6 +27,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
+from jaxspec.kernels.curve import link_rate
 from jaxspec.kernels.elementary import log
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Count, goal_value
@@ -211,19 +212,21 @@ def _preferred_levels(
     weights = jnp.broadcast_to(own_weights(block), rates.shape)
     if goal.is_linear:
         return UNPRICED_LEVEL * lanes.divide(weights, lanes.largest(weights))
-    is_on, filled = sums.count > 0, spent / links.unit + sums.noise
-    typical = (1 + filled.sum(0)) / (1 + sums.count.sum(0))
-    level = jnp.where(is_on, filled / sums.count, typical)
+    # A silent link counts as if it had the mean power on its best tone. Its slope may be infinite.
+    is_on, quietest = sums.count > 0, links.noise.min(0)
+    depth = (1 + spent.sum(0) / links.unit) / (1 + sums.count.sum(0))
+    level = jnp.where(is_on, (spent / links.unit + sums.noise) / sums.count, quietest + depth)
+    level = jnp.where(level < jnp.inf, level, depth)
     if goal.is_minimum:  # These levels would give all the links one rate for their weight.
         per_tone = lanes.divide(1, sums.count)
         common = lanes.divide((rates * per_tone).sum(0), (weights * per_tone).sum(0))
         return (
             UNPRICED_LEVEL * level * jnp.exp(jnp.clip((common * weights - rates) * per_tone, -3, 3))
         )
-    # A silent link's slope may be infinite, so it counts with the mean rate.
-    rates = jnp.where(rates > 0, rates, rates.mean(0))
+    rates = jnp.where(rates > 0, rates, link_rate(depth, quietest))
     by_rate, by_power = jax.grad(lambda *x: goal_value(goal, block, *x).sum(), (0, 1))(rates, spent)
+    by_rate = jnp.where(by_rate < jnp.inf, by_rate, 0)  # That link can get no rate.
     price = jnp.maximum(-by_power * links.unit, lanes.largest(by_rate) / UNPRICED_LEVEL)
     wanted = jnp.where(by_rate > 0, by_rate / price, 0)
     # Halfway there, since the slopes change with the levels.
-    return jnp.sqrt(level * jnp.where(wanted < jnp.inf, wanted, level))
+    return jnp.sqrt(level * wanted)

@@ -24,7 +24,7 @@ HOPS = 10
 HOP_LENGTH, LAST_LENGTH = 0.1, 0.3
 # These moves leave no noise in the powers, so they can tell gains this many times smaller apart.
 COLDER = 30
-# A tone can be much of a target, however many tones there are. So the first run is this much hotter.
+# One tone can be much of a target, however many there are. So the first run is this much hotter.
 HOTTER = 3
 
 
