@@ -32,6 +32,7 @@ from .methods.fplinq import FPLinQ as FPLinQ
 from .methods.gradient import Gradient as Gradient
 from .methods.greedy import Greedy as Greedy
 from .methods.hybrid import Hybrid as Hybrid
+from .methods.itlinq import ITLinQ as ITLinQ
 from .methods.iwfa import IWFA as IWFA
 from .methods.local_search import LocalSearchA as LocalSearchA
 from .methods.local_search import LocalSearchB as LocalSearchB

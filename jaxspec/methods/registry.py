@@ -16,6 +16,7 @@ from jaxspec.methods.fplinq import FPLinQ
 from jaxspec.methods.gradient import Gradient
 from jaxspec.methods.greedy import Greedy
 from jaxspec.methods.hybrid import Hybrid
+from jaxspec.methods.itlinq import ITLinQ
 from jaxspec.methods.iwfa import IWFA
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
 from jaxspec.methods.max_min import MaxMin
@@ -26,7 +27,7 @@ from jaxspec.methods.wmmse import WMMSE
 
 #: The methods that refuse more than one tone, with their default settings.
 ONE_TONE_METHODS: Mapping[str, Method] = MappingProxyType(
-    {"fplinq": FPLinQ(), "greedy": Greedy(), "on-off": OnOff()}
+    {"fplinq": FPLinQ(), "greedy": Greedy(), "on-off": OnOff(), "itlinq": ITLinQ()}
 )
 
 #: The methods that maximise something else than the weighted sum of real-valued rates.

@@ -1,4 +1,4 @@
-"""FP, FPLinQ, greedy and on-off, with few links and with many."""
+"""FP, FPLinQ, ITLinQ, greedy and on-off, with few links and with many."""
 
 import itertools
 
@@ -28,11 +28,41 @@ def test_they_equal_plain_loops_with_weights_and_masks(links, seed):
     np.testing.assert_array_equal(greedy, one.greedy())
 
 
-@pytest.mark.parametrize("name", ["fp", "fplinq", "greedy"])
+@pytest.mark.parametrize("name", ["fp", "fplinq", "greedy", "itlinq"])
 def test_they_equal_the_fields_code(shared_data, name):
     problem, _, reference, arguments = networks.shared_case(shared_data, "d2d-50")
     expected = getattr(reference, name)(*arguments)
     np.testing.assert_allclose(js.solve(problem, name).power[:, 0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("settings", [{}, {"margin_db": -3.0, "exponent": 0.9}])
+def test_itlinq_equals_a_plain_loop_with_traced_weights(settings):
+    @jax.jit
+    def power(arrays):
+        return js.solve(js.Problem(**arrays), js.ITLinQ(**settings)).power[:, 0]
+
+    for seed in range(10):
+        arrays = networks.uneven(seed, COUNT, 7)
+        arrays["noise"] /= 1000
+        arrays["weights"][:, seed % 7] = 0
+        expected = [networks.Network(arrays, i).itlinq(**settings) for i in range(COUNT)]
+        assert COUNT < np.count_nonzero(expected) < 5 * COUNT
+        np.testing.assert_array_equal(power(arrays), expected)
+
+
+def test_itlinq_breaks_ties_by_user_and_a_silent_link_bars_nobody():
+    weights = np.ones((COUNT, 7))
+    weights[1, 0], weights[2, 4] = 0, 2
+    problem = js.Problem(np.full((1, 7), 1e-6), np.ones((1, 7, 7)), 1.0, weights, np.inf)
+    np.testing.assert_array_equal(js.solve(problem, "itlinq").power[:3, 0], np.eye(7)[[0, 1, 4]])
+
+
+def test_itlinq_refuses_constraints_and_bad_settings():
+    with pytest.raises(ValueError, match="ITLinQ.*orthogonal"):
+        js.solve(js.Problem([[1.0]], [[[1.0]]], 1.0, orthogonal=True), "itlinq")
+    for name, bad in [("margin_db", np.nan), ("margin_db", "25dB"), ("exponent", -1)]:
+        with pytest.raises(ValueError, match=f"{name} is"):
+            js.ITLinQ(**{name: bad})
 
 
 def test_fp_takes_all_its_steps_and_says_whether_they_sufficed():
@@ -78,7 +108,8 @@ def test_a_schedules_power_follows_its_budget_or_its_mask():
 
 
 @pytest.mark.parametrize(
-    ("name", "instead"), [("fplinq", "'fp'"), ("greedy", "'local-b'"), ("on-off", "'auto'")]
+    ("name", "instead"),
+    [("fplinq", "'fp'"), ("greedy", "'local-b'"), ("on-off", "'auto'"), ("itlinq", "'local-b'")],
 )
 def test_several_tones_are_refused(name, instead):
     with pytest.raises(ValueError, match=f"{name} is defined for one tone.*{instead}"):
