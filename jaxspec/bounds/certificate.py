@@ -101,6 +101,9 @@ def certify(
     dual function, with each tone's global maximum bounded by branch and bound. It runs on the
     host in float64, one channel after another, so not under `jit`.
 
+    The bound leaves out `max_tones` and `orthogonal`. It stays true, but the gap then includes what
+    those rules cost. A power that breaks one is refused.
+
     Args:
         power: a `Solution` or `[..., N, K]`, within every mask and budget. Its batch broadcasts
             with the problem's. Where it misses a target, the bound is still given, but no gap.

@@ -45,6 +45,9 @@ def check(
     It works under `jit` and `vmap`, in time and memory linear in the tones. The conditions are
     those of the whole problem, with all its constraints and any self-interference.
 
+    Under `max_tones` or `orthogonal` it judges the powers for the given assignment: no tone changes
+    hands. A power that is off counts only if it could be switched on without breaking a rule.
+
     Args:
         power: `[..., N, K]`; its batch broadcasts with the problem's.
         goal: what was maximised: a name from `jaxspec.goals`, a utility or a `Goal`. By default

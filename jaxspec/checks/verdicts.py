@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.checks.channel import Flag
-from jaxspec.model.describing import sizes, spread, summary, tally
+from jaxspec.model.constraints import EXCLUSIVE
+from jaxspec.model.describing import counted, known, sizes, spread, summary, tally
 
 
 class Verdict(enum.IntEnum):
@@ -27,7 +28,7 @@ class Verdict(enum.IntEnum):
         """The verdict in plain words."""
         return {
             Verdict.INFEASIBLE: "a power is negative or above its mask, a budget or a limit is "
-            "exceeded, or a target is missed",
+            "exceeded, max_tones or orthogonal is broken, or a target is missed",
             Verdict.NOT_STATIONARY: "a small change in the powers raises the objective",
             Verdict.SADDLE: "the slope is level, but the objective curves upward along some "
             "feasible direction",
@@ -65,6 +66,8 @@ class Report:
         station_multipliers: what it gains for each unit more of a `station_budget`.
         limit_multipliers: what it gains for each unit more of a `limit`. Each of these
             four is `None` if the problem has no such constraint.
+        breaks_max_tones, breaks_orthogonal: whether the power breaks that rule, and so is
+            `INFEASIBLE`. Each is `None` if the problem has no such rule.
     """
 
     verdict: Int[Array, "*batch"]
@@ -76,6 +79,8 @@ class Report:
     max_sinr_multipliers: Float[Array, "*batch N K"] | None = _multipliers_of("max_sinr")
     station_multipliers: Float[Array, "*batch S"] | None = _multipliers_of("station_budget")
     limit_multipliers: Float[Array, "*batch L"] | None = _multipliers_of("limit")
+    breaks_max_tones: Bool[Array, "*batch"] | None = None
+    breaks_orthogonal: Bool[Array, "*batch"] | None = None
 
     def __repr__(self) -> str:
         lines = {
@@ -83,7 +88,18 @@ class Report:
             "kkt_residual": spread(self.kkt_residual),
             "improvement": spread(self.improvement),
         }
-        return summary(self, sizes(self.direction), lines)
+        return summary(self, sizes(self.direction), lines | assignment_in_words(self))
+
+
+def assignment_in_words(report: Report) -> dict[str, str]:
+    """Under `max_tones` or `orthogonal`: what the verdict covers, and each rule that is broken."""
+    lines = {}
+    for name in EXCLUSIVE:
+        if (breaks := getattr(report, f"breaks_{name}")) is not None:
+            lines["assignment"] = "as given; another may be better"
+            if (flags := known(breaks)) is not None and flags.any():
+                lines[name] = f"broken on {counted(int(flags.sum()), 'channel')}"
+    return lines
 
 
 def multiplier_fields(by_constraint: dict[str, Array]) -> dict[str, Array]:

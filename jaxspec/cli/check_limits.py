@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 import jaxspec as js
+from jaxspec.checks.verdicts import assignment_in_words
 from jaxspec.cli.display import complain, counted, say, show_table
 from jaxspec.cli.report import MOST_LISTED, loads_in_words
 from jaxspec.io.assembling import Reading
 from jaxspec.io.results import CONSTRAINT_FIELDS, Result, constraint_values
 from jaxspec.kernels.constraints import misses_target, tolerance
+from jaxspec.model.constraints import EXCLUSIVE
 from jaxspec.model.describing import BITS_PER_NAT
 
 
@@ -46,6 +48,8 @@ def show_constraints(
     Args:
         tol: the share of a target that may be missed, if `check` was given one.
     """
+    for name, words in assignment_in_words(report).items():
+        say(f"{name} is {words}." if name in EXCLUSIVE else f"The {name} is taken {words}.")
     if problem.min_rate is not None:
         rates = np.asarray(js.rates(problem, np.maximum(power, 0)))
         share = tolerance(rates.dtype) if tol is None else tol
@@ -78,7 +82,8 @@ def show_constraints(
 
 
 def _agree(stated: np.ndarray, own: np.ndarray) -> bool:
-    return stated.shape[-1] == own.shape[-1] and np.allclose(stated, own, rtol=1e-5, atol=0)
+    fits = own.ndim == 0 or stated.shape[-1] == own.shape[-1]
+    return fits and np.allclose(stated, own, rtol=1e-5, atol=0)
 
 
 def _listed(values: np.ndarray) -> str:

@@ -9,8 +9,11 @@ A group is a station's links, or all links if there are no stations. Switching a
 breaks either rule. Arrays are `[user, tone, ...]`, in JAX or in NumPy.
 """
 
+import functools
+import operator
+
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxspec.kernels.constraints import Constraints, PerPower
 from jaxspec.kernels.lanes import AnyArray, namespace
@@ -41,14 +44,24 @@ def over_group(given: Constraints, x: AnyArray, reduce: str) -> AnyArray:
     return getattr(rows, reduce)(1)[group]
 
 
-def breaks_rules(given: Constraints, on: Assigned) -> Assigned:
-    """The powers that are `on`, and share a tone within their group or are on too many tones."""
-    broken = namespace(on).zeros_like(on)
-    if given.orthogonal:
-        broken |= over_group(given, on.astype(np.int32), "sum") > 1
+def room(given: Constraints, on: Assigned) -> dict[str, Float[AnyArray, "K #N ..."]]:
+    """By rule, how many more powers it lets be on beside each. Below zero, it is broken."""
+    left = {}
     if given.max_tones is not None:
-        broken |= (on.sum(1) > given.max_tones)[:, None]
-    return on & broken
+        left["max_tones"] = (given.max_tones - on.sum(1))[:, None]
+    if given.orthogonal:
+        left["orthogonal"] = 1 - over_group(given, on.astype(np.int32), "sum")
+    return left
+
+
+def broken_rules(given: Constraints, on: Assigned) -> dict[str, Assigned]:
+    """By rule, the powers that are `on` and break it."""
+    return {name: on & (left < 0) for name, left in room(given, on).items()}
+
+
+def vacant(given: Constraints, on: Assigned) -> Assigned:
+    """The powers that are off, and of which any one could be switched on."""
+    return functools.reduce(operator.and_, (x > 0 for x in room(given, on).values()), ~on)
 
 
 def strongest(given: Constraints, score: PerPower) -> Assigned:

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxspec.kernels.block import as_block, from_lanes, to_lanes
+from jaxspec.kernels.assignment import broken_rules
+from jaxspec.kernels.block import as_block, from_lanes, host_block, to_lanes
 from jaxspec.kernels.constraints import power_limits
 from jaxspec.kernels.waterfill import Level, Tones, fill
 from jaxspec.model import validation as v
@@ -15,7 +16,7 @@ from jaxspec.model.problem import Problem, with_power
 from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
 
-# A cap or self-interference forbids no power. Targets make a set that is not convex.
+# A cap or self-interference forbids no power. Targets and exclusive tones are not convex.
 _PROJECTED = ("max_sinr", "self_interference", "station")
 
 
@@ -24,7 +25,8 @@ def project(problem: Problem, power: Solution | ArrayLike) -> Float[Array, "*bat
     """The feasible allocation nearest to `power` in the Euclidean norm; differentiable.
 
     Feasible means not negative, under the mask, and within the budget of each link and of each
-    station, which need not be spent. A problem with `min_rate` or `limit` is refused.
+    station, which need not be spent. A problem with `min_rate`, `limit`, `max_tones` or
+    `orthogonal` is refused.
     """
     problem, power = with_power(problem, power, rule=v.FINITE, residue=0)
     advice = f"for the limits on power alone, call {projecting_call(problem)}"
@@ -35,10 +37,22 @@ def project(problem: Problem, power: Solution | ArrayLike) -> Float[Array, "*bat
 def projecting_call(problem: Problem) -> str:
     """For messages: the call that brings a power within every limit on power of `problem`."""
     parts = (PARTS[name] for name in constraints_of(problem) if name not in _PROJECTED)
-    refused = ", ".join(f"{name}=None" for names in parts for name in names)
+    refused = ", ".join(f"{x}={getattr(Problem, x)}" for names in parts for x in names)
     rest = f"dataclasses.replace(problem, {refused})" if refused else "problem"
     scaling = "" if problem.limit is None else ", divided by its largest load over limit"
     return f"jaxspec.project({rest}, power){scaling}"
+
+
+def require_assignment(problem: Problem, name: str, power: Float[np.ndarray, "*batch N K"]) -> None:
+    """Refuse a `power` that breaks `max_tones` or `orthogonal`. No projection would mend that."""
+    on = to_lanes(power, 2, np) > 0
+    for rule, broken in broken_rules(host_block(problem).constraints, on).items():
+        if broken.any():
+            entry = np.argwhere(np.moveaxis(broken, (0, 1), (-1, -2)))[0].tolist()
+            raise ValueError(
+                f"{name}{entry} is one of the powers that together break {rule}; set those that "
+                f"must be off to exactly 0, or build the problem without {rule}"
+            )
 
 
 @jax.jit

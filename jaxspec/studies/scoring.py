@@ -14,7 +14,7 @@ from jaxspec.goals.standard import SumRate
 from jaxspec.kernels.block import host_block, to_lanes
 from jaxspec.kernels.constraints import misses_target, power_limits, tolerance
 from jaxspec.kernels.evaluate import rates
-from jaxspec.kernels.projection import projecting_call
+from jaxspec.kernels.projection import projecting_call, require_assignment
 from jaxspec.model.problem import Problem, with_power
 from jaxspec.model.solution import Solution, Status
 
@@ -58,7 +58,7 @@ def scored(problem: Problem, goal: Goal | None, solution: Solution, *seconds: fl
 
 
 def given_run(problem: Problem, goal: Goal | None, label: str, power: Solution | ArrayLike) -> Run:
-    """Powers that overspend are refused. Those that miss a target are counted."""
+    """Powers that overspend or break a rule are refused. Those that miss a target are counted."""
     name = f"powers[{label!r}]"
     widened, power = with_power(problem, power, name)
     if widened.batch_shape != problem.batch_shape:
@@ -67,6 +67,7 @@ def given_run(problem: Problem, goal: Goal | None, label: str, power: Solution |
             f"{problem.batch_shape}"
         )
     _require_within_limits(problem, name, np.asarray(power))
+    require_assignment(problem, name, np.asarray(power))
     own = np.asarray(rates(problem, power))
     status = steps = np.zeros(problem.batch_shape, np.int32)
     if problem.min_rate is not None:

@@ -14,12 +14,13 @@ from jaxspec.checks.channel import CheckedChannel
 from jaxspec.checks.feasibility import Feasibility, assess, with_targets
 from jaxspec.checks.host.channel import HostChannel
 from jaxspec.checks.host.conditions import HostResult, examine
+from jaxspec.checks.host.exclusive import examine_assignment
 from jaxspec.checks.host.expansion import GoalExpansion, expand
 from jaxspec.checks.mapping import map_channels
 from jaxspec.checks.rise import goal_rise, relative_rounding
 from jaxspec.checks.verdicts import Report, multiplier_fields, verdict_of
 from jaxspec.goals.goal import Goal, PerUser, Scalar
-from jaxspec.kernels.block import as_block, from_lanes, host_block
+from jaxspec.kernels.block import Block, as_block, from_lanes, host_block
 from jaxspec.model.problem import Problem
 from jaxspec.model.validation import is_traced
 
@@ -66,19 +67,25 @@ def _on_host(problem: Problem, inputs: _HostInput) -> HostResult:
     inputs = jax.tree.map(lambda x: np.asarray(x, bool if x.dtype == bool else float), inputs)
     results: HostResult = jax.tree.map(np.array, HostResult.blank(problem, blocks))
     for i in np.ndindex(problem.batch_shape):
-        given, goal, spendable, tol = jax.tree.map(operator.itemgetter(i), inputs)
-        if not given.valid:
+        own = jax.tree.map(operator.itemgetter(i), inputs)
+        if not own.given.valid:
             continue
         block = jax.tree.map(operator.itemgetter((..., *i)), blocks)
         # Each formula masks its own divisions by zero. An overflow leaves the channel undecided.
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            channel = HostChannel.of(
-                block, goal.in_plain_units(), spendable=spendable, tol=float(tol), eps=eps
-            )
-            power = np.ascontiguousarray(given.power.T)
-            if found := examine(channel, power, given.residue.T, not given.infeasible):
+            on = (own.given.power > 0) & ~own.given.residue
+            if found := examine_assignment(functools.partial(_examine, own, eps), block, on):
                 results.store(i, found)
     return results
+
+
+def _examine(inputs: _HostInput, eps: float, block: Block) -> HostResult | None:
+    given, goal, spendable, tol = inputs
+    channel = HostChannel.of(
+        block, goal.in_plain_units(), spendable=spendable, tol=float(tol), eps=eps
+    )
+    power = np.ascontiguousarray(given.power.T)
+    return examine(channel, power, given.residue.T, not given.infeasible)
 
 
 def _finish(goal: Goal, problem: Problem, inputs: _HostInput, found: Any) -> Report:
@@ -102,4 +109,5 @@ def _finish(goal: Goal, problem: Problem, inputs: _HostInput, found: Any) -> Rep
         direction=jnp.where(rise > 0, step, 0),
         improvement=rise,
         **multiplier_fields(found.multipliers),
+        **{f"breaks_{name}": x for name, x in given.breaks.items()},
     )
