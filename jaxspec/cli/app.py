@@ -14,7 +14,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from jaxspec.cli.display import complain
 from jaxspec.cli.options import expand_groups
-from jaxspec.model.fields import PARTS, as_flag
+from jaxspec.model.fields import FIELDS, PARTS, as_flag
 
 
 class _PlainSwitches:
@@ -102,5 +102,8 @@ def _with_flags_to_lift(message: str) -> str:
     if not refused:
         return message
     names = [word for word in re.findall(r"\w+", refused[2]) if word in PARTS]
-    flags = " ".join(f"{as_flag(name)} none" for name in names)
+    flags = " ".join(
+        as_flag(f"no_{name}") if FIELDS[name].is_switch else f"{as_flag(name)} none"
+        for name in names
+    )
     return f"{refused[1]}remove {refused[3]} with {flags}"

@@ -56,6 +56,7 @@ def _problem_flags() -> dict[str, Declared]:
         **{name: _limit(x.metavar, x.help) for name, x in SETTINGS.items()},
     }
     flags: dict[str, Declared] = {name: (str, option, None) for name, option in options.items()}
+    flags |= {name: (bool, options[name], None) for name, x in KEYWORDS.items() if x.is_switch}
     symbol_rate = _limit("HZ", "Symbols a second, to give and show Mbit/s. DSL has 4000.")
     return flags | {"symbol_rate": (float, symbol_rate, None)}
 

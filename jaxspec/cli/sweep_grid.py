@@ -48,7 +48,7 @@ def grid_of(
 
 def _limit_axis(name: str, text: Any) -> Any:
     """Commas part the grid's points here, so colons part the users. Stations are never a grid."""
-    if name == "symbol_rate":
+    if not isinstance(text, str):  # the symbol rate, or a switch
         return text
     points = [text.replace(",", ":")] if SETTINGS[name].static else text.split(",")
     if SETTINGS[name].axes[-2:-1] == ("user",):  # Only text can hold a list for each limit.

@@ -110,6 +110,9 @@ def describe_constraints(
         for name, values in arrays_of(problem).items()
         if FIELDS[name].constraint
     ]
+    if problem.orthogonal:
+        whose = "links" if problem.station is None else "links of a station"
+        parts.append(f"no two {whose} share a tone")
     return [f"Constraints: {'; '.join(parts)}"] if parts else []
 
 
@@ -132,6 +135,8 @@ def _describe(
         return f"self-interference {spread(values)} times the direct gain, after any gap"
     if field.name == "limit_gains":
         return f"limit gains {spread(values)}"
+    if field.name == "max_tones":
+        return f"at most {spread(values, 'tone' if (values == 1).all() else 'tones')} a link"
     if field.is_power:
         rows = counted(values.shape[-1], field.axes[-1])
         return f"{rows} with {spread(values, power_unit or '')} each"

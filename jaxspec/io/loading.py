@@ -42,6 +42,8 @@ def load(
     self_interference: Quantity | None = None,
     limit_gains: Quantity | None = None,
     limit: Quantity | None = None,
+    max_tones: Quantity | None = None,
+    orthogonal: bool | None = None,
 ) -> Problem:
     """Read channels from a .npy, .npz, .mat, HDF5, CSV, TSV or .xlsx file. Nothing is unpickled.
 
@@ -77,6 +79,9 @@ def load(
         limit_gains, limit: as in `Problem`, or text such as "-90dB,-95dB;0dB,0dB" and
             "-100dBm,1W": a gain for each link, and a semicolon between limits. These three also
             default to the file's own, and take "none".
+        max_tones: as in `Problem`, or text such as "1,2,inf". By default it is the file's own, and
+            "none" leaves that out.
+        orthogonal: as in `Problem`. By default it is the file's own, and `False` leaves that out.
     """
     reading = read_problem(**locals())
     for doubt in reading.doubts:

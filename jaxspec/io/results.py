@@ -51,7 +51,9 @@ FIELDS = {
 #: The fields of a problem that are saved with its result, by their names there.
 CONSTRAINT_FIELDS = {x.result_name: x for x in problem_fields.FIELDS.values() if x.constraint}
 FIELDS |= {
-    name: Field(int, x.axes, x.version) if x.static else Field(float, ("batch", *x.axes), x.version)
+    name: Field(bool if x.is_switch else int, x.axes, x.version)
+    if x.static
+    else Field(float, ("batch", *x.axes), x.version)
     for name, x in CONSTRAINT_FIELDS.items()
 }
 #: A table has a row for each power, and a link stands for its station. These fields have another

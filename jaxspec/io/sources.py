@@ -12,8 +12,9 @@ from jaxspec.io.gains import Request, Source, raw_gains
 from jaxspec.io.matlab_shapes import axis_lengths, from_matlab
 from jaxspec.io.results import TONE_NUMBER, as_tone_numbers
 from jaxspec.io.table_sources import from_text
+from jaxspec.model import validation as v
 from jaxspec.model.axes import Shape, parse_axes
-from jaxspec.model.fields import KEYWORDS, READ_ONLY_WITH
+from jaxspec.model.fields import FIELDS, KEYWORDS, READ_ONLY_WITH, as_flag
 
 #: The variables beside the gains that stand in for flags, and the axes of each after its batch.
 COMPANIONS = {field.name: field.axes for field in KEYWORDS.values()}
@@ -137,11 +138,23 @@ def companion_paths(archive: Archive, request: Request, gains: str = "") -> dict
     return {name: path for name, path in paths.items() if name not in request.overridden}
 
 
-def read_station(archive: Archive, paths: Mapping[str, str]) -> np.ndarray | None:
-    if "station" not in paths:
-        return None
-    station = archive.array(paths["station"])
-    return station.ravel() if station.size in station.shape or not station.ndim else station
+def read_statics(archive: Archive, paths: Mapping[str, str]) -> dict[str, np.ndarray]:
+    """The companions that have no batch, without the axes of length 1 that MATLAB adds."""
+    statics = {}
+    for name in (name for name in paths if FIELDS[name].static):
+        values = archive.array(paths[name])
+        if not FIELDS[name].is_switch:
+            is_vector = values.size in values.shape or not values.ndim
+            statics[name] = values.ravel() if is_vector else values
+        elif values.size == 1:
+            statics[name] = values.reshape(())
+            v.require(name, statics[name], FIELDS[name].rule)
+        else:
+            raise ValueError(
+                f"{paths[name]} has shape {values.shape}; store one value for all channels, 1 or "
+                f"0, or pass {as_flag(name)} or {as_flag(f'no_{name}')} in its place"
+            )
+    return statics
 
 
 def last_lengths(archive: Archive, request: Request, links: Shape, gains: str) -> dict[str, int]:
@@ -149,7 +162,7 @@ def last_lengths(archive: Archive, request: Request, links: Shape, gains: str) -
     paths = companion_paths(archive, request, gains)
     found = {name: archive.variables.get(beside(archive, gains, name)) for name in COMPANIONS}
     shapes = {name: variable.shape for name, variable in found.items() if variable}
-    return axis_lengths(paths, shapes, read_station(archive, paths), links)
+    return axis_lengths(paths, shapes, read_statics(archive, paths).get("station"), links)
 
 
 def _companions(
@@ -157,10 +170,10 @@ def _companions(
 ) -> dict[str, np.ndarray]:
     paths, stored = companion_paths(archive, request, gains), {}
     counts = last_lengths(archive, request, links, gains) if archive.is_matlab else {}
-    station = read_station(archive, paths)
+    statics = read_statics(archive, paths)
     for name, path in paths.items():
-        if name == "station" and station is not None:
-            stored[name] = station
+        if name in statics:
+            stored[name] = statics[name]
         elif archive.is_matlab:
             count = counts.get(COMPANIONS[name][-1])
             stored[name] = from_matlab(name, archive.array(path), links, count)

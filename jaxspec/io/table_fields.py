@@ -59,7 +59,7 @@ def with_fields(
         values, units[sets] = _linear(name, FieldName(keyword, unit), cells[sets])
         cells[sets] = cells[sets]._replace(values=values)
     stored = {
-        name: x.values if KEYWORDS[name].axes[-1] in _BY_ROW else x.values[..., None]
+        name: x.values[..., None] if set(KEYWORDS[name].axes[-1:]) - {*_BY_ROW} else x.values
         for name, x in cells.items()
     }
     if "station_budget" in stored:
@@ -72,6 +72,9 @@ def _by_link(name: str, keyword: str, cells: _Cells) -> _Cells:
     if (imaginary := cells.values.imag != 0).any():
         raise ValueError(f"line {cells.lines[imaginary].min()}: {name} is complex; use a real one")
     cells, field = cells._replace(values=cells.values.real), KEYWORDS[keyword]
+    if field.is_switch:
+        every = tuple(range(cells.values.ndim))
+        return _filled(name, field, _shared(name, cells, every, "all channels"))
     if set(field.axes).isdisjoint(_BY_ROW):
         return _filled(name, field, _shared(name, cells, (-3, -2, -1), "one channel"))
     others = tuple(range(cells.values.ndim - 2)) if field.static else (-3,)
@@ -93,7 +96,8 @@ def _by_link(name: str, keyword: str, cells: _Cells) -> _Cells:
 
 def _filled(name: str, field: Field, shared: _Cells) -> _Cells:
     if (empty := np.isnan(shared.values)).any():
-        none = "; inf is no limit" if field.rule.accepts(np.inf) and field.name != "noise" else ""
+        takes_inf = field.rule.accepts(np.array(np.inf)) and field.name != "noise"
+        none = "; inf is no limit" if takes_inf else ""
         raise ValueError(
             f"line {shared.lines[empty].min()}: {name} is empty, and no other row gives it; "
             f"write a number there{none}"

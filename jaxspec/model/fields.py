@@ -30,8 +30,8 @@ class Field(NamedTuple):
     Attributes:
         axes: those after the batch. An axis other than tone, user, tx and rx comes last, and has
             the length that the arguments give it.
-        metavar, help: of its flag. Without them it has none, and no variable beside raw gains,
-            so a constraint's fields need them.
+        metavar, help: of its flag. Without help it has none, and no variable beside raw gains,
+            so a constraint's fields need it. A switch has no metavar.
         constraint: the constraint that it belongs to, named after one of its fields. The fields
             of a constraint are given together, removed together, and saved with a result, and a
             method that does not honour it refuses it. So self-interference counts as one.
@@ -58,6 +58,10 @@ class Field(NamedTuple):
     @property
     def is_power(self) -> bool:
         return self.unit in (Unit.TONE_POWER, Unit.TOTAL_POWER)
+
+    @property
+    def is_switch(self) -> bool:
+        return self.rule is rules.SWITCH
 
     @property
     def result_name(self) -> str:
@@ -194,6 +198,7 @@ _TABLE = (
         (),
         rules.SWITCH,
         Unit.NUMBER,
+        help="The links of a station never share a tone. With no stations, no two links do.",
         constraint="orthogonal",
         version=4,
         static=True,
@@ -218,7 +223,7 @@ def _keywords() -> Iterator[tuple[str, Field]]:
         if field.name == "max_sinr":
             help = "The most bits on one tone: 15."
             yield "max_bits", field._replace(unit=Unit.BITS, metavar="BITS", help=help)
-        if field.metavar:
+        if field.help:
             yield field.name, field
 
 

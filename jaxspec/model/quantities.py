@@ -60,7 +60,10 @@ def parse_fields(
         if name not in given or field.is_power:
             continue
         flag, quantity, count = as_flag(name), given[name], units.count_of(field, users)
-        if field.unit is Unit.RATE:
+        values: Any
+        if field.is_switch:
+            values = quantity  # It has no written form, and `Problem` checks it.
+        elif field.unit is Unit.RATE:
             values, used = _parse_rates(quantity, users, tones, symbol_rate)
         elif field.axes[-2:-1] == ("user",) and isinstance(quantity, str):
             rows = [units.parse_ratio(flag, x, users, "-90dB") for x in quantity.split(";")]

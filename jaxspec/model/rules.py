@@ -39,7 +39,7 @@ SHARED_BUDGET = Rule(
 TONE_COUNT = Rule(
     lambda x: (x >= 0) & (x == x.round()), "use a whole number of tones, or inf for no limit"
 )
-SWITCH = Rule(lambda x: (x == 0) | (x == 1), "use True or False")
+SWITCH = Rule(lambda x: (x == 0) | (x == 1), "use 1 for True or 0 for False")
 STATION = Rule(
     lambda x: (x >= 0) & (x < 2**31) & (x == x.round()), "number the stations 0, 1, 2, ..."
 )

@@ -123,7 +123,7 @@ def is_written(quantity: Quantity) -> bool:
 
 def count_of(field: Field, users: int) -> int | None:
     """How many values a list for `field` has, if that is known before the problem is built."""
-    return users if field.axes[-1] == "user" else None
+    return users if field.axes[-1:] == ("user",) else None
 
 
 def words_of(flag: str, quantity: Quantity, users: int | None) -> list[str] | None:

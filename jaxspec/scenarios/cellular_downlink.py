@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxspec.model import validation as v
+from jaxspec.model.arguments import as_switch
 from jaxspec.model.problem import Problem
 from jaxspec.model.public import public
 from jaxspec.scenarios import drawing
@@ -39,6 +40,7 @@ def cellular(
     budget_dbm: ArrayLike = 38.0,
     noise_dbm: ArrayLike = -114.0,
     max_sinr_db: ArrayLike | None = 30.0,
+    orthogonal: bool = False,
     first_trial: int | Int[Array, ""] = 0,
 ) -> Problem:
     """Draw `trials` downlinks, with `station`, `station_budget` and `max_sinr`. Powers are watts.
@@ -60,6 +62,8 @@ def cellular(
         budget_dbm: each station's power over all its links and tones. One link may take it all.
         noise_dbm: the noise on each tone.
         max_sinr_db: the cap on the SINR, or `None` for none.
+        orthogonal: whether the users of a cell never share a tone, as in OFDMA. The channels are
+            the same either way.
     """
     key = drawing.one_key(key)
     first, lengths = _checked(first_trial, trials, cells, users_per_cell, radius, min_distance)
@@ -80,7 +84,8 @@ def cellular(
     if max_sinr_db is not None:
         decibels["max_sinr_db"] = drawing.one_number("max_sinr_db", max_sinr_db, _CAP)
     shape = trials, cells, users_per_cell, tones
-    return _draw(key, first, lengths, decibels, shape, bool(fading))
+    orthogonal = as_switch("orthogonal", orthogonal)
+    return _draw(key, first, lengths, decibels, shape, bool(fading), orthogonal)
 
 
 @public
@@ -123,7 +128,7 @@ def _checked(
     return first, (outer, inner)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _draw(
     key: PRNGKeyArray,
     first: Int[Array, ""],
@@ -131,6 +136,7 @@ def _draw(
     decibels: dict[str, Float[Array, ""]],
     shape: tuple[int, int, int, int],
     fading: bool,
+    orthogonal: bool,
 ) -> Problem:
     trials, cells, users_per_cell, tones = shape
     station = np.repeat(np.arange(cells), users_per_cell)
@@ -155,6 +161,7 @@ def _draw(
         max_sinr=linear.get("max_sinr_db"),
         station=station,
         station_budget=linear["budget_dbm"] / 1000,
+        orthogonal=orthogonal,
     )
 
 

@@ -22,7 +22,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.model.fields import FIELDS
+from jaxspec.model.fields import FIELDS, is_set
 from jaxspec.model.problem import Problem
 
 #: The fields that are newer than folders of version 3. A description names them only where they
@@ -202,7 +202,7 @@ def file_digest(path: str | os.PathLike[str]) -> str:
 
 
 def _without_unset(named: dict[str, Any]) -> dict[str, Any]:
-    return {name: x for name, x in named.items() if x is not None or name not in _LATER_KEYWORDS}
+    return {name: x for name, x in named.items() if is_set(x) or name not in _LATER_KEYWORDS}
 
 
 def _is_generated(name: str) -> bool:

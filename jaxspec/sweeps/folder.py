@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from jaxspec.io.atomic import PARTIAL_SUFFIX, PathLike, atomic_write, sync_folder
+from jaxspec.model.fields import FIELDS
 from jaxspec.sweeps.chunks import Chunk, DamagedChunk
-from jaxspec.sweeps.description import digest
+from jaxspec.sweeps.description import LATER_FIELDS, digest
 from jaxspec.sweeps.listing import chunk_name, names_in, saved_trials
 from jaxspec.sweeps.settings import Point, grid_points
 
-FORMAT, VERSION, PLAIN_VERSION = "jaxspec-sweep", 4, 2
-# The version that each setting needs. A sweep with neither is one that earlier releases read.
-_VERSIONS = {"goal": 3, "fields": 4}
+FORMAT, VERSION, PLAIN_VERSION = "jaxspec-sweep", 5, 2
+# The version that a goal and each later field need, so that a release opens only what it
+# understands. The folder's version runs one ahead of the files'.
+_VERSIONS = {"goal": 3} | {name: FIELDS[name].version + 1 for name in LATER_FIELDS}
 MANIFEST, SUMMARY = "sweep.json", "summary.csv"
 
 
@@ -35,7 +37,8 @@ class Folder:
     @classmethod
     def new(cls, path: PathLike, settings: dict[str, Any]) -> "Folder":
         """Nothing is written until `save`."""
-        version = max(_VERSIONS.get(name, PLAIN_VERSION) for name in settings)
+        names = [*settings, *settings.get("fields", ())]
+        version = max(_VERSIONS.get(name, PLAIN_VERSION) for name in names)
         return cls(Path(path), settings, digest(json.dumps(settings).encode()), version)
 
     @classmethod

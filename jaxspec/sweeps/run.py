@@ -25,7 +25,7 @@ from jaxspec.methods.registry import as_method
 from jaxspec.methods.stages import stages_of
 from jaxspec.model import validation as v
 from jaxspec.model.keys import is_key
-from jaxspec.model.problem import Problem
+from jaxspec.model.problem import Problem, fields_of
 from jaxspec.model.public import public
 from jaxspec.scenarios.drawing import require_room
 from jaxspec.scenarios.wireless_links import wireless
@@ -141,7 +141,7 @@ def sweep(
     }
     if engine.goal is not None:
         settings["goal"] = _described_goal(engine.goal, shapes, describe)
-    if later := [n for n in LATER_FIELDS if any(getattr(s, n) is not None for s in shapes)]:
+    if later := [n for n in LATER_FIELDS if any(n in fields_of(s) for s in shapes)]:
         settings["fields"] = later
     store = claim(folder, settings, engine, sizes, describe)
     largest = max(n * s.crosstalk.size for n, s in zip(sizes, shapes, strict=True))

@@ -87,8 +87,7 @@ class ChannelFile:
         self.companions: dict[str, tuple[str, Shape]] = {}
         paths = sources.companion_paths(archive, request, self.name)
         self.unused = sources.unused_variables(archive, self.name, paths.values())
-        station = sources.read_station(archive, paths)
-        self.shared = {} if station is None else {"station": station}  # It has no batch.
+        self.shared = sources.read_statics(archive, paths)
         counts = (
             sources.last_lengths(archive, request, links, self.name) if archive.is_matlab else {}
         )

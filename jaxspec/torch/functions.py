@@ -82,6 +82,8 @@ def solve(
     self_interference: Quantity | None = None,
     limit_gains: Quantity | None = None,
     limit: Quantity | None = None,
+    max_tones: Quantity | None = None,
+    orthogonal: bool = False,
     tone_spacing: float | str | None = None,
     symbol_rate: float | str | None = None,
     start: PowerLike | None = None,
@@ -99,7 +101,8 @@ def solve(
         budget: one number or `[..., K]`, each user's total power, in the unit of `noise`.
         gap, weights, mask, axes, min_rate, max_sinr, station, station_budget: as in
             `Problem.from_gains`. For `[batch, K, K]` on one tone, pass `axes="batch,tx,rx"`.
-        self_interference, limit_gains, limit, tone_spacing, symbol_rate: as there too.
+        self_interference, limit_gains, limit, max_tones, orthogonal: as there too.
+        tone_spacing, symbol_rate: as there too.
         method, goal, start, key: as in `jaxspec.solve`, so a goal of your own is written in
             `jax.numpy`. No gradient flows to `start`.
     """
@@ -134,6 +137,8 @@ def rates(
     self_interference: Quantity | None = None,
     limit_gains: Quantity | None = None,
     limit: Quantity | None = None,
+    max_tones: Quantity | None = None,
+    orthogonal: bool = False,
     tone_spacing: float | str | None = None,
     symbol_rate: float | str | None = None,
 ) -> Float[Tensor, "*batch K"]:
@@ -148,6 +153,7 @@ def rates(
             `noise`: watts, if that is text with a unit.
         weights, mask, min_rate, station, station_budget, limit_gains, limit: checked, so that one
             set of keywords serves both functions. As in `jaxspec.rates`, they change no rate.
+        max_tones, orthogonal: likewise.
     """
     power = power.power if isinstance(power, Solution | solution.Solution) else power
     fixed, given = _split(locals(), "gains", "gap", "power")

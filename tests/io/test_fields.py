@@ -36,6 +36,8 @@ OPTIONAL = [
         },
         3,
     ),
+    ({"max_tones": np.array([[1, 2, np.inf], [0, 4, 1]])}, 4),
+    ({"orthogonal": True}, 4),
 ]
 ALL = PLAIN | {name: x for fields, _ in OPTIONAL for name, x in fields.items()}
 SOLUTION = js.Solution(
@@ -68,7 +70,7 @@ def test_the_table_imports_no_arrays():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-@pytest.mark.parametrize("name", sorted(ALL))
+@pytest.mark.parametrize("name", sorted(ALL.keys() - {"orthogonal"}))
 def test_a_bad_value_is_refused_by_name_or_else_invalid(name):
     bad = np.array(ALL[name])
     bad.flat[-2] = -1
@@ -82,7 +84,9 @@ def test_a_bad_value_is_refused_by_name_or_else_invalid(name):
 def test_without_constraints_keeps_the_rest():
     problem = js.Problem(**ALL)
     assert constraints_of(problem) == CONSTRAINTS
-    kept = {name: x for name, x in vars(without_constraints(problem)).items() if x is not None}
+    kept = dict(vars(without_constraints(problem)))
+    assert kept.pop("orthogonal") is False
+    kept = {name: x for name, x in kept.items() if x is not None}
     assert kept.keys() == {"noise", "crosstalk", "budget", "weights", "mask"}
     for name, values in kept.items():
         np.testing.assert_array_equal(values, ALL[name])

@@ -405,3 +405,11 @@ def test_gradients_reach_self_interference_and_limits():
     power = torch.ones(1, 4, dtype=torch.float64)
     del tensors["budget"]
     assert torch.autograd.gradcheck(*by_position(lambda **x: jt.rates(**x, power=power), tensors))
+
+
+def test_exclusive_tones_reach_the_method():
+    gains = torch.ones(2, 2, 2, dtype=torch.float64)
+    with pytest.raises(ValueError, match="IWFA cannot honour max_tones or orthogonal"):
+        jt.solve(gains, 1.0, 1.0, "iwfa", max_tones=torch.tensor([1, 2]), orthogonal=True)
+    rates = jt.rates(gains, 1.0, torch.ones(2, 2), max_tones=1, orthogonal=True)
+    np.testing.assert_allclose(rates, 2 * np.log(1.5))

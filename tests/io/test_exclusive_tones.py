@@ -1,0 +1,60 @@
+"""`max_tones` and `orthogonal` beside raw gains, in columns, and as keywords of `load`."""
+
+import numpy as np
+import pytest
+import scipy.io
+
+import jaxspec as js
+
+HEADER = "tx,rx,gain,Max tones,orthogonal"
+
+
+@pytest.mark.parametrize("orthogonal", [True, False])
+def test_variables_beside_matlabs_gains_are_read_and_keywords_replace_them(
+    tmp_path, load, orthogonal
+):
+    variables = {"H": np.ones((3, 2, 2)), "max_tones": [1, 2], "orthogonal": orthogonal}
+    scipy.io.savemat(path := tmp_path / "h.mat", variables)
+    problem = load(path, axes="tone,tx,rx")
+    assert problem.max_tones.tolist() == [1, 2] and problem.orthogonal is orthogonal
+    problem = load(path, axes="tone,tx,rx", max_tones="3,inf", orthogonal=not orthogonal)
+    assert problem.max_tones.tolist() == [3, np.inf] and problem.orthogonal is not orthogonal
+
+
+def test_columns_are_read(table, load):
+    problem = load(table(f"{HEADER} / 1,1,1,2,1 / 1,2,.1,, / 2,1,.1,, / 2,2,1,inf,"))
+    assert problem.max_tones.tolist() == [2, np.inf] and problem.orthogonal is True
+    assert load(table("tone,gain,orthogonal / 1,1,0 / 2,1,0")).orthogonal is False
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ("1,0", "line 2 has orthogonal 1 and line 5 has 0.*all channels"),
+        ("1.5,1", "line 5: .* is 1.5; use a whole number of tones"),
+        (",1", "line 4: .* is empty.*inf is no limit"),
+    ],
+)
+def test_a_bad_cell_is_refused_with_its_line(table, load, last, message):
+    with pytest.raises(ValueError, match=message):
+        load(table(f"{HEADER} / 1,1,1,2,1 / 1,2,.1,, / 2,1,.1,, / 2,2,1,{last}"))
+
+
+@pytest.mark.parametrize(
+    ("stored", "given", "message"),
+    [
+        ([1, 0], None, r"orthogonal has shape \(2,\).*--no-orthogonal"),
+        (2, None, "orthogonal is 2"),
+        (1, "no", "orthogonal is 'no'; use True or False"),
+    ],
+)
+def test_orthogonal_is_one_truth_value(tmp_path, load, stored, given, message):
+    np.savez(path := tmp_path / "h.npz", H=np.ones((2, 2)), orthogonal=stored)
+    with pytest.raises(ValueError, match=message):
+        load(path, axes="tx,rx", orthogonal=given)
+
+
+def test_a_problem_that_is_not_orthogonal_is_saved_as_before(tmp_path):
+    js.save(tmp_path / "p.npz", js.Problem([[1.0]], [[[1.0]]], 1.0, orthogonal=False))
+    with np.load(tmp_path / "p.npz") as saved:
+        assert saved["format_version"] == 1 and "orthogonal" not in saved
