@@ -45,9 +45,11 @@ from .methods.registry import PAPER_METHODS as PAPER_METHODS
 from .methods.whole_bits.method import WholeBits as WholeBits
 from .methods.wmmse import WMMSE as WMMSE
 from .model.problem import Problem as Problem
+from .model.schedule import Schedule as Schedule
 from .model.solution import Solution as Solution
 from .model.solution import Status as Status
 from .runtime import configure as configure
+from .scheduling.entry import schedule as schedule
 from .studies.comparison import compare as compare
 from .studies.region import rate_region as rate_region
 from .studies.table import Comparison as Comparison

@@ -35,6 +35,7 @@ from jaxspec.goals.standard import LeastPower, SinrProduct, SumRate, Utility
 from jaxspec.kernels.method import Method, honoured_by
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.auto.tone_search import ToneSearch
+from jaxspec.methods.auto.warm_search import WarmSearch
 from jaxspec.methods.constrained.assignment_search import AssignmentSearch
 from jaxspec.methods.constrained.climb import MultiplierClimb
 from jaxspec.methods.constrained.cooling import needs_price_seed
@@ -50,6 +51,9 @@ from jaxspec.methods.priced import Priced
 from jaxspec.methods.whole_bits.method import LeastPowerBits, WholeBits
 from jaxspec.model.constraints import constraints_of, is_exclusive
 from jaxspec.model.problem import Problem, without_constraints
+
+# The share of its effort that `auto` spends on a slot of a schedule.
+SLOT_EFFORT = 0.06
 
 
 class Stage(NamedTuple):
@@ -100,7 +104,22 @@ def stages_of(method: Method, goal: Goal | None, problem: Problem) -> Stage:
     return stage
 
 
-def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
+def slot_stages(method: Method, problem: Problem) -> Stage:
+    """The last stage for one slot of a schedule, which maximises the weighted sum-rate."""
+    if not (own := own_goal(method)).is_linear:
+        raise ValueError(
+            f"{type(method).__name__} maximises the goal {name_of(own)}, but a slot's method must "
+            "maximise the weighted sum-rate; give schedule the goal as goal="
+        )
+    if type(method) is not Auto:
+        return stages_of(method, None, problem)
+    effort = SLOT_EFFORT * method.effort
+    plain = Stage(WarmSearch(effort))
+    return _auto(effort, SumRate(), problem, plain) if constraints_of(problem) else plain
+
+
+def _auto(effort: float, goal: Goal, problem: Problem, plain: Stage | None = None) -> Stage:
+    """`plain` finds the sum-rate under no constraint, if the table's first row is not to."""
     constrained = bool(constraints_of(problem))
     if problem.tones == 1 and not is_exclusive(problem):
         if goal.is_minimum:
@@ -110,7 +129,9 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
         if _is_concave_in_log_power(goal):
             return _climb(goal, problem)
     free = without_constraints(problem)
-    plain = _climb(SumRate(), free, _as_written(ToneSearch(effort), free)._replace(is_search=True))
+    if plain is None:
+        tone_search = _as_written(ToneSearch(effort), free)._replace(is_search=True)
+        plain = _climb(SumRate(), free, tone_search)
     if goal.is_linear and not constrained:
         return plain
     is_large = needs_price_seed(problem.users, problem.tones)

@@ -55,7 +55,7 @@ COPIES_ALL = 0.3
 _SHARE, _LOSS, _TONE = 1, 2, 3
 
 
-class _State(NamedTuple):
+class SearchState(NamedTuple):
     incumbent: Candidate
     power: Power
     price: PerUser
@@ -77,16 +77,16 @@ class ToneSearch(Method):
     def steps_allowed(self, users: int, tones: int) -> int:
         return rounds.count_rounds(self.effort, users, tones)
 
-    def start(self, block: Block, given: Start) -> _State:
+    def start(self, block: Block, given: Start) -> SearchState:
         power = best_outcome(block, given.earlier).power
-        return _State(
+        return SearchState(
             incumbent=Candidate(power, block.weighted_sum_rate(power)),
             power=power,
             price=jnp.zeros_like(block.budget),  # One tone needs none: its cap keeps the budget.
             tone_bests=power,
         )
 
-    def step(self, block: Block, state: _State, count: Count) -> tuple[_State, Done]:
+    def step(self, block: Block, state: SearchState, count: Count) -> tuple[SearchState, Done]:
         weights = own_weights(block)
         unit = lanes.largest(weights)
         schedule = rounds.plan_round(block, state.power, self.effort, count)
@@ -114,10 +114,10 @@ class ToneSearch(Method):
         accepted = ~has_prices | (found.value > state.incumbent.value - allowed_loss)
         power, price = lanes.choose(accepted, (power, price), (state.power, state.price))
         incumbent = keep_if_better(state.incumbent, found)
-        new = _State(incumbent=incumbent, power=power, price=price, tone_bests=tone_bests)
+        new = SearchState(incumbent=incumbent, power=power, price=price, tone_bests=tone_bests)
         return new, jnp.zeros_like(accepted)
 
-    def finish(self, block: Block, state: _State) -> Power:
+    def finish(self, block: Block, state: SearchState) -> Power:
         return state.incumbent.power
 
 

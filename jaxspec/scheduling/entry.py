@@ -1,0 +1,180 @@
+"""`schedule`: check the arguments, and solve one slot after another.
+
+The loop is on the host, and each slot is one batched call. So the number of slots is no shape of
+any program, and Ctrl-C acts between two slots.
+"""
+
+import math
+import numbers
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxspec.batching.entry import is_staged
+from jaxspec.batching.progress import progress_bar
+from jaxspec.driver.dispatch import dispatch
+from jaxspec.driver.loop import Inputs
+from jaxspec.driver.plan import Request
+from jaxspec.goals.names import GoalLike, as_goal, name_of
+from jaxspec.goals.standard import LeastPower
+from jaxspec.kernels.constraints import misses_target, tolerance
+from jaxspec.kernels.method import Method, require_runnable
+from jaxspec.methods.auto.method import Auto
+from jaxspec.methods.registry import as_method
+from jaxspec.methods.stages import slot_stages
+from jaxspec.model.problem import Problem, require_problem, with_arrays
+from jaxspec.model.public import public
+from jaxspec.model.schedule import Schedule, SchedulerState
+from jaxspec.model.solution import Status
+from jaxspec.model.validation import require_count
+from jaxspec.scheduling.slopes import Rows, require_concave, value_at
+from jaxspec.scheduling.state import advanced, best_recent, first_state, resumed
+from jaxspec.scheduling.weights import Demand, weigh
+
+
+@public
+def schedule(
+    problem: Problem,
+    slots: int | None = None,
+    *,
+    goal: GoalLike = "proportional-fair",
+    method: str | Method = "auto",
+    memory: float | None = None,
+    state: Schedule | SchedulerState | None = None,
+    progress: bool = False,
+) -> Schedule:
+    """Choose the powers of each slot, so that the users' mean rates maximise `goal`.
+
+    Each slot maximises a weighted sum-rate, with the goal's gradient at the mean rates so far as
+    its weights. Budgets and constraints hold in each slot, but `min_rate` holds on the mean. It is
+    deterministic, and Ctrl-C stops it. It does not run under `jit`, `vmap` or `grad`.
+
+    Args:
+        slots: how often each channel repeats. Without it, the last batch axis of `problem` is
+            time, and a slot uses only the channels up to its own.
+        goal: a concave goal of the rates: a name such as "max-min", a utility, or a `Goal`.
+        method: solves each slot. "auto" makes a short search from an earlier slot's powers, and
+            `Auto(effort=10)` a longer one. Any other method runs as in `solve`.
+        memory: between 0 and 1, such as 0.99, to take the gradient at the exponential mean
+            `memory * mean + (1 - memory) * rate`. By default all slots count alike.
+        state: an earlier `Schedule`, or its `state`, to go on from. Two runs then give the same
+            slots as one long run.
+        progress: show a bar, in a terminal or a notebook.
+
+    >>> rivals = Problem([[1.0, 1.0]], [[[1.0, 9.0], [9.0, 1.0]]], budget=3.0)
+    >>> (schedule(rivals, slots=10).power > 0).sum(0).tolist()  # They take turns.
+    [[5, 5]]
+    """
+    require_problem(problem)
+    if is_staged(problem):
+        raise ValueError(
+            "schedule cannot run under jit, vmap or grad; call it directly, on a batch of networks"
+        )
+    method, chosen, factor = as_method(method), as_goal(goal), _checked_memory(memory)
+    batch, count = _batch_and_slots(problem, slots)
+    networks = math.prod(batch)
+    now = first_state(networks, problem) if state is None else resumed(state, batch, problem)
+    channels = _by_slot(problem, networks, count)
+    demand = Demand(
+        goal=chosen if isinstance(chosen, LeastPower) else chosen.for_problem(problem),
+        weights=_constant("weights", channels.weights, np.ones_like(now.total)),
+        targets=_constant("min_rate", channels.min_rate, np.zeros_like(now.total)),
+    )
+    channels = with_arrays(channels, min_rate=None)
+    first = _in_slot(channels, 0, demand.weights)
+    require_runnable(method, first, has_key=False)
+    request = Request(slot_stages(method, first))
+
+    power = np.empty((networks, count, problem.tones, problem.users), problem.noise.dtype)
+    rates = np.empty((networks, count, problem.users), problem.noise.dtype)
+    with np.errstate(all="ignore"), progress_bar(progress, "schedule", count, "slots") as bar:
+        require_concave(demand.goal, _rates_alone(channels, 0), demand.weights)
+        for slot in range(count):
+            alone = _rates_alone(channels, slot)
+            weights, log_weights, is_finite = weigh(demand, now, alone)
+            start = best_recent(now, weights) if type(method) is Auto else None
+            solution = dispatch(request, Inputs(_in_slot(channels, slot, weights), start, None))
+            power[:, slot], rates[:, slot] = solution.power, solution.rates
+            status = np.asarray(solution.status)
+            status = np.where(is_finite | (status > Status.MAX_STEPS), status, Status.NOT_FINITE)
+            now = advanced(now, power[:, slot], rates[:, slot], status, alone, factor)
+            now = now._replace(log_weights=log_weights)
+            bar.advance()
+        means = now.total / now.slots[:, None]
+        objective = value_at(demand.goal, means, demand.weights).astype(rates.dtype)
+    results = power, rates, means.astype(rates.dtype), objective, _status(now, demand, objective)
+    arrays, now = jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), (results, now))
+    return Schedule(*jax.device_put(arrays), goal=name_of(chosen), state=now)  # type: ignore[misc]
+
+
+def _checked_memory(memory: object) -> float:
+    if memory is None:
+        return 1.0
+    if not isinstance(memory, numbers.Real) or not 0 < float(memory) < 1:
+        raise ValueError(
+            f"memory is {memory!r}; use a number between 0 and 1, such as 0.99 for a mean over "
+            "about 100 slots, or leave it out for the plain mean"
+        )
+    return float(memory)
+
+
+def _batch_and_slots(problem: Problem, slots: int | None) -> tuple[tuple[int, ...], int]:
+    batch = problem.batch_shape
+    if 0 in batch:
+        raise ValueError(f"problem has the empty batch shape {batch}; pass at least one channel")
+    if slots is not None:
+        require_count("slots", slots)
+        return batch, int(slots)
+    if not batch:
+        raise ValueError(
+            "problem is one channel, with no batch axis to take as time; pass slots= to repeat it"
+        )
+    return batch[:-1], batch[-1]
+
+
+def _by_slot(problem: Problem, networks: int, slots: int) -> Problem:
+    """On the host, with the batch shape (networks, slots). A channel that repeats is not copied."""
+
+    def arranged(x: np.ndarray) -> np.ndarray:
+        own = x.shape[len(problem.batch_shape) :]
+        return np.broadcast_to(x.reshape(networks, -1, *own), (networks, slots, *own))
+
+    return jax.tree.map(arranged, jax.device_get(problem))
+
+
+def _constant(name: str, values: Float[jax.Array, "rows slots K"] | None, default: Rows) -> Rows:
+    if values is None:
+        return default
+    if (abs(values - values[:, :1]) > 0).any():
+        raise ValueError(
+            f"{name} changes from slot to slot, but it applies to the mean over all slots; make it "
+            "constant along the last batch axis, or pass slots= if that axis is not time"
+        )
+    return np.asarray(values[:, 0], float)
+
+
+def _in_slot(channels: Problem, slot: int, weights: Rows) -> Problem:
+    now = jax.tree.map(lambda x: x[:, slot], channels)
+    return with_arrays(now, weights=weights.astype(channels.noise.dtype))
+
+
+def _rates_alone(channels: Problem, slot: int) -> Rows:
+    """A bound on each rate: with no interference, and the whole budget on every tone."""
+    most = np.asarray(channels.budget[:, slot, None], float)
+    if channels.mask is not None:
+        most = np.minimum(most, channels.mask[:, slot])
+    return np.log1p(most / channels.noise[:, slot]).sum(1)
+
+
+def _status(
+    state: SchedulerState, demand: Demand, objective: Float[np.ndarray, " rows"]
+) -> Int[np.ndarray, " rows"]:
+    owed, share = state.slots[:, None] * demand.targets, tolerance(objective.dtype)
+    faults = {
+        Status.INVALID_INPUT: state.status == Status.INVALID_INPUT,
+        Status.INFEASIBLE: misses_target(state.total_alone, owed, share).any(1),
+        Status.TARGETS_MISSED: misses_target(state.total, owed, share).any(1),
+        Status.NOT_FINITE: (state.status == Status.NOT_FINITE) | ~np.isfinite(objective),
+    }
+    return np.select(list(faults.values()), list(faults), Status.CONVERGED).astype(np.int32)
