@@ -16,7 +16,7 @@ from jaxspec.driver.dispatch import dispatch, make_job
 from jaxspec.driver.loop import Inputs
 from jaxspec.driver.plan import Numbers, Outline, Request
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, as_block, from_lanes, on_assignment, to_lanes
+from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes
 from jaxspec.kernels.method import SelfDifferentiating
 from jaxspec.kkt import implicit
 from jaxspec.model.constraints import refuse_constraints
@@ -105,9 +105,7 @@ def _apply_rule(
         problem: Problem, changes: Changes, power: Array, info: Any, good: Array
     ) -> tuple[Array, ...]:
         def harmless(problem: Problem) -> Block:
-            block = jax.tree.map(lambda x: jnp.where(good, x, 1), as_block(problem))
-            is_held = outline.keeps_assignment
-            return on_assignment(block, to_lanes(power, 2) > 0) if is_held else block
+            return jax.tree.map(lambda x: jnp.where(good, x, 1), as_block(problem))
 
         change = with_arrays(jax.tree.map(jnp.zeros_like, problem), **changes)
         block, block_change = jax.jvp(harmless, (problem,), (change,))

@@ -95,8 +95,7 @@ class Run:
         """The block that the method sees."""
         if not self.outline.keeps_assignment:
             return posed
-        power = channels.seeds[0].power if channels.seeds else channels.inputs.start
-        return on_assignment(posed, lanes.stored(to_lanes(power, 2) > 0))
+        return on_assignment(posed, lanes.stored(to_lanes(channels.seeds[0].power, 2) > 0))
 
     def begin(self, channels: Channels, block: Block, valid: Done) -> Progress:
         _, start, key_data = channels.inputs

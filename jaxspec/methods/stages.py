@@ -16,8 +16,8 @@ On a large problem, `PriceSearch` comes between that seed and `GoalSearch`. So i
 tone's sum-rate under self-interference, which the seed leaves out.
 
 FDMA is `orthogonal` with one station or none. There `GoalSearch` follows, unless water-filling is
-exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and the last stage keeps
-the assignment that the search found.
+exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and `whole-bits` keeps
+the assignment that `auto` found.
 
 `priced` is the climb alone: `Priced` for the plain sum-rate, and else `MultiplierClimb`. `gradient`
 takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. The methods
@@ -65,8 +65,8 @@ class Stage(NamedTuple):
         start: the stage whose answer it gets as `Start.power`, in place of the caller's.
         is_search: whether it is never an answer, and so needs no rates or status.
         whole_bits: whether its rates are whole bits, so that it must pass a target to meet it.
-        keeps_assignment: whether only the powers that its start or seed has on may be on. It is
-            shown that as a mask, in place of `max_tones` and `orthogonal`.
+        keeps_assignment: whether only the powers that its seed has on may be on. It is shown
+            that as a mask, in place of `max_tones` and `orthogonal`.
     """
 
     method: Method
@@ -145,8 +145,7 @@ def _auto(effort: float, goal: Goal, problem: Problem, plain: Stage | None = Non
     ):
         seed = search._replace(method=PriceSearch(goal=goal, effort=effort))
         search = search._replace(seeds=(), start=seed)
-    climb = MultiplierClimb(goal=goal, after_short_search=is_large)
-    return Stage(climb, constrained, start=search, keeps_assignment=is_exclusive(problem))
+    return Stage(MultiplierClimb(goal=goal, after_short_search=is_large), constrained, start=search)
 
 
 def _is_fdma(problem: Problem) -> bool:

@@ -4,6 +4,9 @@ That method's iterates are not feasible, and need not improve. So this stage kee
 best of the start and the iterates, each cut to the limits on power. It never answers with less,
 beyond `SLACK`. If the climb comes to rest below the incumbent, the penalty was too small to hold it
 near, and it restarts from there with a larger one.
+
+Under `max_tones` or `orthogonal`, each step sees a mask in their place. It allows the powers that are
+on, and of those that no rule holds at zero, the ones whose gradient is the most positive.
 """
 
 import dataclasses
@@ -14,8 +17,10 @@ from jaxtyping import Array
 
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, Power
+from jaxspec.kernels.assignment import Assigned, strongest, vacant
+from jaxspec.kernels.block import Block, PerLane, Power, on_assignment
 from jaxspec.kernels.constraints import Targets
+from jaxspec.kernels.jacobian import ScaledJacobian
 from jaxspec.kernels.method import (
     Count,
     Done,
@@ -28,7 +33,13 @@ from jaxspec.kernels.method import (
 from jaxspec.kkt.conjugate import MOST_ITERATIONS
 from jaxspec.kkt.constrained.derivative import power_change
 from jaxspec.kkt.constrained.direction import InnerSettings
-from jaxspec.kkt.constrained.lagrangian import AUGMENTATION, Duals, Point
+from jaxspec.kkt.constrained.lagrangian import (
+    AUGMENTATION,
+    Duals,
+    Point,
+    effective_prices,
+    upper_bounds,
+)
 from jaxspec.kkt.constrained.merit import DIVERGING, scales
 from jaxspec.kkt.constrained.step import (
     MAX_MIN_PENALTY,
@@ -111,6 +122,8 @@ class MultiplierClimb(GoalMethod, Resumable, SelfDifferentiating):
         return _first_state(best, first_iterate(block, best.power, best.duals, factor), factor)
 
     def step(self, block: Block, state: _State, count: Count) -> tuple[_State, Done]:
+        if block.constraints.is_exclusive:
+            block = on_assignment(block, _next_assignment(block, self.goal, state))
         best, now, factor, shortfall, idle_steps = state
         margin, slack = MARGIN[factor.dtype.name], self._slack(factor)
         residual = MAX_MIN_RESIDUAL if self.goal.is_minimum else 1
@@ -165,6 +178,18 @@ class MultiplierClimb(GoalMethod, Resumable, SelfDifferentiating):
 
 def _first_state(best: Incumbent, first: MultiplierIterate, factor: PerLane) -> _State:
     return _State(best, first, factor, best.shortfall, jnp.zeros_like(factor, jnp.int32))
+
+
+def _next_assignment(block: Block, goal: Goal, state: _State) -> Assigned:
+    point, upper = state.iterate.point, upper_bounds(block)
+    on = (point.power > 0) | (state.incumbent.power > 0)
+    slopes = effective_prices(block, goal, state.iterate.duals, point.usage).slopes(point.power)
+    jacobian = ScaledJacobian.at(block, point.power, point.interference, upper)
+    gain, interference_price, power_price = jacobian.gradient_terms(slopes)
+    gradient = gain - interference_price - power_price
+    is_wanted = vacant(block.constraints, on) & (upper > 0) & (gradient > 0)
+    score = jnp.where(on, jnp.inf, jnp.where(is_wanted, gradient, 0))
+    return lanes.stored(strongest(block.constraints, score))
 
 
 def _has_converged(now: MultiplierIterate, tol: Array, margin: float) -> Done:
