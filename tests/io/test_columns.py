@@ -24,6 +24,8 @@ BY_LINK = {
     "self_interference": np.arange(12.0).reshape(2, 2, 3),
     "limit_gains": np.arange(3.0, 15).reshape(2, 2, 3),
     "limit": np.array([[[2.0]], [[3]]]),
+    "max_tones": np.array([[[1.0, 2, np.inf]], [[2, 0, 1]]]),
+    "orthogonal": np.array(1),
 }
 
 
@@ -48,7 +50,7 @@ def test_every_field_from_a_column(table, load, cross):
     problem = load(table(" / ".join(rows)), **OWN)
     for name in BY_LINK.keys() - {"station_budget"}:
         np.testing.assert_array_equal(
-            getattr(problem, name).squeeze(), BY_LINK[name].squeeze(), name
+            np.squeeze(getattr(problem, name)), BY_LINK[name].squeeze(), name
         )
     assert problem.station_budget.tolist() == [[6, 7], [8, 9]]
 
