@@ -1,4 +1,4 @@
-"""Problems and results in files. The formats are in docs/files.md."""
+"""Problems, results and schedules in files. The formats are in docs/files.md."""
 
 import lazy_loader
 

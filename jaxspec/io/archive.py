@@ -13,6 +13,7 @@ from jaxspec.model.units import parse_size, show_size
 
 #: The newest version of the problem and result files. Readers accept every earlier one too.
 FORMAT_VERSION = max(2, *(field.version for field in FIELDS.values()))
+SCHEDULE_VERSION = 1
 MAX_SIZE = "2GB"
 
 NUMBERS, TEXT = "numbers", "text"
@@ -87,13 +88,14 @@ class Archive(NamedTuple):
         return tuple(int(x) for x in values)
 
     def own_format(self) -> str | None:
-        """What `save` wrote here, "problem" or "result", if anything. Refuses a newer version."""
+        """What `save` wrote here, such as "problem", if anything. Refuses a newer version."""
         mark = self.variables.get("format")
         label = self.text("format") if mark and mark.holds == TEXT else None
         if not (label and label.startswith("jaxspec-")):
             label = next((k for k, names in _SIGNS.items() if names <= self.variables.keys()), None)
         if label and "format_version" in self.variables:
-            require_known_version(max(self.whole_numbers("format_version"), default=0))
+            newest = SCHEDULE_VERSION if label == "jaxspec-schedule" else FORMAT_VERSION
+            require_known_version(max(self.whole_numbers("format_version"), default=0), newest)
         return label and label.removeprefix("jaxspec-")
 
     def choose(self, variable: str | None, candidates: list[str]) -> str:
@@ -143,13 +145,13 @@ def declared_size(shape: tuple[int, ...], dtype: Any = float) -> int:
     return math.prod(abs(int(n)) for n in shape) * max(dtype.itemsize, widened)
 
 
-def require_known_version(version: float) -> None:
-    if version > FORMAT_VERSION:
+def require_known_version(version: float, newest: int = FORMAT_VERSION) -> None:
+    if version > newest:
         raise ValueError(
             f"its format_version is {version:g}, newer than this jaxspec reads "
-            f"({FORMAT_VERSION}); upgrade jaxspec"
+            f"({newest}); upgrade jaxspec"
         )
-    if version not in range(1, FORMAT_VERSION + 1):
+    if version not in range(1, newest + 1):
         raise ValueError(f"its format_version is {version:g}, which no jaxspec has written")
 
 

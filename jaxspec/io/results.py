@@ -59,6 +59,7 @@ FIELDS |= {
 #: A table has a row for each power, and a link stands for its station. These fields have another
 #: last axis, and a column for each of its entries: `limit_0`, `limit_1` and so on.
 NUMBERED = {name for name, x in FIELDS.items() if set(x.axes) - {*POWER_AXES, "station"}}
+_BAD_SETTINGS = "settings is not the JSON object that jaxspec writes; clear it"
 
 
 class Result(NamedTuple):
@@ -124,6 +125,11 @@ def require_same_tones(tone_numbers: np.ndarray | None, result: Result) -> None:
 
 def _from_archive(archive: Archive, variable: str | None) -> Result:
     own = archive.own_format()
+    if variable is None and own == "schedule":
+        raise ValueError(
+            "it holds a schedule, not a result; read it with jaxspec.io.load_schedule, or go on "
+            "from it with jaxspec schedule --state"
+        )
     if variable is None and "power" in archive.variables:
         variable = "power"
     if variable is None and own == "problem":
@@ -217,14 +223,21 @@ def _by_station(by_link: np.ndarray, station: np.ndarray | None, limit: Limit) -
     return budgets
 
 
+def parse_settings(written: str | None) -> dict[str, Any]:
+    try:
+        return dict(json.loads(written or "{}"))
+    except (TypeError, ValueError, RecursionError):
+        raise ValueError(_BAD_SETTINGS) from None
+
+
 def _result(
     power: np.ndarray, values: dict[str, np.ndarray], written: str | None, batch: tuple[int, ...]
 ) -> Result:
+    settings = parse_settings(written)
     try:
-        settings = dict(json.loads(written or "{}"))
         stated = tuple(int(n) for n in settings.pop("batch_shape", batch))
-    except (TypeError, ValueError, RecursionError):
-        raise ValueError("settings is not the JSON object that jaxspec writes; clear it") from None
+    except (TypeError, ValueError):
+        raise ValueError(_BAD_SETTINGS) from None
     # Someone may have cut channels out since.
     batch = stated if math.prod(stated) == len(power) else batch
     return Result(power, {n: x.astype(FIELDS[n].kind) for n, x in values.items()}, settings, batch)

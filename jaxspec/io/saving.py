@@ -1,4 +1,4 @@
-"""`save`: a problem or a solution to a file, whole or not at all."""
+"""`save`: a problem, a solution or a schedule to a file, whole or not at all."""
 
 import io
 import json
@@ -15,26 +15,28 @@ from jaxtyping import ArrayLike
 from jaxspec.io.atomic import PathLike, atomic_write, require_writable
 from jaxspec.io.result_rows import write_rows
 from jaxspec.io.results import FIELDS, TONE_NUMBER, as_tone_numbers, constraint_values
+from jaxspec.io.schedules import schedule_contents
 from jaxspec.model import fields
 from jaxspec.model import validation as v
 from jaxspec.model.constraints import constraints_of
 from jaxspec.model.describing import BITS_PER_NAT
 from jaxspec.model.problem import Problem, broadcast_problem, fields_of, require_problem
+from jaxspec.model.schedule import Schedule
 from jaxspec.model.solution import Solution, Status
 from jaxspec.model.tensors import on_host
 
 if TYPE_CHECKING:
     from jaxspec.bounds.certificate import Certificate
 
-PROBLEM_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
-RESULT_SUFFIXES = (*PROBLEM_SUFFIXES, ".csv", ".tsv")
+ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
+RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".csv", ".tsv")
 
 Contents = dict[str, Any]
 
 
 def save(
     path: PathLike,
-    content: Problem | Solution,
+    content: Problem | Solution | Schedule,
     *,
     power_unit: str | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -45,11 +47,12 @@ def save(
     """Save as .npz, .mat or .h5, and a solution, JAX's or PyTorch's, also as .csv or .tsv.
 
     An existing file is replaced only once the new one is complete. `load` reads a problem back,
-    and `jaxspec.io.load_result` a solution. A goal other than the sum-rate is named in `settings`.
+    `jaxspec.io.load_result` a solution, and `jaxspec.io.load_schedule` a schedule. A solution's
+    goal, if it is not the sum-rate, is named in `settings`.
 
     Args:
         power_unit: "W" if the powers are watts. Flags with units can then be applied to the file.
-        settings: for a solution, how it was made: anything that JSON can hold.
+        settings: for a solution or a schedule, how it was made: anything that JSON can hold.
         certificate: for a solution, what `certify` proved about it.
         tone_numbers: your own number for each tone, such as `jaxspec.io.load_tone_numbers` gives.
         problem: for a solution, what it solves. Its constraints are saved too.
@@ -59,23 +62,27 @@ def save(
     content, tone_numbers = on_host(content), on_host(tone_numbers)
     if v.is_traced(content):
         raise TypeError("save needs values, so it cannot run under jit, vmap or grad")
-    if not isinstance(content, Problem | Solution):
+    if not isinstance(content, Problem | Solution | Schedule):
         raise TypeError(
             f"content is a {type(content).__name__}; call save(path, problem) or "
-            "save(path, solution)"
+            "save(path, solution), or pass a Schedule"
         )
     numbers = None
     if tone_numbers is not None:
         tones = content.tones if isinstance(content, Problem) else content.power.shape[-2]
         numbers = as_tone_numbers("tone_numbers", tone_numbers, tones)
-    if isinstance(content, Solution):
-        noted = {**(settings or {}), **({"power_unit": power_unit} if power_unit else {})}
+    noted = {**(settings or {}), **({"power_unit": power_unit} if power_unit else {})}
+    if isinstance(content, Schedule):
+        if certificate is not None or problem is not None:
+            raise ValueError("certificate and problem belong to a solution; leave them out")
+        _save_schedule(path, content, noted, numbers)
+    elif isinstance(content, Solution):
         extras = certificate_fields(certificate) if certificate else {}
         save_result(path, content, noted, extras, numbers, problem)
     elif settings is not None or certificate is not None or problem is not None:
         raise ValueError("settings, certificate and problem belong to a solution; leave them out")
     else:
-        suffix = require_output(path, PROBLEM_SUFFIXES)
+        suffix = require_output(path, ARRAY_SUFFIXES)
         contents: Contents = {n: np.asarray(x) for n, x in fields_of(content).items()}
         # MATLAB drops last axes of length 1, and with them the sign of where the batch ends.
         contents |= {"format": "jaxspec-problem", "batch_rank": len(content.batch_shape)}
@@ -129,6 +136,14 @@ def save_result(
         settings = {"goal": solution.goal, **settings}
     contents["settings"] = json.dumps({"batch_shape": batch, **settings}, default=_as_json)
     _write(path, suffix, contents | {"format": "jaxspec-result"})
+
+
+def _save_schedule(
+    path: PathLike, schedule: Schedule, settings: Mapping[str, Any], tone_numbers: np.ndarray | None
+) -> None:
+    suffix = require_output(path, ARRAY_SUFFIXES)
+    contents = schedule_contents(schedule) | {"settings": json.dumps(settings, default=_as_json)}
+    _write(path, suffix, contents | ({} if tone_numbers is None else {TONE_NUMBER: tone_numbers}))
 
 
 def _constraint_fields(problem: Problem, solution: Solution) -> Contents:
