@@ -9,6 +9,7 @@ from jaxspec.plot.places import layout
 from jaxspec.plot.powers import allocation
 from jaxspec.plot.rates import rate_distribution
 from jaxspec.plot.regions import rate_region
+from jaxspec.plot.schedules import schedule
 from jaxspec.plot.steps import convergence
 from jaxspec.plot.trends import curves, sweep
 
@@ -20,5 +21,6 @@ __all__ = [
     "look",
     "rate_distribution",
     "rate_region",
+    "schedule",
     "sweep",
 ]

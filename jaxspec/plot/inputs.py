@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
 from jaxspec.model.residue import RESIDUE
+from jaxspec.model.schedule import Schedule
 from jaxspec.model.solution import Solution, Status
 from jaxspec.model.tensors import on_host
 
@@ -19,6 +20,8 @@ Channel = int | tuple[int, ...] | None
 def as_array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, Problem):
         raise TypeError(f"{name} is a Problem; solve it first, and pass the solution")
+    if isinstance(value, Schedule):
+        raise TypeError(f"{name} is a Schedule; draw it with jaxspec.plot.schedule")
     if isinstance(value, Mapping):
         raise TypeError(f"{name} holds several results; choose one, such as {name}[label]")
     if v.is_traced(value):
@@ -34,7 +37,8 @@ def by_label(name: str, results: Any) -> dict[str, Any]:
     pairs = list(results.items()) if isinstance(results, Mapping) else [("", results)]
     if not pairs:
         raise ValueError(f"{name} is empty, so there is nothing to draw")
-    if type(results) in (list, tuple) and any(isinstance(unwrapped(x), Solution) for x in results):
+    listed = results if type(results) in (list, tuple) else ()
+    if any(isinstance(unwrapped(x), Solution | Schedule) for x in listed):
         raise TypeError(f"{name} is a list; pass a dict, with a label for each solution")
     labelled = {str(label): result for label, result in pairs}
     if len(labelled) < len(pairs):

@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
 from jaxspec.model import validation as v
+from jaxspec.model.schedule import Schedule
 from jaxspec.model.solution import Solution
 from jaxspec.plot import inputs
 from jaxspec.plot.labels import add_legend
@@ -19,7 +20,7 @@ MOST_STEPS = 4000
 
 
 def rate_distribution(
-    results: Mapping[str, Any] | Solution | ArrayLike,
+    results: Mapping[str, Any] | Solution | Schedule | ArrayLike,
     *,
     of: Literal["rates", "sum_rate", "least_rate"] = "rates",
     symbol_rate: float | None = None,
@@ -28,8 +29,9 @@ def rate_distribution(
     """Draw the cumulative distribution of the rates, with a curve for each method.
 
     Args:
-        results: what `compare` returns; a `Solution`, or rates `[..., K]` in nats; or a dict of
-            those by their labels. The legend counts channels that missed targets or were invalid.
+        results: what `compare` returns; a `Solution`, a `Schedule` for its mean rates, or rates
+            `[..., K]` in nats; or a dict of those by their labels. The legend counts channels that
+            missed targets or were invalid.
         of: every user's rate, or each channel's sum-rate, or each channel's least rate. A plain
             vector is taken to hold these already.
         symbol_rate: symbols a second, to draw Mbit/s in place of bits.
@@ -41,7 +43,7 @@ def rate_distribution(
     }
     v.require_choice("of", of, tuple(kinds))
     (title, whom, reduce), unit, samples = kinds[of], rate_unit(symbol_rate), {}
-    given = {x: inputs.unwrapped(y) for x, y in inputs.by_label("results", results).items()}
+    given = {x: _over_all_slots(y) for x, y in inputs.by_label("results", results).items()}
     solutions = [result for result in given.values() if isinstance(result, Solution)]
     for label, result in given.items():
         rates = inputs.rates_in(name := f"results[{label!r}]" if label else "results", result)
@@ -61,6 +63,15 @@ def rate_distribution(
     ax.set(xlabel=f"{title} ({unit.name})", ylabel=f"Cumulative share of {whom}", ylim=(0, 1.02))
     add_legend(ax)
     return ax
+
+
+def _over_all_slots(result: Any) -> Any:
+    """An `unwrapped` result. A schedule reads as one solution with its mean powers and rates."""
+    if not isinstance(result, Schedule):
+        return inputs.unwrapped(result)
+    power, rates = np.asarray(result.power).mean(-3), np.asarray(result.mean_rates)
+    fields: Any = power, rates, rates.sum(-1), result.objective, result.status, result.state.slots
+    return Solution(*fields)
 
 
 def _has_user_axis(rates: Float[np.ndarray, "..."], beside: list[Solution]) -> bool:
