@@ -37,7 +37,7 @@ class _Group(_PlainSwitches, TyperGroup): ...
 app = typer.Typer(
     cls=_Group, add_completion=False, context_settings={"help_option_names": ["-h", "--help"]}
 )
-for _name in ("compare", "solve", "check", "sweep"):
+for _name in ("compare", "solve", "schedule", "check", "sweep"):
     _module = importlib.import_module(f"jaxspec.cli.{_name}_command")
     app.command(_name, cls=_Command)(expand_groups(getattr(_module, _name)))
 

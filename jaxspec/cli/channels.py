@@ -1,4 +1,4 @@
-"""Where `solve` and `compare` get their channels: a file or a scenario."""
+"""Where `solve`, `schedule` and `compare` get their channels: a file or a scenario."""
 
 import functools
 import re
@@ -47,6 +47,12 @@ class Channels(NamedTuple):
 
     reading: "Reading"
     settings: dict[str, Any]
+
+
+def require_source(file: Path | None, scenario: ScenarioOptions) -> None:
+    if file is None and scenario.scenario is None:
+        names = ", ".join(table.SCENARIOS)
+        raise ValueError(f"name a file of channels, or pass --scenario with one of {names}")
 
 
 def get_channels(file: Path | None, source: FileOptions, scenario: ScenarioOptions) -> Channels:

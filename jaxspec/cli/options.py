@@ -20,6 +20,10 @@ Group = TypeVar("Group", bound=type)
 Declared = tuple[type, Any, Any]
 
 
+def option(metavar: str, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help)
+
+
 def flag(panel: str, metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help, rich_help_panel=panel, show_default=False)
 

@@ -1,4 +1,4 @@
-"""The picture of one channel's allocation."""
+"""The picture of one channel's allocation, or of one network's schedule."""
 
 import io
 import textwrap
@@ -6,8 +6,11 @@ import textwrap
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxspec.io.assembling import Reading
+from jaxspec.model.schedule import Schedule
 from jaxspec.plot.labels import name_ticks
 from jaxspec.plot.powers import MOST_CURVES, allocation
+from jaxspec.plot.schedules import schedule
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -39,6 +42,21 @@ def draw_allocation(
             name_ticks(axes.xaxis, [f"{k}\n{rate}" for k, rate in enumerate(rates)])
     if tone_numbers is not None and tones > 1:
         name_ticks(axes.xaxis, [str(number) for number in tone_numbers])
+    return _image(figure, title, suffix)
+
+
+def draw_schedule(
+    found: Schedule, network: int, title: str, reading: Reading, suffix: str
+) -> bytes:
+    """An image of the slots of one network, which is counted as in a flat batch."""
+    figure = Figure(figsize=(7, 5.5), layout="constrained")
+    index = tuple(map(int, np.unravel_index(network, np.shape(found.status))))
+    unit, symbol_rate = reading.power_unit, reading.symbol_rate
+    schedule(found, channel=index, unit=unit, symbol_rate=symbol_rate, ax=figure.subplots())
+    return _image(figure, title, suffix)
+
+
+def _image(figure: Figure, title: str, suffix: str) -> bytes:
     figure.suptitle(textwrap.fill(title, 70, break_on_hyphens=False), parse_math=False)
     figure.savefig(picture := io.BytesIO(), format=suffix[1:], dpi=150)
     return picture.getvalue()

@@ -13,9 +13,9 @@ from jaxspec.studies.figures import RateUnit
 MOST_LISTED = 12
 
 
-def targets_in_words(status: np.ndarray) -> str:
+def targets_in_words(status: np.ndarray, noun: str = "channel") -> str:
     """How many channels missed their targets. This is a result, so it is not only a warning."""
-    channels = counted(status.size, "channel")
+    channels = counted(status.size, noun)
     if (status <= Status.MAX_STEPS).all():
         return f"Targets are met on {status.size:,} of {channels}"
     proved, unproved = ((status == x).sum() for x in (Status.INFEASIBLE, Status.TARGETS_MISSED))
@@ -51,7 +51,9 @@ def bound_in_words(certificate: js.Certificate, unit: RateUnit, weighted: bool) 
     return line
 
 
-def warn_of_status(solutions: Mapping[str, js.Solution]) -> None:
+def warn_of_status(
+    solutions: Mapping[str, js.Solution | js.Schedule], noun: str = "channel"
+) -> None:
     """One line for each way in which the named methods failed to converge."""
     for outcome in (status for status in Status if status != Status.CONVERGED):
         counts = {
@@ -61,4 +63,4 @@ def warn_of_status(solutions: Mapping[str, js.Solution]) -> None:
         note = " (fp takes a fixed number of steps, so for it this is usual)" * is_by_design
         if listed := ", ".join(f"{name} on {n:,}" for name, n in counts.items() if n):
             size = len(next(iter(solutions.values())).status)
-            complain("warning", f"{listed} of {counted(size, 'channel')}: {outcome.message}{note}")
+            complain("warning", f"{listed} of {counted(size, noun)}: {outcome.message}{note}")

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxspec.cli import goals
-from jaxspec.cli.channels import Channels, File, ScenarioOptions, get_channels
+from jaxspec.cli.channels import Channels, File, ScenarioOptions, get_channels, require_source
 from jaxspec.cli.display import complain, counted, say
-from jaxspec.cli.options import FileOptions
-from jaxspec.cli.scenario_table import SCENARIOS
+from jaxspec.cli.options import FileOptions, option
+from jaxspec.cli.outputs import require_outputs
 
 if TYPE_CHECKING:
     import jaxspec as js
@@ -18,38 +18,29 @@ if TYPE_CHECKING:
 MOST_USERS_LISTED = 12
 
 
-def _option(metavar: str, help: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=help)
-
-
 def solve(
     file: File = None,
     *,
-    method: Annotated[str, _option("NAME", "Such as iwfa, wmmse, priced or whole-bits.")] = "auto",
+    method: Annotated[str, option("NAME", "Such as iwfa, wmmse, priced or whole-bits.")] = "auto",
     changes: Annotated[
-        list[str] | None, _option("SETTING=VALUE", "Change the method: max_steps=1000.", "--set")
+        list[str] | None, option("SETTING=VALUE", "Change the method: max_steps=1000.", "--set")
     ] = None,
-    out: Annotated[Path | None, _option("FILE", "Save as .npz, .mat, .h5, .csv or .tsv.")] = None,
-    plot: Annotated[Path | None, _option("FILE", "Draw the powers as .png, .pdf or .svg.")] = None,
-    channel: Annotated[int, _option("INDEX", "The channel to draw or list, counted from 0.")] = 0,
+    out: Annotated[Path | None, option("FILE", "Save as .npz, .mat, .h5, .csv or .tsv.")] = None,
+    plot: Annotated[Path | None, option("FILE", "Draw the powers as .png, .pdf or .svg.")] = None,
+    channel: Annotated[int, option("INDEX", "The channel to draw or list, counted from 0.")] = 0,
     certify: Annotated[
         bool, typer.Option("--certify", help="Prove an upper bound on the global optimum.")
     ] = False,
-    rel_gap: Annotated[
-        float | None, _option("SHARE", "Certify to this gap. Default: 0.01.")
-    ] = None,
+    rel_gap: Annotated[float | None, option("SHARE", "Certify to this gap. Default: 0.01.")] = None,
     max_work: Annotated[
-        float | None, _option("UNITS", "Certify within this much work a channel.")
+        float | None, option("UNITS", "Certify within this much work a channel.")
     ] = None,
     source: FileOptions,
     goal: goals.GoalOptions,
     scenario: ScenarioOptions,
 ) -> None:
     """Allocate power on every channel of a file or a scenario."""
-    if file is None and scenario.scenario is None:
-        raise ValueError(
-            f"name a file of channels, or pass --scenario with one of {', '.join(SCENARIOS)}"
-        )
+    require_source(file, scenario)
     limits = _certify_limits(certify, rel_gap, max_work)
     from jaxspec.runtime import configure
 
@@ -60,9 +51,10 @@ def solve(
     from jaxspec.cli import report, running
     from jaxspec.cli.method_settings import configured
     from jaxspec.io.atomic import atomic_write
+    from jaxspec.io.saving import RESULT_SUFFIXES
     from jaxspec.methods.own_goals import chosen_goal
 
-    _require_outputs(file, out, plot)
+    require_outputs(file, out, plot, RESULT_SUFFIXES)
     goal.require_fit([method])
     channels = get_channels(file, source, scenario)
     chosen = configured(method, changes or (), goal.method(method, channels.reading.power_unit))
@@ -115,20 +107,6 @@ def _certify_limits(
     if max_work is not None and not 1 <= max_work < float("inf"):
         raise ValueError(f"--max-work is {max_work:g}; use a finite number that is 1 or more")
     return limits
-
-
-def _require_outputs(file: Path | None, out: Path | None, plot: Path | None) -> None:
-    from jaxspec.io.saving import RESULT_SUFFIXES, require_output
-
-    if out is not None:
-        require_output(out, RESULT_SUFFIXES)
-    if plot is not None:
-        from jaxspec.cli.plot import PLOT_SUFFIXES
-
-        require_output(plot, PLOT_SUFFIXES)
-    for output in (out, plot):
-        if file and output and file.exists() and output.exists() and file.samefile(output):
-            raise ValueError(f"{output} is the file of channels; choose another name to write")
 
 
 def _show_rates(method: str, solution: Any, channels: Channels, goal: "js.Goal") -> None:

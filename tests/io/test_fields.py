@@ -59,7 +59,7 @@ def test_the_leaves_keep_their_order():
     assert names[:8] == released.split()
 
 
-@pytest.mark.parametrize("command", ["solve", "compare", "check", "sweep"])
+@pytest.mark.parametrize("command", ["solve", "schedule", "compare", "check", "sweep"])
 def test_every_field_has_its_flag(command):
     flags = {x.opts[0] for x in typer.main.get_command(app).commands[command].params}
     assert {f"--{name.replace('_', '-')}" for name in ALL} - flags == {"--crosstalk"}
