@@ -53,7 +53,7 @@ from jaxspec.model.constraints import constraints_of, is_exclusive
 from jaxspec.model.problem import Problem, without_constraints
 
 # The share of its effort that `auto` spends on a slot of a schedule.
-SLOT_EFFORT = 0.06
+SLOT_EFFORT = 0.15
 
 
 class Stage(NamedTuple):

@@ -29,6 +29,9 @@ class Auto(Method):
     never ends below that allocation. On one tone, max-min, least power, proportional fairness and
     the SINR product need no search.
 
+    Under `max_tones` or `orthogonal` that second search always runs, and chooses who uses which
+    tone. The five methods ignore those rules, so it may end below them.
+
     Attributes:
         effort: the length of the search, as a multiple of the default.
     """

@@ -10,7 +10,8 @@ from jaxspec.methods.auto.tone_search import SearchState, ToneSearch
 from jaxspec.moves.pricing import priced_sweeps
 from jaxspec.moves.starts import first_power
 
-SWEEPS = 4
+# Of priced water-filling. More gain next to nothing: the annealing finds the links to switch.
+SWEEPS = 2
 
 
 @dataclasses.dataclass(frozen=True)
