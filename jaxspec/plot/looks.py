@@ -81,7 +81,8 @@ def dash(index: int) -> Any:
 def dashes_for(ax: Axes) -> Iterator[str]:
     """Line styles for curves that differ in colour too, after those that `ax` has."""
     # The order shifts each time that the colours run out, so that no pair of the two comes again.
-    return (DASHES[(i + i // len(_PALETTE)) % len(DASHES)] for i in itertools.count(len(ax.lines)))
+    places = (sum(divmod(i, len(_PALETTE))) for i in itertools.count(len(ax.lines)))
+    return (DASHES[place % len(DASHES)] for place in places)
 
 
 def _is_alike(colour: Any, other: Any) -> bool:
