@@ -15,7 +15,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxspec as js
-from jaxspec.model.constraints import CONSTRAINTS
+from jaxspec.model.constraints import CONTINUOUS
 
 # One link on two tones, where water-filling a budget of 5 gives (4, 1).
 LINK = js.Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
@@ -68,7 +68,7 @@ class Even(js.Method):
 # Bounds and comparisons
 
 
-@pytest.mark.parametrize("names", [*zip(CONSTRAINTS), CONSTRAINTS], ids=str)
+@pytest.mark.parametrize("names", [*zip(CONTINUOUS), CONTINUOUS], ids=str)
 def test_an_overspent_power_can_be_projected_whatever_the_constraints(names):
     problem = pair(mask=0.9, **{key: x for name in names for key, x in PARTS[name].items()})
     each = 0.3 if "limit" in names else 0.375 if "station" in names else 0.5
@@ -80,6 +80,14 @@ def test_an_overspent_power_can_be_projected_whatever_the_constraints(names):
                 fitted /= (np.tensordot(fitted, problem.limit_gains) / problem.limit).max()
             np.testing.assert_allclose(fitted, each)
         call(problem, fitted)
+
+
+def test_an_overspent_power_that_keeps_exclusive_tones_can_be_projected():
+    problem, power = pair(max_tones=1, orthogonal=True), 3 * np.eye(2)
+    message = said(js.certify, problem, power)
+    fitted = quoted(r"(jaxspec\.project\(.*\))", message, problem=problem, power=power)
+    np.testing.assert_allclose(fitted, np.eye(2))
+    js.certify(problem, fitted)
 
 
 def test_project_says_how_to_set_the_targets_aside():

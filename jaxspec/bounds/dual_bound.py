@@ -49,7 +49,8 @@ class Outcome(enum.IntEnum):
             Outcome.WORK_LIMIT: "the work limit ran out; the bound is true, and a larger max_work "
             "may tighten it",
             Outcome.DUAL_LIMIT: "no prices can prove rel_gap: either a better power exists, or "
-            "the problem has a duality gap; the bound is within rel_gap of the best dual bound",
+            "the problem has a duality gap, or max_tones or orthogonal costs more than that; the "
+            "bound is within rel_gap of the best dual bound",
             Outcome.TARGETS_MISSED: "the power misses a min_rate, so it has no gap; the bound "
             "holds for the powers that meet every target",
         }[self]

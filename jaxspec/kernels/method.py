@@ -56,8 +56,9 @@ class Method(abc.ABC):
     #: "water-filling" where each user water-fills its tones against the others. With `None`,
     #: differentiating raises.
     solves: ClassVar[Literal["kkt", "water-filling"] | None] = None
-    #: Which of "min_rate", "max_sinr", "station", "limit" and "self_interference" the method keeps,
-    #: reading them from `Block.constraints`. `solve` refuses the others. It is not inherited.
+    #: Which of "min_rate", "max_sinr", "station", "limit", "self_interference", "max_tones" and
+    #: "orthogonal" the method keeps, reading them from `Block.constraints`. `solve` refuses the
+    #: others. It is not inherited.
     honours: ClassVar[tuple[str, ...]] = ()
     #: Whether `solve(..., start=)` means anything to this method. If not, passing one raises.
     takes_start: ClassVar[bool] = True

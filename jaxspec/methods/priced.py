@@ -49,7 +49,8 @@ class Priced(Method):
     KKT point, which need not be the best one. It starts as `IWFA` does, made feasible.
 
     It takes any `goal=`. For another than the sum-rate, or under constraints, it climbs by the
-    method of multipliers. It never ends below a start that meets the targets.
+    method of multipliers. It never ends below a start that meets the targets. It refuses
+    `max_tones` and `orthogonal`: only a search can choose who uses which tone.
 
     Attributes:
         tol: stop at this relative KKT residual.
