@@ -48,6 +48,20 @@ def room_for_compiled_code():
         gc.collect()
 
 
+@pytest.fixture
+def compiled():
+    """The names of the programs that JAX lowers, whether or not its cache on disk has them."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     folder = Path(__file__).parents[2] / "shared" / "data"

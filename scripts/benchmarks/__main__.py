@@ -9,7 +9,17 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import cell_free, constraints, first, goals, networks, quality, solvers, sweep
+from benchmarks import (
+    cell_free,
+    constraints,
+    first,
+    goals,
+    networks,
+    quality,
+    schedules,
+    solvers,
+    sweep,
+)
 from jaxspec.runtime import usable_cores
 
 PARTS = {
@@ -20,6 +30,7 @@ PARTS = {
     "cell-free": cell_free.cell_free,
     "constraints": constraints.constraints,
     "goals": goals.goals,
+    "schedules": schedules.schedules,
     "tones": solvers.tone_scaling,
     "gradients": solvers.gradients,
     "certificates": quality.certificates,

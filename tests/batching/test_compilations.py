@@ -17,20 +17,6 @@ from jaxspec.driver.plan import Request, make_plan
 from jaxspec.methods.stages import Stage
 
 
-@pytest.fixture
-def compiled():
-    """The names of the programs that JAX lowers, whether or not its cache on disk has them."""
-    names = []
-
-    def listen(event, seconds, fun_name="", **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @dataclasses.dataclass(frozen=True)
 class Share(js.Method):
     """Spend `share` of the budget on the only tone, and stop after `rounds` steps."""

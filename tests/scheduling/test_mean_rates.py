@@ -1,0 +1,130 @@
+"""How good a schedule's mean rates are."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import assert_feasible, rates
+from methods.exclusive import keeps_rules
+from scheduling import mixtures
+from scheduling.rivals import ALONE, METHOD, rivals
+
+import jaxspec as js
+from jaxspec import Status
+
+WEIGHTS = np.array([3.0, 1.0, 2.0])
+
+
+def layouts(side):
+    """Twelve layouts of ten links, and the rates of all their on/off sets."""
+    problem = js.scenarios.d2d(jax.random.key(0), 12, 10, side)
+    return problem, [mixtures.on_off_rates(problem[i]) for i in range(12)]
+
+
+def mean_rates(problem, found):
+    """From the powers alone."""
+    means = []
+    for i, power in enumerate(np.asarray(found.power)):
+        assert_feasible(problem[i], power)
+        means.append(rates(problem[i], power).mean(0))
+    np.testing.assert_allclose(found.mean_rates, means, 1e-9)
+    return np.array(means)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("side, least", [(500, 1), (220, 0.999)])
+def test_proportional_fairness_reaches_the_best_mixture_of_on_off_sets(side, least):
+    # On the denser layouts that mixture is often the optimum, which whole slots can only near.
+    problem, tables = layouts(side)
+    found = js.schedule(problem, 400)
+    logs = np.log(mean_rates(problem, found))
+    assert (
+        np.exp(logs.mean(1)) >= least * np.array([*map(mixtures.geometric_mean_bound, tables)])
+    ).all()
+    np.testing.assert_allclose(found.objective, logs.sum(1))
+    assert (found.status == Status.CONVERGED).all()
+
+
+@pytest.mark.optimized
+def test_weighted_max_min_nears_the_best_mixture():
+    (problem, tables), weights = layouts(500), np.linspace(1, 3, 10)
+    found = js.schedule(dataclasses.replace(problem, weights=weights), 400, goal="max-min")
+    least = (mean_rates(problem, found) / weights).min(1)
+    assert (least >= [0.97 * mixtures.max_min(table, weights) for table in tables]).all()
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("goal, load", [("proportional-fair", 0.9), ("sum-rate", 0.7)])
+def test_targets_hold_on_the_mean(goal, load):
+    (problem, tables), shares = layouts(500), np.array([1.0, 0.0, 0.2, 0.6, 1.0] * 2)
+    targets = np.array([load * mixtures.max_min(table, shares) * shares for table in tables])
+    found = js.schedule(dataclasses.replace(problem, min_rate=targets), 400, goal=goal)
+    means = mean_rates(problem, found)
+    assert (means >= targets).all() and (found.status == Status.CONVERGED).all()
+    if goal == "sum-rate":
+        assert (means.sum(1) >= 0.96 * np.array([*map(mixtures.sum_rate, tables, targets)])).all()
+
+
+@dataclasses.dataclass(frozen=True)
+class Roots(js.Goal):
+    def value(self, rates, spent, weights):
+        return weights @ jnp.sqrt(rates)
+
+
+def least(rates):
+    return jnp.min(rates)
+
+
+@pytest.mark.parametrize(
+    "goal, weights, shares",
+    [
+        ("proportional-fair", WEIGHTS, WEIGHTS),
+        ("proportional-fair", [1.0, 0.0, 2.0], [1, 0, 2]),
+        ("sum-rate", [5.0, 1.0, 1.0], [1, 0, 0]),
+        ("max-min", WEIGHTS, WEIGHTS / ALONE),
+        ("max-min", [0.0, 1.0, 1.0], [0, 2, 1]),
+        (js.utilities.AlphaFair(2), WEIGHTS, np.sqrt(WEIGHTS / ALONE)),
+        (Roots(), WEIGHTS, WEIGHTS**2 * ALONE),
+        (least, None, 1 / ALONE),
+    ],
+)
+def test_rivals_share_the_time_as_the_goal_demands(goal, weights, shares):
+    found = js.schedule(rivals(weights=weights), 400, goal=goal, method=METHOD)
+    np.testing.assert_allclose(found.mean_rates / ALONE, shares / np.sum(shares), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "shares, status",
+    [
+        ([0.6, 0.0, 0.3], Status.CONVERGED),
+        ([0.6, 0.0, 0.6], Status.TARGETS_MISSED),
+        ([1.1, 0.0, 0.0], Status.INFEASIBLE),
+    ],
+)
+def test_a_miss_has_a_status(shares, status):
+    found = js.schedule(rivals(min_rate=shares * ALONE), 200, method=METHOD)
+    assert found.status == status
+    assert (found.mean_rates >= shares * ALONE).all() == (status == Status.CONVERGED)
+
+
+@pytest.mark.parametrize("memory", [None, 0.99])
+def test_under_fading_each_user_sends_at_its_peaks(memory):
+    # With rates uniform up to ALONE, the best of three is 3/4 of that, in a third of the slots.
+    alone = ALONE * np.random.default_rng(0).uniform(size=(8, 300, 3))
+    found = js.schedule(rivals(alone), method=METHOD, memory=memory)
+    np.testing.assert_allclose(found.mean_rates.mean(0), ALONE / 4, 0.02)
+
+
+@pytest.mark.slow
+def test_a_cell_with_more_users_than_tones_serves_them_in_turn():
+    noise = np.array([0.01, 0.03, 0.1, 0.3, 1.0])
+    cell = js.Problem(
+        np.tile(noise, (2, 1)), np.ones((2, 5, 5)), 1.0,
+        station=[0] * 5, station_budget=1.0, orthogonal=True, max_tones=1,
+    )  # fmt: skip
+    found = js.schedule(cell, 50)
+    assert keeps_rules(cell, found.power).all() and (found.power.sum((1, 2)) <= 1 + 1e-12).all()
+    in_turn = 2 / 5 * np.log1p(0.5 / noise)
+    assert np.log(rates(cell, found.power).mean(0)).sum() >= np.log(in_turn).sum()
