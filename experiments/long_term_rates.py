@@ -1,4 +1,4 @@
-"""The long-term rates of 50 D2D links under proportional fairness: scheduled, or on fixed powers."""
+"""Long-term rates of 50 D2D links under proportional fairness: scheduled, or on fixed powers."""
 
 import jax
 import matplotlib.pyplot as plt
@@ -16,12 +16,7 @@ def main() -> None:
     layouts, links, slots = (4, 8, 20) if chosen.quick else (LAYOUTS, LINKS, SLOTS)
     problem = js.scenarios.d2d(jax.random.key(0), layouts, links)
     methods = METHODS[1:] if chosen.quick else METHODS  # `auto` takes longest to compile.
-    rates = titled(
-        {
-            name: js.schedule(problem, slots, method=name, progress=True).mean_rates
-            for name in methods
-        }
-    )
+    rates = titled({name: js.schedule(problem, slots, method=name).mean_rates for name in methods})
     rates["Best fixed powers"] = js.solve(problem, goal="proportional-fair").rates
     rows = []
     for name, nats in rates.items():

@@ -34,7 +34,7 @@ class Feasibility(NamedTuple):
 def assess(
     goal: Goal, problem: Problem, power: Float[Array, "N K"], zero_tol: Scalar
 ) -> tuple[CheckedChannel, Feasibility]:
-    """Hold `power` against zero, the mask, and every limit or rule on power. Residue breaks none."""
+    """Hold `power` against zero, the mask, and each limit or rule on power. Residue breaks none."""
     valid = is_valid(problem) & jnp.isfinite(power).all()
     channel, power = CheckedChannel.of(as_block(problem), goal), to_lanes(power, 2)
     allowed, scale = tolerance(power.dtype), channel.spendable[:, None]

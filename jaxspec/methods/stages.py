@@ -19,6 +19,9 @@ FDMA is `orthogonal` with one station or none. There `GoalSearch` follows, unles
 exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and `whole-bits` keeps
 the assignment that `auto` found.
 
+In a slot of a schedule, `WarmSearch` takes the place of the first row, with no climb, and every
+search gets `SLOT_EFFORT` of its effort.
+
 `priced` is the climb alone: `Priced` for the plain sum-rate, and else `MultiplierClimb`. `gradient`
 takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. The methods
 `MaxMin` and `Efficiency` are `auto` with that goal. Any other method runs its own steps, after its

@@ -32,7 +32,7 @@ def given_fields(arguments: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def as_switch(name: str, value: object) -> bool:
+def as_switch(name: str, value: Any) -> bool:
     if v.is_traced(value):
         raise ValueError(
             f"{name} is traced, but it fixes the shape of the problem; pass True or False, from "

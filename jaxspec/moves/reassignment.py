@@ -66,7 +66,7 @@ class Links(NamedTuple):
 class _Sums(NamedTuple):
     """Over each link's tones."""
 
-    count: PerUser
+    tones: PerUser
     noise: PerUser
     log_noise: PerUser
     worst_noise: PerUser  # at least: it is not lowered when that tone is lost
@@ -111,13 +111,13 @@ def anneal_assignment(
     preferred = _preferred_levels(block, goal, links, sums, rates, power.sum(1))
 
     def merit_of(sums: _Sums) -> PerLane:
-        level, is_on = _levels(links, sums, preferred), sums.count > 0
-        rates = jnp.where(is_on, jnp.maximum(sums.count * log(level) - sums.log_noise, 0), 0)
-        spent = jnp.where(is_on, jnp.maximum(sums.count * level - sums.noise, 0), 0)
+        level, is_on = _levels(links, sums, preferred), sums.tones > 0
+        rates = jnp.where(is_on, jnp.maximum(sums.tones * log(level) - sums.log_noise, 0), 0)
+        spent = jnp.where(is_on, jnp.maximum(sums.tones * level - sums.noise, 0), 0)
         rates, spent = lanes.stored(rates), lanes.stored(spent)
-        allowed = sums.count * (sums.worst_noise - level) <= MOST_NEGATIVE * spent
+        allowed = sums.tones * (sums.worst_noise - level) <= MOST_NEGATIVE * spent
         if links.max_tones is not None:
-            allowed &= sums.count <= links.max_tones
+            allowed &= sums.tones <= links.max_tones
         return jnp.where(allowed.all(0), merit(rates, spent * links.unit), -jnp.inf)
 
     def move(count: Count, old: _State) -> _State:
@@ -169,12 +169,12 @@ def _sums_over(noise: Array, log_noise: Array, owners: Owners) -> _Sums:
     own = jnp.where(held, noise, 0)
     parts = held.astype(noise.dtype), own, jnp.where(held, log_noise, 0)
     if len(owners) == 2:  # XLA fuses this with its neighbours, but not a reduction.
-        return _Sums(*(x[0] + x[1] for x in parts), worst_noise=jnp.maximum(own[0], own[1]))
-    return _Sums(*(x.sum(0) for x in parts), worst_noise=own.max(0))
+        return _Sums._make([*(x[0] + x[1] for x in parts), jnp.maximum(own[0], own[1])])
+    return _Sums._make([*(x.sum(0) for x in parts), own.max(0)])
 
 
 def _replaced(sums: _Sums, lost: _Sums, gained: _Sums) -> _Sums:
-    keeps_some = sums.count > lost.count
+    keeps_some = sums.tones > lost.tones
     count, noise, log_noise = (
         jnp.where(keeps_some, x - less, 0) + more
         for x, less, more in zip(sums[:3], lost[:3], gained[:3], strict=True)
@@ -185,7 +185,7 @@ def _replaced(sums: _Sums, lost: _Sums, gained: _Sums) -> _Sums:
 
 def _levels(links: Links, sums: _Sums, preferred: PerUser) -> PerUser:
     """The formula in this module's docstring. A link with no tone gets any finite level."""
-    count, per_tone = sums.count, 1 / jnp.maximum(sums.count, 1)
+    count, per_tone = sums.tones, 1 / jnp.maximum(sums.tones, 1)
     highest, lowest = (links.budget + sums.noise) * per_tone, sums.noise * per_tone
     if links.target is not None:
         needed = jnp.exp((links.target + sums.log_noise) * per_tone)
@@ -213,12 +213,12 @@ def _preferred_levels(
     if goal.is_linear:
         return UNPRICED_LEVEL * lanes.divide(weights, lanes.largest(weights))
     # A silent link counts as if it had the mean power on its best tone. Its slope may be infinite.
-    is_on, quietest = sums.count > 0, links.noise.min(0)
-    depth = (1 + spent.sum(0) / links.unit) / (1 + sums.count.sum(0))
-    level = jnp.where(is_on, (spent / links.unit + sums.noise) / sums.count, quietest + depth)
+    is_on, quietest = sums.tones > 0, links.noise.min(0)
+    depth = (1 + spent.sum(0) / links.unit) / (1 + sums.tones.sum(0))
+    level = jnp.where(is_on, (spent / links.unit + sums.noise) / sums.tones, quietest + depth)
     level = jnp.where(level < jnp.inf, level, depth)
     if goal.is_minimum:  # These levels would give all the links one rate for their weight.
-        per_tone = lanes.divide(1, sums.count)
+        per_tone = lanes.divide(1, sums.tones)
         common = lanes.divide((rates * per_tone).sum(0), (weights * per_tone).sum(0))
         return (
             UNPRICED_LEVEL * level * jnp.exp(jnp.clip((common * weights - rates) * per_tone, -3, 3))

@@ -6,6 +6,7 @@ any program, and Ctrl-C acts between two slots.
 
 import math
 import numbers
+from typing import Any
 
 import jax
 import numpy as np
@@ -93,7 +94,7 @@ def schedule(
         for slot in range(count):
             alone = _rates_alone(channels, slot)
             weights, log_weights, is_finite = weigh(demand, now, alone)
-            start = best_recent(now, weights) if type(method) is Auto else None
+            start: Any = best_recent(now, weights) if type(method) is Auto else None
             solution = dispatch(request, Inputs(_in_slot(channels, slot, weights), start, None))
             power[:, slot], rates[:, slot] = solution.power, solution.rates
             status = np.asarray(solution.status)
@@ -156,7 +157,8 @@ def _constant(name: str, values: Float[jax.Array, "rows slots K"] | None, defaul
 
 def _in_slot(channels: Problem, slot: int, weights: Rows) -> Problem:
     now = jax.tree.map(lambda x: x[:, slot], channels)
-    return with_arrays(now, weights=weights.astype(channels.noise.dtype))
+    on_host: Any = weights.astype(channels.noise.dtype)
+    return with_arrays(now, weights=on_host)
 
 
 def _rates_alone(channels: Problem, slot: int) -> Rows:

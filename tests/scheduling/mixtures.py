@@ -36,6 +36,5 @@ def max_min(table, weights):
 
 
 def sum_rate(table, targets):
-    return -linprog(
-        -table.sum(1), np.r_[-table.T, np.ones((1, len(table)))], np.r_[-targets, 1]
-    ).fun
+    rows = np.vstack([-table.T, np.ones(len(table))])
+    return -linprog(-table.sum(1), rows, np.r_[-targets, 1]).fun

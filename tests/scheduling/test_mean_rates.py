@@ -40,9 +40,8 @@ def test_proportional_fairness_reaches_the_best_mixture_of_on_off_sets(side, lea
     problem, tables = layouts(side)
     found = js.schedule(problem, 400)
     logs = np.log(mean_rates(problem, found))
-    assert (
-        np.exp(logs.mean(1)) >= least * np.array([*map(mixtures.geometric_mean_bound, tables)])
-    ).all()
+    bounds = np.array([*map(mixtures.geometric_mean_bound, tables)])
+    assert (np.exp(logs.mean(1)) >= least * bounds).all()
     np.testing.assert_allclose(found.objective, logs.sum(1))
     assert (found.status == Status.CONVERGED).all()
 
@@ -111,10 +110,11 @@ def test_a_miss_has_a_status(shares, status):
 
 @pytest.mark.parametrize("memory", [None, 0.99])
 def test_under_fading_each_user_sends_at_its_peaks(memory):
-    # With rates uniform up to ALONE, the best of three is 3/4 of that, in a third of the slots.
-    alone = ALONE * np.random.default_rng(0).uniform(size=(8, 300, 3))
-    found = js.schedule(rivals(alone), method=METHOD, memory=memory)
-    np.testing.assert_allclose(found.mean_rates.mean(0), ALONE / 4, 0.02)
+    # The users fade alike, so in the long run each slot goes to the one nearest to its own peak.
+    shares = np.random.default_rng(0).uniform(size=(8, 300, 3))
+    best = (ALONE * shares * (shares == shares.max(-1, keepdims=True))).mean(1)
+    found = js.schedule(rivals(ALONE * shares), method=METHOD, memory=memory)
+    np.testing.assert_allclose(np.log(found.mean_rates).mean(1), np.log(best).mean(1), atol=0.01)
 
 
 @pytest.mark.slow

@@ -79,7 +79,8 @@ def _on_host(problem: Problem, inputs: _HostInput) -> HostResult:
     return results
 
 
-def _examine(inputs: _HostInput, eps: float, block: Block) -> HostResult | None:
+def _examine(inputs: Any, eps: float, block: Block) -> HostResult | None:
+    """`inputs` is one channel's `_HostInput`, in NumPy."""
     given, goal, spendable, tol = inputs
     channel = HostChannel.of(
         block, goal.in_plain_units(), spendable=spendable, tol=float(tol), eps=eps

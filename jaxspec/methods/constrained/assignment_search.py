@@ -8,7 +8,7 @@ alone, so that it cannot hand the tone straight back. A last run cools the best 
 """
 
 import dataclasses
-import functools
+from functools import partial
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -46,17 +46,11 @@ class AssignmentSearch(GoalSearch):
         # The replicas take the pairs of links in turn.
         users, pair = block.users, hop * REPLICAS + jnp.arange(REPLICAS, dtype=hop.dtype)
         giver, taker = pair % users, (pair + 1 + pair // users % max(users - 1, 1)) % users
-        moves = (
-            reassignment.anneal_assignment,
-            block,
-            self.goal,
-            reassignment.links_of(block),
-            is_hop,
-        )
+        links = reassignment.links_of(block)
         return Run(
             start=jnp.where(is_hop, reassignment.hand_over(power, giver, taker), power),
             plan=plan,
-            moves=functools.partial(*moves),
+            moves=partial(reassignment.anneal_assignment, block, self.goal, links, is_hop),
             selection=jnp.where(is_hop, 0, usual.selection).astype(power.dtype),
         )
 

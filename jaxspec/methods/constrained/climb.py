@@ -5,8 +5,8 @@ best of the start and the iterates, each cut to the limits on power. It never an
 beyond `SLACK`. If the climb comes to rest below the incumbent, the penalty was too small to hold it
 near, and it restarts from there with a larger one.
 
-Under `max_tones` or `orthogonal`, each step sees a mask in their place. It allows the powers that are
-on, and of those that no rule holds at zero, the ones whose gradient is the most positive.
+Under `max_tones` or `orthogonal`, each step sees a mask in their place. It allows the powers that
+are on, and of those that no rule holds at zero, the ones whose gradient is the most positive.
 """
 
 import dataclasses
