@@ -158,7 +158,7 @@ def test_gradients_match_finite_differences():
     above, below = solved(1e-5), solved(-1e-5)
     assert ((above[1] > 0) == (below[1] > 0)).all()
     for slope, high, low in zip(jax.jvp(solved, (0.0,), (1.0,))[1], above, below, strict=True):
-        np.testing.assert_allclose(slope, (high - low) / 2e-5, 1e-4, 1e-4)
+        np.testing.assert_allclose(slope, (high - low) / 2e-5, 1e-6, 1e-6)
 
 
 @pytest.mark.slow

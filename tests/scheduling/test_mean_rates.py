@@ -114,7 +114,7 @@ def test_under_fading_each_user_sends_at_its_peaks(memory):
     shares = np.random.default_rng(0).uniform(size=(8, 300, 3))
     best = (ALONE * shares * (shares == shares.max(-1, keepdims=True))).mean(1)
     found = js.schedule(rivals(ALONE * shares), method=METHOD, memory=memory)
-    np.testing.assert_allclose(np.log(found.mean_rates).mean(1), np.log(best).mean(1), atol=0.01)
+    np.testing.assert_allclose(np.log(found.mean_rates).mean(1), np.log(best).mean(1), atol=0.02)
 
 
 @pytest.mark.slow

@@ -189,7 +189,10 @@ def _inverse_hessian(
     responses = lanes.matmul(inverse, totals)  # B^-1 T
     gram = lanes.total(lanes.matmul(totals.swapaxes(0, 1), responses), 2)
     inner = lanes.identity(gram) + lanes.matmul(curvature, gram)
-    middle = lanes.matmul(invert_with_pivoting(inner), curvature)
+    inner_inverse = invert_with_pivoting(inner)
+    middle = lanes.matmul(inner_inverse, curvature)
+    # Iterative refinement: the penalty and a nearly singular block both magnify this one's error.
+    middle += lanes.matmul(inner_inverse, curvature - lanes.matmul(inner, middle))
 
     def solve(rhs: Power) -> Power:
         by_blocks = charged(inverse, rhs)
