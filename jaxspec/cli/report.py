@@ -52,9 +52,11 @@ def bound_in_words(certificate: js.Certificate, unit: RateUnit, weighted: bool) 
 
 
 def warn_of_status(
-    solutions: Mapping[str, js.Solution | js.Schedule], noun: str = "channel"
+    solutions: Mapping[str, js.Solution | js.Schedule],
+    noun: str = "channel",
+    messages: Mapping[Status, str] | None = None,
 ) -> None:
-    """One line for each way in which the named methods failed to converge."""
+    """One line for each way in which the named methods failed: in `messages`, or the usual one."""
     for outcome in (status for status in Status if status != Status.CONVERGED):
         counts = {
             name: int((np.asarray(s.status) == outcome).sum()) for name, s in solutions.items()
@@ -63,4 +65,5 @@ def warn_of_status(
         note = " (fp takes a fixed number of steps, so for it this is usual)" * is_by_design
         if listed := ", ".join(f"{name} on {n:,}" for name, n in counts.items() if n):
             size = len(next(iter(solutions.values())).status)
-            complain("warning", f"{listed} of {counted(size, noun)}: {outcome.message}{note}")
+            message = (messages or {}).get(outcome, outcome.message)
+            complain("warning", f"{listed} of {counted(size, noun)}: {message}{note}")

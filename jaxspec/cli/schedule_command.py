@@ -145,6 +145,7 @@ def _show(method: str, found: "js.Schedule", goal: "js.Goal", reading: "Reading"
     """`reading` has one channel for each network."""
     import numpy as np
 
+    from jaxspec import Status
     from jaxspec.cli import report
     from jaxspec.studies.figures import rate_unit
 
@@ -163,4 +164,10 @@ def _show(method: str, found: "js.Schedule", goal: "js.Goal", reading: "Reading"
         say(f"Each user's mean rate: {listed} {unit.name}")
     if reading.problem.min_rate is not None:
         say(report.targets_in_words(flat["status"], "network"))
-    report.warn_of_status({method: found}, "network")
+    messages = {
+        Status.NOT_FINITE: "the goal is not finite, as when a user has had no rate yet; run more "
+        "slots, or give a user who cannot send the weight 0",
+        Status.TARGETS_MISSED: "a mean rate is below its min_rate; run more slots, or lower the "
+        "targets",
+    }
+    report.warn_of_status({method: found}, "network", messages)

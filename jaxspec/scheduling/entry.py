@@ -4,6 +4,7 @@ The loop is on the host, and each slot is one batched call. So the number of slo
 any program, and Ctrl-C acts between two slots.
 """
 
+import dataclasses
 import math
 import numbers
 from typing import Any
@@ -19,7 +20,10 @@ from jaxspec.driver.loop import Inputs
 from jaxspec.driver.plan import Request
 from jaxspec.goals.names import GoalLike, as_goal, name_of
 from jaxspec.goals.standard import LeastPower
+from jaxspec.kernels.assignment import strongest
+from jaxspec.kernels.block import host_block
 from jaxspec.kernels.constraints import misses_target, tolerance
+from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Method, require_runnable
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.registry import as_method
@@ -156,17 +160,22 @@ def _constant(name: str, values: Float[jax.Array, "rows slots K"] | None, defaul
 
 
 def _in_slot(channels: Problem, slot: int, weights: Rows) -> Problem:
+    """A user of weight zero gets no budget: a method may let it send, but the goal may suffer."""
     now = jax.tree.map(lambda x: x[:, slot], channels)
-    on_host: Any = weights.astype(channels.noise.dtype)
-    return with_arrays(now, weights=on_host)
+    new: Any = {"weights": weights.astype(now.noise.dtype), "budget": now.budget * (weights > 0)}
+    return with_arrays(now, **new)
 
 
 def _rates_alone(channels: Problem, slot: int) -> Rows:
-    """A bound on each rate: with no interference, and the whole budget on every tone."""
-    most = np.asarray(channels.budget[:, slot, None], float)
-    if channels.mask is not None:
-        most = np.minimum(most, channels.mask[:, slot])
-    return np.log1p(most / channels.noise[:, slot]).sum(1)
+    """A bound on each rate: with the others silent, and on each tone all that it may send there."""
+    block = host_block(jax.tree.map(lambda x: x[:, slot], channels))
+    given, most = block.constraints, most_power(block)
+    most = most if block.mask is None else np.minimum(most, block.mask)
+    own = 0 if given.self_interference is None else given.self_interference * most
+    rates = block.rates_over(most, block.noise + own)
+    if given.max_tones is not None:
+        rates = np.where(strongest(dataclasses.replace(given, orthogonal=False), rates), rates, 0)
+    return np.asarray(rates).sum(1).T
 
 
 def _status(

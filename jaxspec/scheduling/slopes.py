@@ -37,7 +37,7 @@ def slopes_near(goal: Goal, rates: Rows, weights: Rows, width: float) -> Rows:
 
 
 def require_concave(goal: Goal, alone: Rows, weights: Rows) -> None:
-    """Raise if the goal depends on the power, or curves upwards between some reachable rates."""
+    """Raise if the goal depends on the power, or is undefined or convex at some reachable rates."""
     if goal.is_linear or goal.is_minimum:
         return
     rng = np.random.default_rng(0)
@@ -53,6 +53,8 @@ def require_concave(goal: Goal, alone: Rows, weights: Rows) -> None:
         )
     if (abs(by_power) > 0).any():
         _refuse(goal, "depends on the power spent")
+    if np.isnan(value_at(goal, np.minimum(first, second), weights[rows])).any():
+        _refuse(goal, "is NaN at some of the low rates that a schedule passes through")
     rise, size = (one - other) * (first - second), (abs(one) + abs(other)) * abs(first - second)
     if (rise.sum(1) > ROUNDING * size.sum(1)).any():
         _refuse(goal, "is not concave")

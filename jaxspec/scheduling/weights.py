@@ -35,6 +35,9 @@ LEAST_GAIN = 0.25
 # starve the other users for hundreds of slots. So its earlier value, times a burst, is at most this
 # share of the slots so far.
 WINDUP_LIMIT = 0.1
+# One burst can put a user far ahead, and its multiplier would then sink too low to recover in time.
+# So its earlier value, times its rate alone, is at least this. At 1 it would earn a whole slot.
+LEAST_WEIGHT = 0.5
 # A user who has had no rate yet counts with this share of its rate alone, in one slot.
 LEAST_SHARE = 1e-4
 # The natural logarithm of the widest ratio of two weights that are not zero.
@@ -77,9 +80,11 @@ def weigh(demand: Demand, state: SchedulerState, alone: Rows) -> SlotWeights:
     largest = _finite(logs.max(1, keepdims=True))
     is_on, logs = logs > -np.inf, np.maximum(logs, largest - WIDEST_RATIO)
     step = FORGETTING / (slots + FORGETTING)
+    lowest = np.log(LEAST_WEIGHT * slots / (state.total_alone + alone))
+    running = np.maximum(state.log_weights + step * (logs - state.log_weights), lowest)
     return SlotWeights(
         weights=np.where(is_on, np.exp(logs - largest), 0),
-        log_weights=state.log_weights + np.where(is_on, step * (logs - state.log_weights), 0),
+        log_weights=np.where(is_on, running, state.log_weights),
         is_finite=is_finite,
     )
 

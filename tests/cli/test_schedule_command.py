@@ -50,6 +50,11 @@ def test_missed_targets_are_a_result_and_no_error(run):
     assert "warning: greedy on 1 of 1 network" in err
 
 
+@pytest.mark.parametrize("flags", ["--slots 1", "--slots 3 --min-rate 0.9bit"])
+def test_too_few_slots_are_named_as_a_cause(run, flags):
+    assert "run more slots" in run(f"{RIVALS} {flags}").err
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -66,14 +66,37 @@ def test_targets_hold_on_the_mean(goal, load):
         assert (means.sum(1) >= 0.96 * np.array([*map(mixtures.sum_rate, tables, targets)])).all()
 
 
+@pytest.mark.optimized
+def test_max_min_keeps_up_with_fixed_powers_when_one_link_is_far_weaker():
+    # One slot gives a strong link what it needs for hundreds, and it must still be served again.
+    gains = np.random.default_rng(0).exponential(size=(12, 1, 10, 10)) * ([1e-4] + [1] * 9)
+    problem = js.Problem.from_gains(gains + np.diag([1e-4] + [1] * 9), noise=0.01, budget=1.0)
+    so_far = np.cumsum(js.schedule(problem, 600, goal="max-min").rates, 1).min(-1)
+    best = np.asarray(js.solve(problem, goal="max-min").objective)[:, None]
+    assert (so_far >= 0.95 * best * np.arange(1, 601))[:, 300:].all()
+
+
 @dataclasses.dataclass(frozen=True)
 class Roots(js.Goal):
     def value(self, rates, spent, weights):
         return weights @ jnp.sqrt(rates)
 
 
+@dataclasses.dataclass(frozen=True)
+class Silent(js.Method):
+    max_steps = 0
+    honours = ("max_sinr", "station", "self_interference", "max_tones")
+
+    def start(self, block, given):
+        return jnp.zeros_like(block.noise)
+
+
 def least(rates):
     return jnp.min(rates)
+
+
+def near_a_fifth(rates):
+    return -((rates - 0.2) ** 2).sum()
 
 
 @pytest.mark.parametrize(
@@ -92,6 +115,29 @@ def least(rates):
 def test_rivals_share_the_time_as_the_goal_demands(goal, weights, shares):
     found = js.schedule(rivals(weights=weights), 400, goal=goal, method=METHOD)
     np.testing.assert_allclose(found.mean_rates / ALONE, shares / np.sum(shares), atol=0.01)
+
+
+def test_users_stay_silent_once_more_rate_would_harm_the_goal():
+    apart = rivals(crosstalk=np.zeros((1, 3, 3)))
+    found = js.schedule(apart, 400, goal=near_a_fifth, method="iwfa")
+    np.testing.assert_allclose(found.mean_rates, 0.2, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "limit, most",
+    [
+        ({"mask": 0.5}, 2 * np.log(1.5)),
+        ({"max_sinr": 0.5}, 2 * np.log(1.5)),
+        ({"station": [0], "station_budget": 0.5}, 2 * np.log(1.5)),
+        ({"self_interference": 1.0}, 2 * np.log(1.5)),
+        ({"max_tones": 1}, np.log(2)),
+    ],
+)
+def test_the_proof_of_infeasibility_counts_what_limits_a_link_alone(limit, most):
+    targets = most * np.array([[0.99], [1.01]])
+    link = js.Problem(np.ones((2, 1)), np.zeros((2, 1, 1)), 1.0, min_rate=targets, **limit)
+    status = js.schedule(link, 2, method=Silent()).status
+    assert status.tolist() == [Status.TARGETS_MISSED, Status.INFEASIBLE]
 
 
 @pytest.mark.parametrize(

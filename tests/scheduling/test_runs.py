@@ -116,6 +116,7 @@ def squares(rates):
     "change, message",
     [
         ({"goal": squares}, "squares is not concave"),
+        ({"goal": lambda rates: jnp.log(rates - 0.2).sum()}, "is NaN at some of the low rates"),
         ({"goal": js.goals.Efficiency(1.0)}, "Efficiency.* depends on the power"),
         ({"goal": "least-power"}, "least-power depends on the power"),
         ({"method": "max-min"}, "must maximise the weighted sum-rate"),
