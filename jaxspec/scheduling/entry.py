@@ -168,14 +168,14 @@ def _in_slot(channels: Problem, slot: int, weights: Rows) -> Problem:
 
 def _rates_alone(channels: Problem, slot: int) -> Rows:
     """A bound on each rate: with the others silent, and on each tone all that it may send there."""
-    block = host_block(jax.tree.map(lambda x: x[:, slot], channels))
+    block: Any = host_block(jax.tree.map(lambda x: x[:, slot], channels))
     given, most = block.constraints, most_power(block)
     most = most if block.mask is None else np.minimum(most, block.mask)
     own = 0 if given.self_interference is None else given.self_interference * most
     rates = block.rates_over(most, block.noise + own)
     if given.max_tones is not None:
         rates = np.where(strongest(dataclasses.replace(given, orthogonal=False), rates), rates, 0)
-    return np.asarray(rates).sum(1).T
+    return rates.sum(1).T
 
 
 def _status(
