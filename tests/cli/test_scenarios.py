@@ -33,7 +33,8 @@ def solved(flags):
 def test_the_flags_are_the_functions_arguments_with_their_defaults(name):
     _, _, *own, _ = inspect.signature(getattr(js.scenarios, name)).parameters.values()
     flags = {n: flag.parse(flag.default) for n, flag in SCENARIOS[name].flags.items()}
-    assert flags == {parameter.name: parameter.default for parameter in own}
+    # Every scenario takes --orthogonal, so it is not among one scenario's own flags.
+    assert flags == {p.name: p.default for p in own if p.name != "orthogonal"}
 
 
 @pytest.mark.parametrize("name", CASES)

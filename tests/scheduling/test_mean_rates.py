@@ -46,7 +46,7 @@ def test_proportional_fairness_reaches_the_best_mixture_of_on_off_sets(side, lea
     assert (found.status == Status.CONVERGED).all()
 
 
-@pytest.mark.optimized
+@pytest.mark.slow
 def test_weighted_max_min_nears_the_best_mixture():
     (problem, tables), weights = layouts(500), np.linspace(1, 3, 10)
     found = js.schedule(dataclasses.replace(problem, weights=weights), 400, goal="max-min")
@@ -54,7 +54,7 @@ def test_weighted_max_min_nears_the_best_mixture():
     assert (least >= [0.97 * mixtures.max_min(table, weights) for table in tables]).all()
 
 
-@pytest.mark.optimized
+@pytest.mark.slow
 @pytest.mark.parametrize("goal, load", [("proportional-fair", 0.9), ("sum-rate", 0.7)])
 def test_targets_hold_on_the_mean(goal, load):
     (problem, tables), shares = layouts(500), np.array([1.0, 0.0, 0.2, 0.6, 1.0] * 2)
@@ -66,7 +66,7 @@ def test_targets_hold_on_the_mean(goal, load):
         assert (means.sum(1) >= 0.96 * np.array([*map(mixtures.sum_rate, tables, targets)])).all()
 
 
-@pytest.mark.optimized
+@pytest.mark.slow
 def test_max_min_keeps_up_with_fixed_powers_when_one_link_is_far_weaker():
     # One slot gives a strong link what it needs for hundreds, and it must still be served again.
     gains = np.random.default_rng(0).exponential(size=(12, 1, 10, 10)) * ([1e-4] + [1] * 9)
