@@ -326,4 +326,4 @@ def test_how_the_limits_broadcast():
 
 
 def test_a_constraints_fields_all_reach_the_files_and_the_flags():
-    assert all(field.metavar for field in FIELDS.values() if field.constraint)
+    assert all(x.help and (x.metavar or x.is_switch) for x in FIELDS.values() if x.constraint)
