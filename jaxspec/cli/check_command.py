@@ -39,7 +39,8 @@ def check(
         float | None,
         typer.Option(
             metavar="SHARE",
-            help="The share of a budget that is 0 if no rate feels it. Default: 1e-10.",
+            help="Treat powers below this share of a budget as 0, if that changes no rate. "
+            "Default: 1e-10.",
         ),
     ] = None,
     power_variable: Annotated[

@@ -47,7 +47,7 @@ def grid_of(
 
 
 def _limit_axis(name: str, text: Any) -> Any:
-    """Commas part the grid's points here, so colons part the users. Stations are never a grid."""
+    """Commas separate grid points, so colons separate users. Stations are never a grid."""
     if not isinstance(text, str):  # the symbol rate, or a switch
         return text
     points = [text.replace(",", ":")] if SETTINGS[name].static else text.split(",")

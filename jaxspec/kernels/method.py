@@ -133,8 +133,6 @@ class GoalMethod(Method):
     """A stage that maximises the `Goal` in its field `goal`. Users choose that with `goal=`."""
 
     goal: Goal
-    #: Whether it fills the lanes with copies of one channel. A CPU then gives it one at a time.
-    has_own_lanes: ClassVar[bool] = False
 
     def objective(self, block: Block, rates: PerUser) -> PerLane:
         """Only for a goal that does not use the power. `value_of` serves any."""
@@ -142,6 +140,13 @@ class GoalMethod(Method):
 
     def is_linear(self) -> bool:
         return self.goal.is_linear
+
+
+class OneAtATime(Method):
+    """A stage that a CPU may run faster on one channel at a time than on a block of them."""
+
+    def runs_alone(self, users: int, tones: int) -> bool:
+        return True
 
 
 class Resumable(Method):

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, Power
+from jaxspec.kernels.block import Block, PerLane, Power
 from jaxspec.kernels.method import Done, Method, Outcome, Start, Steps
 from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.iwfa import IWFA
@@ -40,6 +41,13 @@ class Hybrid(Method):
 def best_outcome(block: Block, outcomes: Sequence[Outcome]) -> Outcome:
     """Lane by lane, the outcome with the highest objective. Ties go to the first."""
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *outcomes)
-    values = jax.lax.map(block.weighted_sum_rate, stacked.power)
-    winner = lanes.first_largest(jnp.where(jnp.isnan(values), -jnp.inf, values))
+    winner = best_of(block, stacked.power)[1]
     return jax.tree.map(lambda x: lanes.pick(x, winner), stacked)
+
+
+def best_of(
+    block: Block, powers: Float[Array, "choices K N lanes"]
+) -> tuple[PerLane, Int[Array, " lanes"]]:
+    """The highest weighted sum-rate, and the first of `powers` that has it."""
+    values = jax.lax.map(block.weighted_sum_rate, powers)
+    return lanes.best(jnp.where(jnp.isnan(values), -jnp.inf, values))

@@ -12,6 +12,8 @@ This is the one place that decides it. A *seed* is a first allocation, a *search
 | any, under FDMA | `dual-b` and `local-b` | `AssignmentSearch` | `MultiplierClimb` |
 | any other | the first row's answer, and equal power | `GoalSearch` | `MultiplierClimb` |
 
+On one tone the first row runs `OneToneSearch`, for which all seeds but `wmmse` have a closed form.
+
 On a large problem, `PriceSearch` comes between that seed and `GoalSearch`. So it does for one
 tone's sum-rate under self-interference, which the seed leaves out.
 
@@ -37,7 +39,7 @@ from jaxspec.goals.names import name_of
 from jaxspec.goals.standard import LeastPower, SinrProduct, SumRate, Utility
 from jaxspec.kernels.method import Method, honoured_by
 from jaxspec.methods.auto.method import Auto
-from jaxspec.methods.auto.tone_search import ToneSearch
+from jaxspec.methods.auto.tone_search import OneToneSearch, ToneSearch
 from jaxspec.methods.auto.warm_search import WarmSearch
 from jaxspec.methods.constrained.assignment_search import AssignmentSearch
 from jaxspec.methods.constrained.climb import MultiplierClimb
@@ -133,7 +135,8 @@ def _auto(effort: float, goal: Goal, problem: Problem, plain: Stage | None = Non
             return _climb(goal, problem)
     free = without_constraints(problem)
     if plain is None:
-        tone_search = _as_written(ToneSearch(effort), free)._replace(is_search=True)
+        kind = OneToneSearch if problem.tones == 1 else ToneSearch
+        tone_search = _as_written(kind(effort), free)._replace(is_search=True)
         plain = _climb(SumRate(), free, tone_search)
     if goal.is_linear and not constrained:
         return plain

@@ -11,13 +11,14 @@ K operations a tone, not K squared. All tones and channels see the same draws.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.batching.layout import limits
 from jaxspec.kernels import lanes
@@ -31,6 +32,8 @@ from jaxspec.moves import draws
 
 Links = Float[Array, " K"]
 Scalar = Float[Array, ""]
+#: `when(condition, compute, otherwise)` is `compute() if condition else otherwise`.
+When = Callable[[Bool[Array, ""], Callable[[], Any], Any], Any]
 
 # The mix of moves is tuned: on and off must both be common, since the best powers are mostly those.
 OFF_PROBABILITY = 0.45  # the share of the moves on an active link that switch it off
@@ -90,10 +93,12 @@ def anneal(
         max_sinr=block.constraints.max_sinr,
     )
 
-    def walk(tone: _Tone, power: Links, hot: Scalar, cold: Scalar) -> Links:
-        return _walk(tone, power, schedule._replace(hot=hot, cold=cold), on_off)
-
     count = block.noise[0].size
+    when = _branch if count == 1 else _select
+
+    def walk(tone: _Tone, power: Links, hot: Scalar, cold: Scalar) -> Links:
+        return _walk(tone, power, schedule._replace(hot=hot, cold=cold), on_off, when)
+
     groups = -(-count // CPU_TONES) if limits().is_cpu else 1
     size = -(-count // groups)
 
@@ -111,64 +116,93 @@ def anneal(
     return ends.reshape(-1, block.users)[:count].T.reshape(power.shape) * unit
 
 
-def _walk(tone: _Tone, power: Links, schedule: Schedule, on_off: bool) -> Links:
-    users, falls = jnp.int32(len(power)), jnp.maximum(schedule.sweeps - 1, 1).astype(power.dtype)
+def _walk(tone: _Tone, power: Links, schedule: Schedule, on_off: bool, when: When) -> Links:
+    users, falls = len(power), jnp.maximum(schedule.sweeps - 1, 1).astype(power.dtype)
     cooling = jnp.exp(log(schedule.cold / schedule.hot) / falls)
 
     def sweep(number: Count, now: tuple[Links, Scalar]) -> tuple[Links, Scalar]:
         power, temperature = now
+        positions = schedule.first_draw + number * users + jnp.arange(users, dtype=jnp.int32)
+        rows = draws.row(_move_table(on_off), positions, power.dtype)
 
         def move(link: Count, walk: _Walk) -> _Walk:
-            position = schedule.first_draw + number * users + link
-            draw = draws.row(_move_table(on_off), position, power.dtype)
-            return _move(tone, walk, link.astype(jnp.uint32), draw, temperature)
+            return _move(tone, walk, link, _pick(rows, link), temperature, when)
 
         # It is found afresh each sweep, since adding and subtracting crosstalk loses digits.
         walk = _Walk(power, 1 + received(tone.outgoing, power))
-        return lax.fori_loop(jnp.int32(0), users, move, walk).power, temperature * cooling
+        walk = lax.fori_loop(jnp.uint32(0), jnp.uint32(users), move, walk)
+        return walk.power, temperature * cooling
 
     return lax.fori_loop(jnp.int32(0), schedule.sweeps, sweep, (power, schedule.hot))[0]
 
 
 def _move(
-    tone: _Tone, walk: _Walk, link: Count, draw: Float[Array, " 4"], temperature: Scalar
+    tone: _Tone, walk: _Walk, link: Count, draw: Float[Array, " 4"], temperature: Scalar, when: When
 ) -> _Walk:
     """One Metropolis move. The barriers keep XLA from recomputing a value for each use."""
     (power, interference), (kind, scaling, on_share, log_uniform) = walk, draw
-    old, max_power, outgoing = power[link], tone.max_power[link], tone.outgoing[link]
+    old, max_power = power[link], tone.max_power[link]
     if tone.max_sinr is not None:
         max_power = jnp.minimum(max_power, tone.max_sinr[link] * interference[link])
     scaled = jnp.where(kind < OFF_PROBABILITY, 0, jnp.minimum(old * scaling, max_power))
     new = jnp.where(old > 0, scaled, max_power * on_share)
+    swaps = (old == 0) & (kind < SWAP_PROBABILITY)
+    displaced = when(swaps, lambda: _most_conflicting(tone, walk, link, max_power), link)
 
-    # A swap displaces the active user with the most conflict: the factor by which this link, at
-    # half power, would raise that user's interference, times the factor by which that user raises
-    # its. The second is interference[link] / without_each, whose numerator all users share.
+    def attempt() -> _Walk:
+        freed = jnp.where(displaced == link, 0, _pick(power, displaced))
+        change, freed = lax.optimization_barrier((new - power[link], freed))
+        index = jnp.arange(len(power), dtype=displaced.dtype)
+        new_power = jnp.where(index == link, new, jnp.where(index == displaced, 0, power))
+        added = tone.outgoing[link] * change - _pick(tone.outgoing, displaced) * freed
+        moved = lax.optimization_barrier(_Walk(new_power, jnp.maximum(interference + added, 1)))
+        gain = _rate_gain(tone, moved, walk)
+        gain -= tone.price[link] * change - _pick(tone.price, displaced) * freed
+        accepted = lax.optimization_barrier(gain > temperature * log_uniform)
+        return when(accepted, lambda: moved, walk)
+
+    return when(new != old, attempt, walk)
+
+
+def _most_conflicting(tone: _Tone, walk: _Walk, link: Count, max_power: Scalar) -> Count:
+    """The active user that a swap displaces.
+
+    Its conflict is the factor by which `link`, at half power, would raise that user's interference,
+    times the factor by which that user raises the link's. The second is
+    interference[link] / without_each, whose numerator all users share.
+    """
+    power, interference = walk
     without_each = jnp.maximum(interference[link] - tone.incoming[link] * power, 1)
-    conflict = (interference + outgoing * (max_power / 2)) / (interference * without_each)
-    displaced = _roughly_largest(jnp.where(power > 0, conflict, 0))
-    freed = jnp.where((old == 0) & (kind < SWAP_PROBABILITY), _pick(power, displaced), 0)
-    old, new, displaced, freed = lax.optimization_barrier((old, new, displaced, freed))
+    raised = interference + tone.outgoing[link] * (max_power / 2)
+    return _roughly_largest(jnp.where(power > 0, raised / (interference * without_each), 0))
 
-    index = jnp.arange(len(power), dtype=displaced.dtype)
-    new_power = jnp.where(index == link, new, jnp.where(index == displaced, power - freed, power))
-    new_interference = jnp.maximum(
-        interference + outgoing * (new - old) - _pick(tone.outgoing, displaced) * freed, 1
-    )
-    new_power, new_interference = lax.optimization_barrier((new_power, new_interference))
-    if tone.max_sinr is None:
-        useful, was_useful = new_power, power
-    else:
-        useful = jnp.minimum(new_power, tone.max_sinr * new_interference)
-        was_useful = jnp.minimum(power, tone.max_sinr * interference)
-    growth = rate_ratio(useful, new_interference, was_useful, interference)
+
+def _rate_gain(tone: _Tone, new: _Walk, old: _Walk) -> Scalar:
+    """The change in the weighted sum-rate. Without weights it takes a single logarithm."""
+
+    def useful(walk: _Walk) -> Links:
+        if tone.max_sinr is None:
+            return walk.power
+        return jnp.minimum(walk.power, tone.max_sinr * walk.interference)
+
+    growth = rate_ratio(useful(new), new.interference, useful(old), old.interference)
     if tone.weights is None:
-        gain = log(fold(jnp.multiply, growth))
-    else:
-        gain = fold(jnp.add, tone.weights * log(growth))
-    gain -= tone.price[link] * (new - old) - _pick(tone.price, displaced) * freed
-    accepted = lax.optimization_barrier(gain > temperature * log_uniform)
-    return lanes.choose(accepted, _Walk(new_power, new_interference), walk)
+        return log(fold(jnp.multiply, growth))
+    return fold(jnp.add, tone.weights * log(growth))
+
+
+def _branch(condition: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:
+    """A lone walk skips the work that a move does not need.
+
+    That also leaves few kernels in the loop's body. JAX 0.12 then compiles the loop as one
+    function, whereas starting each kernel apart would cost five times as much as the move.
+    """
+    return lax.cond(condition, compute, lambda: otherwise)
+
+
+def _select(condition: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Walks side by side cannot branch, and a mapped `cond` would copy every operand for each."""
+    return lax.optimization_barrier(lanes.choose(condition, compute(), otherwise))
 
 
 def _roughly_largest(score: Links) -> Int[Array, ""]:

@@ -1,23 +1,32 @@
-"""The cooling schedule of the searches: annealing with reheating, in short rounds.
+"""The cooling schedule and the stopping rule of the searches: annealing with reheating, in rounds.
 
 For K users on N tones, at an effort of 1:
 
     sweeps in a round = K / USERS_PER_SWEEP,    from the shortest round to the longest
-    rounds = min(ROUNDS_PER_USER K, SMALL_PROBLEM_WORK / (K**2 N)**1.5),    or LEAST_SWEEPS in all
+    most rounds = min(ROUNDS_PER_USER K, SMALL_PROBLEM_WORK / (K**2 N)**1.5),    or LEAST_SWEEPS
     highest temperature = FEW_USERS / K,    from HOT_WHEN_LARGE to 1
 
 A round cools from  LEAST_HOT * (highest / LEAST_HOT) ** u  to  COLD,  with u uniform in [0, 1]. So
 some rounds stay near the allocation, and others forget it.
+
+A channel stops sooner once it has gone its *patience*, a number of rounds, without a gain:
+
+    patience = PATIENCE_PER_USER K share**2    on one tone,    and PATIENCE_ON_TONES on several,
+
+where `share` is a typical active link's part of the weighted sum-rate. If two of twenty links carry
+the rate, a better pair may hide anywhere and gain much. If a dozen of fifty do, each round searches
+many neighbourhoods at once, and a miss in one costs little. The effort multiplies both limits.
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, Power
-from jaxspec.kernels.method import Count
+from jaxspec.kernels.block import Block, PerLane, Power
+from jaxspec.kernels.method import Count, Done, Steps
 from jaxspec.moves import draws
 from jaxspec.moves.annealing import Schedule
 
@@ -34,6 +43,12 @@ SHORTEST_WHEN_SMALL = 3  # for fewer users than `USERS_PER_SWEEP`
 COLD, LEAST_HOT = 0.01, 0.06
 # A high temperature lets a small network start afresh, but a large one would only lose by it.
 FEW_USERS, HOT_WHEN_LARGE = 16, 0.12
+# These find the optimum of over 99.5% of Rayleigh channels of up to 20 links, and lose 0.02% of a
+# far longer search on the paper's scenario.
+PATIENCE_PER_USER, PATIENCE_ON_TONES = 20, 32
+LEAST_PATIENCE_ON_TONES = 3  # at any effort, because the first round only finds the prices
+LARGEST_SHARE = 0.55  # A link that sends alone is no harder to beat than a pair.
+LEAST_GAIN = 1e-4  # relative; smaller gains only polish one local maximum
 
 
 def require_effort(effort: float) -> None:
@@ -53,9 +68,7 @@ def plan_round(block: Block, power: Power, effort: float | Array | None, count: 
     left = jnp.asarray(length)
     if effort is not None:
         left = jnp.round(effort * (length * rounds)) - count.astype(power.dtype) * length
-    rates = block.weighted(block.tone_rates(power))
-    # The mean weighted by the rates themselves, so that silent links do not count.
-    typical = lanes.divide(lanes.total(lanes.total(rates**2)), lanes.total(lanes.total(rates)))
+    typical = _typical_rate(block, power)
     most_hot = min(max(FEW_USERS / block.users, HOT_WHEN_LARGE), 1.0)
     hot = LEAST_HOT * (most_hot / LEAST_HOT) ** draws.uniform(count, power.dtype)[0]
     sweeps = jnp.clip(left, 0, length).astype(jnp.int32)
@@ -65,6 +78,33 @@ def plan_round(block: Block, power: Power, effort: float | Array | None, count: 
         cold=COLD * typical,
         first_draw=count * length * block.users,
     )
+
+
+class Record(NamedTuple):
+    """The value at the last gain that counted, and the rounds since."""
+
+    value: PerLane
+    age: Steps
+
+
+def settle(
+    block: Block, record: Record, best: Power, value: PerLane, effort: float | Array
+) -> tuple[Record, Done]:
+    """The record after a round that leaves `best` at `value`, and whether to stop."""
+    gains = value > record.value * (1 + LEAST_GAIN)
+    record = Record(jnp.where(gains, value, record.value), jnp.where(gains, 0, record.age + 1))
+    if block.tones == 1:
+        share = jnp.minimum(lanes.divide(_typical_rate(block, best), value), LARGEST_SHARE)
+        patience = effort * PATIENCE_PER_USER * block.users * share**2
+    else:
+        patience = jnp.maximum(effort * PATIENCE_ON_TONES, LEAST_PATIENCE_ON_TONES)
+    return record, record.age + 1 > patience
+
+
+def _typical_rate(block: Block, power: Power) -> PerLane:
+    """The mean weighted by the rates themselves, so that silent links do not count."""
+    rates = block.weighted(block.tone_rates(power))
+    return lanes.divide(lanes.total(lanes.total(rates**2)), lanes.total(lanes.total(rates)))
 
 
 def _default_plan(users: int, tones: int) -> tuple[int, int]:

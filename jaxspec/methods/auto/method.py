@@ -33,7 +33,8 @@ class Auto(Method):
     tone. The five methods ignore those rules, so it may end below them.
 
     Attributes:
-        effort: the length of the search, as a multiple of the default.
+        effort: the length of the search, as a multiple of the default. It scales both the most
+            rounds, and the number without a gain after which a channel stops.
     """
 
     effort: float = 1.0

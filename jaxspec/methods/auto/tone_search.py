@@ -13,9 +13,12 @@ spectrum balancing, where each tone is searched on a grid. One round:
 3. restores the budgets by priced water-filling, which also gives the next prices;
 4. keeps the result unless it is well below the incumbent, the best allocation so far: the
    record-to-record rule.
+
+One tone needs only step 1, since its cap keeps the budget. `moves.rounds` says when to stop.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -24,25 +27,26 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
-from jaxspec.kernels.method import Count, Done, Method, Start
+from jaxspec.kernels.method import Count, Done, Method, OneAtATime, Start
 from jaxspec.kkt.newton import Candidate, keep_if_better
 from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.fp import FP
-from jaxspec.methods.hybrid import best_outcome
+from jaxspec.methods.hybrid import best_of
 from jaxspec.methods.iwfa import IWFA
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
 from jaxspec.methods.wmmse import WMMSE
 from jaxspec.moves import draws, rounds
 from jaxspec.moves.annealing import anneal
 from jaxspec.moves.pricing import priced_sweeps
+from jaxspec.moves.switching import full_power
 
 PerTone = Float[Array, "N lanes"]
 
-# The last is WMMSE: FP takes the same steps, and spares the test after each.
-SEEDS = (DualDecomposition(), IWFA(), LocalSearchA(), LocalSearchB(), FP(max_steps=WMMSE.max_steps))
+_WMMSE = FP(max_steps=WMMSE.max_steps)  # FP takes the same steps, and spares the test after each.
+SEEDS = (DualDecomposition(), IWFA(), LocalSearchA(), LocalSearchB(), _WMMSE)
 
 # Of priced water-filling, in steps 1 and 3. They need only rank allocations; the climb comes last.
-POLISHING_SWEEPS, REPAIR_SWEEPS = 2, 3
+POLISHING_SWEEPS, REPAIR_SWEEPS = 2, 1
 # The allocation may stray this far below the incumbent, in nats a unit weight. Two users can trade
 # tones only by way of a worse allocation.
 LARGEST_LOSS = 0.5
@@ -60,15 +64,16 @@ class SearchState(NamedTuple):
     power: Power
     price: PerUser
     tone_bests: Power
+    record: rounds.Record
 
 
 @dataclasses.dataclass(frozen=True)
-class ToneSearch(Method):
+class ToneSearch(OneAtATime):
     """Search from the best of `SEEDS`, and never end below it. A step is a round."""
 
     effort: float
 
-    lockstep = True
+    typical_steps = rounds.PATIENCE_ON_TONES + 4
     traced_settings = ("effort",)
 
     def prerequisites(self) -> tuple[Method, ...]:
@@ -77,48 +82,81 @@ class ToneSearch(Method):
     def steps_allowed(self, users: int, tones: int) -> int:
         return rounds.count_rounds(self.effort, users, tones)
 
+    def runs_alone(self, users: int, tones: int) -> bool:
+        return tones == 1  # Several tones fill the vectors, but one walk gains from branching.
+
     def start(self, block: Block, given: Start) -> SearchState:
-        power = best_outcome(block, given.earlier).power
+        return self.start_from(block, [seed.power for seed in given.earlier])
+
+    def start_from(self, block: Block, seeds: Sequence[Power]) -> SearchState:
+        stacked = jnp.stack(seeds)
+        value, winner = best_of(block, stacked)
+        power = lanes.pick(stacked, winner)
         return SearchState(
-            incumbent=Candidate(power, block.weighted_sum_rate(power)),
+            incumbent=Candidate(power, value),
             power=power,
-            price=jnp.zeros_like(block.budget),  # One tone needs none: its cap keeps the budget.
+            price=jnp.zeros_like(block.budget),
             tone_bests=power,
+            record=rounds.Record(value, jnp.zeros(value.shape, jnp.int32)),
         )
 
     def step(self, block: Block, state: SearchState, count: Count) -> tuple[SearchState, Done]:
-        weights = own_weights(block)
-        unit = lanes.largest(weights)
         schedule = rounds.plan_round(block, state.power, self.effort, count)
         trial = anneal(block, state.power, state.price, schedule)
         trial, _ = priced_sweeps(
-            block, trial, weights, state.price, POLISHING_SWEEPS, keep_budgets=False
+            block, trial, own_weights(block), state.price, POLISHING_SWEEPS, keep_budgets=False
         )
-        remembered, tried, current = jax.lax.map(
-            lambda power: _lagrangian(block, power, state.price),
-            jnp.stack([state.tone_bests, trial, state.power]),
-        )
-        better = tried > remembered + LEAST_TO_REMEMBER * unit
-        tone_bests = jnp.where(better, trial, state.tone_bests)
-        gain = jnp.where(better, tried, remembered) - current
-
-        has_prices = (count > 0) | (block.tones == 1)  # The first round's step 3 finds them.
-        power = jnp.where(has_prices & _to_copy(gain, unit, count), tone_bests, state.power)
-        price = state.price
-        if block.tones > 1:
-            power, price = priced_sweeps(block, power, weights, price, REPAIR_SWEEPS)
-
-        found = Candidate(power, block.weighted_sum_rate(power))
-        # The square makes a large loss rare.
-        allowed_loss = LARGEST_LOSS * unit * draws.uniform(count, unit.dtype)[_LOSS] ** 2
-        accepted = ~has_prices | (found.value > state.incumbent.value - allowed_loss)
-        power, price = lanes.choose(accepted, (power, price), (state.power, state.price))
-        incumbent = keep_if_better(state.incumbent, found)
-        new = SearchState(incumbent=incumbent, power=power, price=price, tone_bests=tone_bests)
-        return new, jnp.zeros_like(accepted)
+        if block.tones == 1:
+            best = keep_if_better(state.incumbent, Candidate(trial, block.weighted_sum_rate(trial)))
+            state = state._replace(incumbent=best, power=best.power)
+        else:
+            state = _adopt_tones(block, state, trial, count)
+        record, done = rounds.settle(block, state.record, *state.incumbent, self.effort)
+        return state._replace(record=record), done
 
     def finish(self, block: Block, state: SearchState) -> Power:
         return state.incumbent.power
+
+
+@dataclasses.dataclass(frozen=True)
+class OneToneSearch(ToneSearch):
+    """On one tone `iwfa` is full power, and no FDMA method beats the best link alone."""
+
+    traced_settings = ("effort",)
+
+    def prerequisites(self) -> tuple[Method, ...]:
+        return (_WMMSE,)
+
+    def start(self, block: Block, given: Start) -> SearchState:
+        full = full_power(block)
+        strongest = lanes.first_largest(block.weighted(block.rates_over(full, block.noise)))
+        alone = jnp.where(lanes.one_hot(strongest, block.users), full, 0)
+        return self.start_from(block, (alone, full, given.earlier[0].power))
+
+
+def _adopt_tones(block: Block, state: SearchState, trial: Power, count: Count) -> SearchState:
+    """Steps 2 to 4."""
+    weights = own_weights(block)
+    unit = lanes.largest(weights)
+    remembered, tried, current = jax.lax.map(
+        lambda power: _lagrangian(block, power, state.price),
+        jnp.stack([state.tone_bests, trial, state.power]),
+    )
+    better = tried > remembered + LEAST_TO_REMEMBER * unit
+    tone_bests = jnp.where(better, trial, state.tone_bests)
+    gain = jnp.where(better, tried, remembered) - current
+
+    has_prices = count > 0  # The first round's step 3 finds them.
+    power = jnp.where(has_prices & _to_copy(gain, unit, count), tone_bests, state.power)
+    power, price = priced_sweeps(block, power, weights, state.price, REPAIR_SWEEPS)
+
+    found = Candidate(power, block.weighted_sum_rate(power))
+    # The square makes a large loss rare.
+    allowed_loss = LARGEST_LOSS * unit * draws.uniform(count, unit.dtype)[_LOSS] ** 2
+    accepted = ~has_prices | (found.value > state.incumbent.value - allowed_loss)
+    power, price = lanes.choose(accepted, (power, price), (state.power, state.price))
+    incumbent = keep_if_better(state.incumbent, found)
+    return state._replace(incumbent=incumbent, power=power, price=price, tone_bests=tone_bests)
 
 
 def _lagrangian(block: Block, power: Power, price: PerUser) -> PerTone:

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxspec.kernels.block import Block, own_weights
-from jaxspec.kernels.method import Method, Outcome, Start
+from jaxspec.kernels.method import Method, Start
 from jaxspec.methods.auto.tone_search import SearchState, ToneSearch
 from jaxspec.moves.pricing import priced_sweeps
 from jaxspec.moves.starts import first_power
@@ -30,6 +30,4 @@ class WarmSearch(ToneSearch):
             priced_sweeps(block, power, own_weights(block), no_price, SWEEPS)[0]
             for power in (warm, first_power(block, Start()))
         )
-        unused = jnp.zeros(warm.shape[-1], jnp.int32)
-        seeds = tuple(Outcome(power, unused > 0, unused) for power in (warm, *swept))
-        return super().start(block, Start(earlier=seeds))
+        return self.start_from(block, (warm, *swept))
