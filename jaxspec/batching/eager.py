@@ -50,7 +50,10 @@ def reporting_to(advance: Callable[[int], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def run_now(job: Job, shared: Any, rows: Any, rank: int, compile_only: bool = False) -> Any:
+def run_now(
+    job: Job, shared: Any, rows: Any, rank: int, compile_only: bool = False, to_host: bool = False
+) -> Any:
+    """With `to_host` the results are NumPy arrays, which a loop on the host gets sooner."""
     leaves, structure = jax.tree.flatten(rows)
     batch = leaves[0].shape[:rank]
     store = HostStore(leaves, rank) if limits().is_cpu else DeviceStore(leaves, rank)
@@ -77,7 +80,7 @@ def run_now(job: Job, shared: Any, rows: Any, rank: int, compile_only: bool = Fa
     if compile_only:
         return run_chunk(0, 0, 0)
     _Schedule(math.prod(batch), layout, workers, pace).run(run_chunk)
-    return store.joined(batch)
+    return store.on_host(batch) if to_host else store.joined(batch)
 
 
 def _in_one_part(kernel: Any, static: Any, shared: Any, chunk: Any, run: Callable[..., Any]) -> Any:

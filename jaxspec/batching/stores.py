@@ -43,9 +43,11 @@ class HostStore:
         for whole, part in zip(self.results, leaves, strict=True):
             whole[first : first + count] = np.asarray(part)[:count]
 
+    def on_host(self, batch: tuple[int, ...]) -> Any:
+        return self.structure.unflatten([x.reshape(batch + x.shape[1:]) for x in self.results])
+
     def joined(self, batch: tuple[int, ...]) -> Any:
-        shaped = [x.reshape(batch + x.shape[1:]) for x in self.results]
-        return self.structure.unflatten(jax.device_put(shaped, self.home, may_alias=True))
+        return jax.device_put(self.on_host(batch), self.home, may_alias=True)
 
 
 class DeviceStore:
@@ -69,6 +71,9 @@ class DeviceStore:
     def keep(self, first: int, count: int, results: Any) -> None:
         part = jax.device_put(jax.tree.map(lambda x: x[:count], results), self.devices[0])
         self.parts[first] = jax.block_until_ready(part)
+
+    def on_host(self, batch: tuple[int, ...]) -> Any:
+        return jax.device_get(self.joined(batch))
 
     def joined(self, batch: tuple[int, ...]) -> Any:
         def join(*parts: jax.Array) -> jax.Array:

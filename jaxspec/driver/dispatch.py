@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxspec.batching import rows
+from jaxspec.batching.eager import run_now
 from jaxspec.batching.entry import compile_ahead, map_batch
 from jaxspec.batching.layout import Job
 from jaxspec.driver.loop import Channels, Inputs, Run, Seed, load, run_stage
@@ -27,6 +28,12 @@ MOST_REGROUPED_STAGES = 4
 def dispatch(request: Request, inputs: Inputs) -> Solution:
     job, numbers = make_job(request, inputs.problem)
     return map_batch(job, numbers, inputs, len(inputs.problem.batch_shape))
+
+
+def dispatch_on_host(request: Request, inputs: Inputs) -> Solution:
+    """`dispatch` from NumPy arrays to NumPy arrays."""
+    job, numbers = make_job(request, inputs.problem)
+    return run_now(job, numbers, inputs, len(inputs.problem.batch_shape), to_host=True)
 
 
 def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ...]]:

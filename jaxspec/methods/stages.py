@@ -22,7 +22,7 @@ exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and
 the assignment that `auto` found.
 
 In a slot of a schedule, `WarmSearch` takes the place of the first row, with no climb, and every
-search gets `SLOT_EFFORT` of its effort.
+search gets only a share of the effort.
 
 `priced` is the climb alone: `Priced` for the plain sum-rate, and else `MultiplierClimb`. `gradient`
 takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. The methods
@@ -57,8 +57,9 @@ from jaxspec.methods.whole_bits.method import LeastPowerBits, WholeBits
 from jaxspec.model.constraints import constraints_of, is_exclusive
 from jaxspec.model.problem import Problem, without_constraints
 
-# The share of its effort that `auto` spends on a slot of a schedule.
-SLOT_EFFORT = 0.15
+# The shares of its effort that `auto` spends on a slot of a schedule: in `WarmSearch`, which stops
+# once it has settled, and in the searches under a constraint, which do not.
+WARM_EFFORT, SLOT_EFFORT = 0.3, 0.15
 
 
 class Stage(NamedTuple):
@@ -118,8 +119,7 @@ def slot_stages(method: Method, problem: Problem) -> Stage:
         )
     if type(method) is not Auto:
         return stages_of(method, None, problem)
-    effort = SLOT_EFFORT * method.effort
-    plain = Stage(WarmSearch(effort))
+    effort, plain = SLOT_EFFORT * method.effort, Stage(WarmSearch(WARM_EFFORT * method.effort))
     return _auto(effort, SumRate(), problem, plain) if constraints_of(problem) else plain
 
 

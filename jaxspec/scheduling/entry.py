@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxspec.batching.entry import is_staged
 from jaxspec.batching.progress import progress_bar
-from jaxspec.driver.dispatch import dispatch
+from jaxspec.driver.dispatch import dispatch_on_host
 from jaxspec.driver.loop import Inputs
 from jaxspec.driver.plan import Request
 from jaxspec.goals.names import GoalLike, as_goal, name_of
@@ -94,12 +94,15 @@ def schedule(
     power = np.empty((networks, count, problem.tones, problem.users), problem.noise.dtype)
     rates = np.empty((networks, count, problem.users), problem.noise.dtype)
     with np.errstate(all="ignore"), progress_bar(progress, "schedule", count, "slots") as bar:
-        require_concave(demand.goal, _rates_alone(channels, 0), demand.weights)
+        alone = _rates_alone(channels, 0)
+        require_concave(demand.goal, alone, demand.weights)
         for slot in range(count):
-            alone = _rates_alone(channels, slot)
+            if slot and slots is None:  # Otherwise the channel repeats.
+                alone = _rates_alone(channels, slot)
             weights, log_weights, is_finite = weigh(demand, now, alone)
             start: Any = best_recent(now, weights) if type(method) is Auto else None
-            solution = dispatch(request, Inputs(_in_slot(channels, slot, weights), start, None))
+            inputs = Inputs(_in_slot(channels, slot, weights), start, None)
+            solution = dispatch_on_host(request, inputs)
             power[:, slot], rates[:, slot] = solution.power, solution.rates
             status = np.asarray(solution.status)
             status = np.where(is_finite | (status > Status.MAX_STEPS), status, Status.NOT_FINITE)
