@@ -1,0 +1,84 @@
+"""`auto` spends on each channel only the rounds that it needs, and loses nothing by that."""
+
+import itertools
+
+import cases
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxspec as js
+from jaxspec.methods.auto.tone_search import OneToneSearch, ToneSearch
+
+SEEDS = ("iwfa", "dual-b", "local-a", "local-b", "wmmse")
+
+
+def rayleigh(count, links, seed=0):
+    return np.random.default_rng(seed).exponential(size=(count, 1, links, links))
+
+
+def test_a_crowded_network_gets_more_rounds_than_a_sparse_one():
+    gains = rayleigh(64, 8)
+    gains[:32] *= np.eye(8) + 1e-4
+    steps = js.solve(js.Problem.from_gains(gains, 0.01, 1.0), OneToneSearch(1.0)).steps
+    assert 4 * steps[:32].max() < steps[32:].min()
+    assert steps.max() < OneToneSearch(1.0).steps_allowed(8, 1) / 2
+
+
+def test_on_several_tones_a_channel_goes_on_only_while_it_gains():
+    search = ToneSearch(1.0)
+    solution = jax.device_get(js.solve(cases.paper_channels(), search, history=True))
+    assert len(np.unique(solution.steps)) > 5
+    assert solution.steps.mean() < search.steps_allowed(4, 12) / 2
+    for steps, values in zip(solution.steps, solution.history["objective"], strict=True):
+        assert values[steps - 1] <= values[steps - 30] * (1 + 1e-4)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_on_one_tone_the_closed_forms_are_as_good_as_the_seeds(seed):
+    rng = np.random.default_rng(seed)
+    gains = rayleigh(64, 8, seed) * 10 ** rng.uniform(-3, 1, (64, 1, 1, 1))
+    gains[:, 0, range(8), range(8)] = rng.exponential(size=(64, 8))
+
+    def some_zero(*shape):
+        return rng.uniform(0.1, 2, shape) * (rng.random(shape) > 0.15)
+
+    problem = js.Problem.from_gains(
+        gains, 0.01, some_zero(64, 8), weights=some_zero(64, 8), mask=some_zero(64, 1, 8)
+    )
+    ours = js.solve(problem, js.Auto(effort=0)).objective
+    for name in SEEDS:
+        assert (ours >= js.solve(problem, name).objective * (1 - 1e-12)).all(), name
+
+
+@pytest.mark.slow
+def test_a_channel_stops_alike_alone_in_a_batch_and_side_by_side():
+    class SideBySide(OneToneSearch):
+        """As a GPU runs it, and as a caller's program may."""
+
+        def runs_alone(self, users, tones):
+            return False
+
+    problem = js.Problem.from_gains(rayleigh(64, 8), 0.01, 1.0)
+    whole = js.solve(problem, OneToneSearch(1.0))
+    for part, search in ((slice(5, 6), OneToneSearch(1.0)), (slice(20, 60), SideBySide(1.0))):
+        found = js.solve(problem[part], search)
+        np.testing.assert_array_equal(found.steps, whole.steps[part])
+        np.testing.assert_allclose(found.power, whole.power[part], atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("links", [5, 14, 20])
+def test_auto_finds_the_best_set_of_rayleigh_links(links):
+    gains = rayleigh(1024, links, seed=links)[:, 0]
+    best = np.zeros(len(gains))
+    for size in range(1, 5):  # At this noise, five links never share the tone well.
+        for on in map(list, itertools.combinations(range(links), size)):
+            among = gains[:, on][:, :, on]
+            heard = 0.01 + among.sum(1)
+            rates = np.log2(heard / (heard - np.einsum("bkk->bk", among)))
+            best = np.maximum(best, rates.sum(1))
+    ours = js.solve(js.Problem.from_gains(gains[:, None], 0.01, 1.0)).sum_rate / np.log(2)
+    assert np.mean(ours > best - 0.01) > 0.99
