@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jaxspec as js
@@ -24,11 +25,18 @@ def timed(name, call):
     return result
 
 power = timed("auto, 48 channels", lambda: js.solve(many)).power
+others = ("iwfa", "local-b", "dual-b", "hybrid", "priced")
+timed("five more methods", lambda: [js.solve(many, method) for method in others])
 timed("check, 48 channels", lambda: js.check(many, power))
 timed("auto, 37 channels", lambda: js.solve(fewer))
 timed("auto, effort 2", lambda: js.solve(many, js.Auto(effort=2)))
 print(json.dumps(seconds))
 """
+
+
+def _readme_example() -> str:
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    return readme.split("```python")[1].split("```")[0]
 
 
 def measure(checkout: Path) -> dict[str, float]:
@@ -44,14 +52,18 @@ def measure(checkout: Path) -> dict[str, float]:
             return done.stdout
 
         seconds = json.loads(python("-c", SESSION))
-        timings = js.time_calls({"jaxspec compare": lambda: python("-m", "jaxspec", "compare")}, 0)
+        programs = {
+            "the README's example": partial(python, "-c", _readme_example()),
+            "jaxspec compare": partial(python, "-m", "jaxspec", "compare"),
+        }
+        timings = js.time_calls(programs, 0)
     return seconds | {name: timing.first for name, timing in timings.items()}
 
 
 def first_calls(beside: Path | None) -> None:
-    print("Seconds for each call in turn, in a new process with no cache; then a whole command.")
+    print("Seconds for each call in turn, in a new process with no cache; then whole programs.")
     ours = measure(Path(js.__file__).parents[1])
     theirs = measure(beside) if beside else {}
     for name, seconds in ours.items():
         other = f"{theirs[name]:8.2f} in {beside}: {seconds / theirs[name]:.2f}" if theirs else ""
-        print(f"  {name:20}{seconds:7.2f}{other}")
+        print(f"  {name:22}{seconds:7.2f}{other}")

@@ -65,18 +65,18 @@ def _numpy_loop(name: str, arrays: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def other_methods(baseline: ModuleType, channels: int, repeats: int) -> None:
-    problem = draw(channels // 32)
+    problem = draw(channels // 16)
     five = baseline.methods(*baseline_inputs(problem)).values()
     calls = {"numba": lambda: [call() for call in five]}
     calls |= {m: partial(js.solve, problem, m) for m in js.METHODS if m not in js.PAPER_METHODS}
     runs = race(calls, max(1, repeats // 3))
     together = runs.pop("numba").best
-    print(f"The other methods on {channels // 32:,} channels. Cost is over Numba's five together,")
-    print(f"{together / (channels // 32) * MICRO:.1f} us a channel (target for auto: at most 100).")
+    print(f"The other methods on {channels // 16:,} channels. Cost is over Numba's five together,")
+    print(f"{together / (channels // 16) * MICRO:.1f} us a channel (target for auto: at most 20).")
     print("method      us/channel    cost  compile     nats")
     for name, run in runs.items():
         print(
-            f"{name:11}{run.best / (channels // 32) * MICRO:11.1f}{run.best / together:8.1f}"
+            f"{name:11}{run.best / (channels // 16) * MICRO:11.1f}{run.best / together:8.1f}"
             f"{run.first - run.best:7.1f} s{run.result.sum_rate.mean():9.2f}"
         )
 
