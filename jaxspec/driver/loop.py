@@ -20,7 +20,7 @@ from jaxspec.driver.plan import Numbers, Outline, Slot
 from jaxspec.driver.stepping import Ending, Progress, Result
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, as_block, on_assignment, to_lanes
-from jaxspec.kernels.method import Count, Done, OneAtATime, Outcome, Resumable, Start
+from jaxspec.kernels.method import Count, Done, Outcome, Resumable, Start
 from jaxspec.model.problem import Problem, is_valid
 from jaxspec.model.validation import NON_NEGATIVE
 
@@ -56,7 +56,7 @@ def run_stage(
 ) -> Result:
     """The kernel of one stage: see `Job`."""
     run = Run(outline, numbers)
-    if run.is_alone(channels.inputs.problem):
+    if outline.alone and limits().is_cpu:
         width = 1
     if run.regroups(width, len(channels.valid)):
         return _in_rounds(run, channels, width, live)
@@ -87,10 +87,6 @@ class Run:
     def __init__(self, outline: Outline, numbers: Numbers) -> None:
         self.outline, self.method = outline, outline.method(numbers)
         self.cap: Any = outline.cap.read(numbers) if isinstance(outline.cap, Slot) else outline.cap
-
-    def is_alone(self, problem: Problem) -> bool:
-        method, size = self.method, (problem.users, problem.tones)
-        return isinstance(method, OneAtATime) and method.runs_alone(*size) and limits().is_cpu
 
     def regroups(self, width: int, size: int) -> bool:
         return 1 < width < size and not self.method.lockstep and not isinstance(self.cap, int)

@@ -51,6 +51,7 @@ class Outline(NamedTuple):
     is_search: bool
     whole_bits: bool
     keeps_assignment: bool
+    alone: bool
     history: bool
     key_impl: Any
 
@@ -99,6 +100,7 @@ def make_plan(
                 is_search=stage.is_search,
                 whole_bits=stage.whole_bits,
                 keeps_assignment=stage.keeps_assignment,
+                alone=stage.alone,
                 history=history,
                 key_impl=request.key_impl,
             )

@@ -142,13 +142,6 @@ class GoalMethod(Method):
         return self.goal.is_linear
 
 
-class OneAtATime(Method):
-    """A stage that a CPU may run faster on one channel at a time than on a block of them."""
-
-    def runs_alone(self, users: int, tones: int) -> bool:
-        return True
-
-
 class Resumable(Method):
     """A stage that can go on from another's answer, with more than its power."""
 

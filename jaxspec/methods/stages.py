@@ -73,6 +73,8 @@ class Stage(NamedTuple):
         whole_bits: whether its rates are whole bits, so that it must pass a target to meet it.
         keeps_assignment: whether only the powers that its seed has on may be on. It is shown
             that as a mask, in place of `max_tones` and `orthogonal`.
+        alone: whether a CPU gives it one channel at a time. On one tone the annealer then branches,
+            and no channel waits for another. `GoalSearch` fills the lanes with its own replicas.
     """
 
     method: Method
@@ -82,6 +84,7 @@ class Stage(NamedTuple):
     is_search: bool = False
     whole_bits: bool = False
     keeps_assignment: bool = False
+    alone: bool = False
 
 
 def stages_of(method: Method, goal: Goal | None, problem: Problem) -> Stage:
@@ -119,7 +122,8 @@ def slot_stages(method: Method, problem: Problem) -> Stage:
         )
     if type(method) is not Auto:
         return stages_of(method, None, problem)
-    effort, plain = SLOT_EFFORT * method.effort, Stage(WarmSearch(WARM_EFFORT * method.effort))
+    plain = Stage(WarmSearch(WARM_EFFORT * method.effort), alone=problem.tones == 1)
+    effort = SLOT_EFFORT * method.effort
     return _auto(effort, SumRate(), problem, plain) if constraints_of(problem) else plain
 
 
@@ -135,9 +139,7 @@ def _auto(effort: float, goal: Goal, problem: Problem, plain: Stage | None = Non
             return _climb(goal, problem)
     free = without_constraints(problem)
     if plain is None:
-        kind = OneToneSearch if problem.tones == 1 else ToneSearch
-        tone_search = _as_written(kind(effort), free)._replace(is_search=True)
-        plain = _climb(SumRate(), free, tone_search)
+        plain = _sum_rate(effort, free)
     if goal.is_linear and not constrained:
         return plain
     is_large = needs_price_seed(problem.users, problem.tones)
@@ -151,7 +153,15 @@ def _auto(effort: float, goal: Goal, problem: Problem, plain: Stage | None = Non
     ):
         seed = search._replace(method=PriceSearch(goal=goal, effort=effort))
         search = search._replace(seeds=(), start=seed)
+    search = search._replace(alone=isinstance(search.method, GoalSearch))
     return Stage(MultiplierClimb(goal=goal, after_short_search=is_large), constrained, start=search)
+
+
+def _sum_rate(effort: float, problem: Problem) -> Stage:
+    """The table's first row."""
+    alone = problem.tones == 1
+    search = _as_written(OneToneSearch(effort) if alone else ToneSearch(effort), problem)
+    return Stage(Priced(), start=search._replace(is_search=True, alone=alone), alone=alone)
 
 
 def _is_fdma(problem: Problem) -> bool:

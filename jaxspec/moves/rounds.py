@@ -45,10 +45,10 @@ COLD, LEAST_HOT = 0.01, 0.06
 FEW_USERS, HOT_WHEN_LARGE = 16, 0.12
 # These find the optimum of over 99.5% of Rayleigh channels of up to 20 links, and lose 0.02% of a
 # far longer search on the paper's scenario.
-PATIENCE_PER_USER, PATIENCE_ON_TONES = 20, 32
+PATIENCE_PER_USER, PATIENCE_ON_TONES = 18, 32
 LEAST_PATIENCE_ON_TONES = 3  # at any effort, because the first round only finds the prices
-LARGEST_SHARE = 0.55  # A link that sends alone is no harder to beat than a pair.
-LEAST_GAIN = 1e-4  # relative; smaller gains only polish one local maximum
+LARGEST_SHARE = 0.58  # A link that sends alone is no harder to beat than a pair.
+LEAST_GAIN = 2e-4  # relative; smaller gains only polish one local maximum
 
 
 def require_effort(effort: float) -> None:

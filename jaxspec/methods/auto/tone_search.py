@@ -27,7 +27,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
-from jaxspec.kernels.method import Count, Done, Method, OneAtATime, Start
+from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.newton import Candidate, keep_if_better
 from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.fp import FP
@@ -68,7 +68,7 @@ class SearchState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ToneSearch(OneAtATime):
+class ToneSearch(Method):
     """Search from the best of `SEEDS`, and never end below it. A step is a round."""
 
     effort: float
@@ -81,9 +81,6 @@ class ToneSearch(OneAtATime):
 
     def steps_allowed(self, users: int, tones: int) -> int:
         return rounds.count_rounds(self.effort, users, tones)
-
-    def runs_alone(self, users: int, tones: int) -> bool:
-        return tones == 1  # Several tones fill the vectors, but one walk gains from branching.
 
     def start(self, block: Block, given: Start) -> SearchState:
         return self.start_from(block, [seed.power for seed in given.earlier])

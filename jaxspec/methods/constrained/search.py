@@ -32,7 +32,7 @@ from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.limits import most_power
-from jaxspec.kernels.method import Count, GoalMethod, OneAtATime, Resumable, Start
+from jaxspec.kernels.method import Count, GoalMethod, Resumable, Start
 from jaxspec.kkt.constrained.lagrangian import Duals, first_duals, upper_bounds
 from jaxspec.methods.constrained import annealed, cooling
 from jaxspec.methods.constrained.incumbent import Incumbent, assess, best_lane, least_powers
@@ -82,11 +82,8 @@ class _Found(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class GoalSearch(GoalMethod, Resumable, OneAtATime):
-    """It never ends below its start or a seed. Its `info` is duals for `MultiplierClimb`.
-
-    It fills the lanes with copies of one channel, so a block's padding would cost full price.
-    """
+class GoalSearch(GoalMethod, Resumable):
+    """It never ends below its start or a seed. Its `info` is duals for `MultiplierClimb`."""
 
     goal: Goal
     effort: float
