@@ -10,7 +10,7 @@ from _common import look, options, save, timed, titled
 import jaxspec as js
 
 REL_GAP = 1e-3
-EFFORTS = (0.02, 0.2)
+EFFORTS = (0.1, 0.3)
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """Run a job on known values: threads take chunks of a fixed size until none is left.
 
+JAX sees all of a CPU's cores as one device, so the threads are what spreads a batch over them.
 Cutting and joining happen outside compiled code, so a new batch size compiles nothing.
 """
 

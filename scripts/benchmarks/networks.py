@@ -29,7 +29,7 @@ def numpy_fp(
     return power
 
 
-def _d2d(layouts: int, links: int, **settings: tuple[float, float]) -> js.Problem:
+def d2d(layouts: int, links: int, **settings: tuple[float, float]) -> js.Problem:
     side = 500 * (links / 50) ** 0.5
     return js.scenarios.d2d(jax.random.key(0), layouts, links, side, **settings)
 
@@ -59,7 +59,7 @@ def _fp(repeats: int) -> None:
     print("100 steps of FP on D2D layouts, in us per layout. Target: no slower than Numba.")
     print("links  layouts    NumPy    Numba       fp  fp's time over Numba's")
     for links, layouts in ((10, 4096), (20, 2048), (50, 512), (200, 32), (1000, 2)):
-        problem = _d2d(layouts, links)
+        problem = d2d(layouts, links)
         calls = {
             "numpy": partial(numpy_fp, *_arrays(problem)),
             "numba": partial(compiled_networks.fp, *_in_shares(problem)),
@@ -85,12 +85,12 @@ def _one_tone(repeats: int) -> None:
         "network         layouts    auto annealer  over NumPy FP      FP   WMMSE  annealer     long"
     )
     cases = {
-        "10 links": _d2d(512, 10),
-        "20 links": _d2d(256, 20),
-        "50 links": _d2d(64, 50),
-        "200 links": _d2d(16, 200),
-        "1,000 links": _d2d(2, 1000),
-        "50 long links": _d2d(64, 50, reach=(30, 70)),
+        "10 links": d2d(512, 10),
+        "20 links": d2d(256, 20),
+        "50 links": d2d(64, 50),
+        "200 links": d2d(16, 200),
+        "1,000 links": d2d(2, 1000),
+        "50 long links": d2d(64, 50, reach=(30, 70)),
         "30 Gaussian": js.scenarios.gaussian(jax.random.key(0), 64, 30, noise=0.1),
     }
     for name, problem in cases.items():

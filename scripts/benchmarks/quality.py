@@ -7,11 +7,16 @@ import jax
 import numpy as np
 
 import jaxspec as js
+from benchmarks.networks import d2d
 from benchmarks.timing import race
 
 
-def certificates(baseline: ModuleType, channels: int, repeats: int) -> None:
-    count = channels // 512
+def certificates(_: ModuleType, channels: int, repeats: int) -> None:
+    _small(channels // 512, repeats)
+    _large(layouts=4 if repeats >= 3 else 1)
+
+
+def _small(count: int, repeats: int) -> None:
     print(f"auto on {count} channels a row, checked and certified.")
     print("channels                asked  local maxima  proved  s/channel  check: us/channel")
     cases = {
@@ -30,3 +35,17 @@ def certificates(baseline: ModuleType, channels: int, repeats: int) -> None:
             f"{name:22}{asked:7.1%}{maxima:14.1%}{np.mean(certificate.rel_gap <= asked):8.1%}"
             f"{seconds / count:11.3f}{checking / count * 1e6:19.0f}"
         )
+
+
+def _large(layouts: int) -> None:
+    print("\nThe gap that is left above auto on larger networks, when 1% is asked.")
+    print("network          channels  least gap  largest gap  s/channel")
+    sizes = {10: 4 * layouts, 20: layouts, 50: layouts, 200: 1, 1000: 1}
+    cases = {f"{links:,} D2D links": d2d(count, links) for links, count in sizes.items()}
+    cases["25 VDSL lines"] = js.scenarios.dsl(0, np.linspace(0.3, 1.2, 25), service="vdsl-up")
+    for name, problem in cases.items():
+        call = partial(js.certify, problem, js.solve(problem).power, 0.01)
+        certificate, seconds, _ = race({name: call}, 0)[name]
+        gaps = np.ravel(certificate.rel_gap)
+        cells = f"{gaps.min():11.1%}{gaps.max():13.1%}{seconds / len(gaps):11.2f}"
+        print(f"{name:17}{len(gaps):8}{cells}", flush=True)
