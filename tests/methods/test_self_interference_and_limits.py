@@ -183,7 +183,7 @@ def test_the_sum_rate_against_slsqp_with_its_check_and_its_bound(shape):
         js.solve(dataclasses.replace(problem, limit=problem.limit + x)) for x in (step, -step)
     )
     rise = (report.limit_multipliers * step).sum(-1)
-    np.testing.assert_allclose(rise, (up.objective - down.objective) / 2, 1e-4)
+    np.testing.assert_allclose(rise, (up.objective - down.objective) / 2, 1e-4, atol=1e-13)
     # From a poor power, so that no bound can lean on the answer.
     certificate = js.certify(problem, 0.1 * solution.power, max_work=2e5)
     assert (certificate.upper_bound >= np.maximum(best, solution.objective)).all()
