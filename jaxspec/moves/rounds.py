@@ -5,9 +5,10 @@ For K users on N tones, at an effort of 1:
     sweeps in a round = K / USERS_PER_SWEEP,    from the shortest round to the longest
     most rounds = min(ROUNDS_PER_USER K, SMALL_PROBLEM_WORK / (K**2 N)**1.5),    or LEAST_SWEEPS
     highest temperature = FEW_USERS / K,    from HOT_WHEN_LARGE to 1
+    lowest temperature = LEAST_HOT,    and on several tones at least highest / RANGE_ON_TONES
 
-A round cools from  LEAST_HOT * (highest / LEAST_HOT) ** u  to  COLD,  with u uniform in [0, 1]. So
-some rounds stay near the allocation, and others forget it.
+A round cools from  lowest * (highest / lowest) ** u  to  COLD,  with u uniform in [0, 1]. So some
+rounds stay near the allocation, and others forget it.
 
 A channel stops sooner once it has gone its *patience*, a number of rounds, without a gain:
 
@@ -41,9 +42,10 @@ SHORTEST_ROUND, LONGEST_ROUND = 5, 50
 SHORTEST_WHEN_SMALL = 3  # for fewer users than `USERS_PER_SWEEP`
 # Temperatures, in units of an active link's typical rate.
 COLD, LEAST_HOT = 0.01, 0.06
+RANGE_ON_TONES = 4  # Each tone remembers its best powers, so a cool round seldom adds to them.
 # A high temperature lets a small network start afresh, but a large one would only lose by it.
 FEW_USERS, HOT_WHEN_LARGE = 16, 0.12
-# These find the optimum of over 99.5% of Rayleigh channels of up to 20 links, and lose 0.02% of a
+# These find the optimum of over 99.5% of Rayleigh channels of up to 20 links, and lose 0.01% of a
 # far longer search on the paper's scenario.
 PATIENCE_PER_USER, PATIENCE_ON_TONES = 18, 32
 LEAST_PATIENCE_ON_TONES = 3  # at any effort, because the first round only finds the prices
@@ -70,7 +72,8 @@ def plan_round(block: Block, power: Power, effort: float | Array | None, count: 
         left = jnp.round(effort * (length * rounds)) - count.astype(power.dtype) * length
     typical = _typical_rate(block, power)
     most_hot = min(max(FEW_USERS / block.users, HOT_WHEN_LARGE), 1.0)
-    hot = LEAST_HOT * (most_hot / LEAST_HOT) ** draws.uniform(count, power.dtype)[0]
+    least_hot = LEAST_HOT if block.tones == 1 else max(LEAST_HOT, most_hot / RANGE_ON_TONES)
+    hot = least_hot * (most_hot / least_hot) ** draws.uniform(count, power.dtype)[0]
     sweeps = jnp.clip(left, 0, length).astype(jnp.int32)
     return Schedule(
         sweeps=sweeps,

@@ -48,7 +48,7 @@ parser.add_argument(
     "--baseline",
     type=Path,
     metavar="FILE",
-    help="a Python file to race in place of compiled.py, with the same function `methods`",
+    help="a Python file to time in place of compiled.py, with the same function `methods`",
 )
 parser.add_argument(
     "--beside", type=Path, metavar="FOLDER", help="another checkout, to time its first calls too"
