@@ -12,7 +12,7 @@ import jaxspec as js
 
 KEY = jax.random.key(0)
 LAYOUTS = {50: 64, 200: 16, 1000: 2}
-EFFORTS = (0.03, 0.3, 3.0, 10.0)
+EFFORTS = (0.03, 0.3, 3.0, 10.0)  # beside the default
 # On one tone these all give the tone to the strongest link, so one stands for them.
 SAME_AS_LOCAL_B = ("dual-a", "dual-b", "local-a", "fdma-exact")
 

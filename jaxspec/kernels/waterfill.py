@@ -4,7 +4,8 @@
 
 has the answer p = clip(level - noise, 0, cap). A tone strictly between its bounds is called wet.
 The level comes from pegging, or variable fixing, in finitely many passes (see Patriksson, "A survey
-on the continuous nonlinear resource allocation problem").
+on the continuous nonlinear resource allocation problem"). The usual sort of the tones is avoided,
+because a sort along a short axis does not vectorise.
 """
 
 import jax
