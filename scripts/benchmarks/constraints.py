@@ -36,9 +36,7 @@ def _constrained(problem: js.Problem, cap: float) -> dict[str, js.Problem]:
 
 def constraints(_: ModuleType, channels: int, repeats: int) -> None:
     repeats = max(1, repeats // 3)
-    print(
-        "auto's time over its time without the constraint, and channels not converged."
-    )
+    print("auto's time over its time without the constraint, and channels not converged.")
     print(f"{'channels':24}{'plain (ms)':>11}{'targets':>12}{'cap':>12}{'stations':>12}")
     for name, problem in _cases().items():
         problems = {"plain": problem} | _constrained(
