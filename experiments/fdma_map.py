@@ -36,7 +36,9 @@ def two_users(points, fading):
     """Problems `[snr, crosstalk, trial]`. The SNR is a budget over the noise on half the tones."""
     crosstalk, snr = (10 ** (db / 10) for db in grid(points))
     gains = np.where(np.eye(2, dtype=bool), 1, crosstalk[:, None, None, None, None]) * fading
-    return js.Problem.from_gains(gains, 1.0, snr[:, None, None, None] * fading.shape[1] / 2)
+    budget = snr[:, None, None, None] * fading.shape[1] / 2
+    # The whole batch shape tells `from_gains` that the grid is meant.
+    return js.Problem.from_gains(gains, 1.0, np.broadcast_to(budget, (points, *gains.shape[:2], 2)))
 
 
 def guarantees(problem, assignment):
