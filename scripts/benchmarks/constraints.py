@@ -36,7 +36,9 @@ def _constrained(problem: js.Problem, cap: float) -> dict[str, js.Problem]:
 
 def constraints(_: ModuleType, channels: int, repeats: int) -> None:
     repeats = max(1, repeats // 3)
-    print("auto's time over its time without the constraint, and channels not converged.")
+    print(
+        "auto's time over its time without the constraint (target 5), and channels not converged."
+    )
     print(f"{'channels':24}{'plain (ms)':>11}{'targets':>12}{'cap':>12}{'stations':>12}")
     for name, problem in _cases().items():
         problems = {"plain": problem} | _constrained(
@@ -49,7 +51,7 @@ def constraints(_: ModuleType, channels: int, repeats: int) -> None:
         )
         print(f"{name:24}{plain.best * 1e3:11.1f}", *cells, sep="", flush=True)
 
-    print("\nEach goal's time on 25 VDSL lines, over the plain sum-rate's.")
+    print("\nEach goal's time on 25 VDSL lines, over the plain sum-rate's (target 5).")
     lines = _cases()["25 VDSL lines"]
     calls = {
         "plain": partial(js.solve, lines),
