@@ -45,8 +45,8 @@ COLD, LEAST_HOT = 0.01, 0.06
 RANGE_ON_TONES = 4  # Each tone remembers its best powers, so a cool round seldom adds to them.
 # A high temperature lets a small network start afresh, but a large one would only lose by it.
 FEW_USERS, HOT_WHEN_LARGE = 16, 0.12
-# These find the optimum of over 99.5% of Rayleigh channels of up to 20 links, and lose 0.01% of a
-# far longer search on the paper's scenario.
+# These find the optimum of over 99.5% of Rayleigh channels of up to 20 links, and lose up to 0.02%
+# of a far longer search on the paper's scenario.
 PATIENCE_PER_USER, PATIENCE_ON_TONES = 18, 32
 LEAST_PATIENCE_ON_TONES = 3  # at any effort, because the first round only finds the prices
 LARGEST_SHARE = 0.58  # A link that sends alone is no harder to beat than a pair.
