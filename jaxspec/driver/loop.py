@@ -67,7 +67,7 @@ def run_stage(
 
 def load(channels: Channels, is_live: Done) -> tuple[Block, Done]:
     problem, start, _ = channels.inputs
-    valid = channels.valid & is_live & is_valid(problem)
+    valid = is_live & channels.valid & is_valid(problem)
     if start is not None:
         valid &= NON_NEGATIVE.accepts(start).all((1, 2))
     valid = lanes.stored(valid)

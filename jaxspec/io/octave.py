@@ -136,10 +136,10 @@ def _values(record: _Record, body: list[str], shape: tuple[int, ...]) -> np.ndar
     if len(words) != count * width:
         raise ValueError(f"{where} has {len(words):,} numbers, not {count * width:,}")
     try:
-        table = np.array(["nan" if word == "NA" else word for word in words], float)
+        numbers = np.array(["nan" if word == "NA" else word for word in words], float)
     except ValueError as error:
         raise ValueError(f"{where}: {error}") from None
-    table = table.reshape(count, width)
+    table = numbers.reshape(count, width)
     values = table[:, -2:].copy().view(complex)[:, 0] if "complex" in record.kind else table[:, -1]
     if not (is_sparse or is_diagonal):
         # Only a plain matrix is written row by row.

@@ -54,7 +54,7 @@ def schedule(
     ax = axes_or_new(ax, (7, 5.5))
     above = _split_off_top(ax)
     title = f"Power ({plain(unit or 'unit of the budget')})"
-    image = _draw_power(above, power, slots[0])
+    image = _draw_power(above, power, int(slots[0]))
     ax.figure.colorbar(image, ax=above, location="top", aspect=50, label=title)
     name_ticks(above.yaxis, [str(k) if labels is None else plain(x) for k, x in enumerate(names)])
     marker = "o" if len(slots) == 1 else ""

@@ -130,7 +130,7 @@ def _checked(
 
 def _require_placed(values: Float[Array, "..."]) -> None:
     """Under `jit` the NaN stays, and `solve` reports the trial as invalid."""
-    if not v.is_traced(values) and np.isnan(values).any():
+    if not v.is_traced(values) and np.isnan(np.asarray(values)).any():
         raise ValueError(
             "a receiver found no place inside the square and 1 m from every transmitter; use a "
             "longer side, a shorter reach or fewer links"
