@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 # The settings that a continued run is free to change, and those that pick its channels in time.
 _OF_ONE_RUN = ("slots", "jaxspec", "max_size", "power_unit")
 _OF_TIME = ("file", "variable", "seed", "trials")
+_CHECKED_BY_SCHEDULE = ("goal", "memory")
 
 
 def schedule(
@@ -69,8 +70,8 @@ def schedule(
     networks = _say_what_is_time(reading.problem.batch_shape, slots)
     if not 0 <= channel < networks:
         raise ValueError(f"--channel is {channel}; use an index from 0 to {networks - 1}")
-    if earlier is not None:
-        _warn_of_changes(f"{state}", before | {"goal": earlier.goal}, settings)
+    if "jaxspec" in before:  # A schedule saved from Python has no flags.
+        _warn_of_changes(f"{state}", before, settings)
 
     found = js.schedule(
         reading.problem, slots, goal=aim, method=chosen, memory=memory, state=earlier, progress=True
@@ -124,15 +125,13 @@ def _say_what_is_time(batch: tuple[int, ...], slots: int | None) -> int:
 
 
 def _warn_of_changes(path: str, before: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
-    """A forgotten flag would otherwise go on with another goal, or on other channels."""
+    """A forgotten flag would otherwise go on with another method, or on other channels."""
     now = json.loads(json.dumps(settings))
-    free = {*_OF_ONE_RUN, *(() if settings["slots"] else _OF_TIME)}
-    # Of a schedule saved from Python, only the goal is known.
-    names = [n for n in {**before, **now} if n not in free] if "jaxspec" in before else ["goal"]
+    free = {*_OF_ONE_RUN, *_CHECKED_BY_SCHEDULE, *(() if settings["slots"] else _OF_TIME)}
     changed = [
         f"{name} was {json.dumps(before.get(name))} and is now {json.dumps(now.get(name))}"
-        for name in names
-        if before.get(name) != now.get(name)
+        for name in {**before, **now}
+        if name not in free and before.get(name) != now.get(name)
     ]
     if changed:
         complain(

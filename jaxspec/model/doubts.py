@@ -38,7 +38,11 @@ def warn_if(
     if (conditions := _collected.get()) is not None:
         conditions.append(test())
     elif not is_traced(reads) and test():
-        warnings.warn(message(), stacklevel=_users_level())
+        warn(message())
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=_users_level())
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxspec.model.schedule import Schedule
 from jaxspec.model.solution import Solution
 
 
@@ -21,6 +22,11 @@ def on_host(x: Any) -> Any:
 
 def power_of(x: Any) -> Any:
     """The power of a solution, JAX's or PyTorch's, or else `x` itself with no tensor left."""
+    if isinstance(x, Schedule):
+        raise TypeError(
+            "a Schedule has powers for each slot, and they maximise its goal only together; for "
+            "slot t alone, pass schedule.power[..., t, :, :]"
+        )
     x = on_host(x)
     return x.power if isinstance(x, Solution) else x
 

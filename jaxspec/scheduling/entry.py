@@ -34,7 +34,7 @@ from jaxspec.model.schedule import Schedule, SchedulerState
 from jaxspec.model.solution import Status
 from jaxspec.model.validation import require_count
 from jaxspec.scheduling.slopes import Rows, require_concave, value_at
-from jaxspec.scheduling.state import advanced, best_recent, first_state, resumed
+from jaxspec.scheduling.state import advanced, best_recent, first_state, resumed, warn_of_changes
 from jaxspec.scheduling.weights import Demand, weigh
 
 
@@ -64,7 +64,7 @@ def schedule(
         memory: between 0 and 1, such as 0.99, to take the gradient at the exponential mean
             `memory * mean + (1 - memory) * rate`. By default all slots count alike.
         state: an earlier `Schedule`, or its `state`, to go on from. Two runs then give the same
-            slots as one long run.
+            slots as one long run. A change of `goal` or `memory` gives a warning.
         progress: show a bar, in a terminal or a notebook.
 
     >>> rivals = Problem([[1.0, 1.0]], [[[1.0, 9.0], [9.0, 1.0]]], budget=3.0)
@@ -80,6 +80,8 @@ def schedule(
     batch, count = _batch_and_slots(problem, slots)
     networks = math.prod(batch)
     now = first_state(networks, problem) if state is None else resumed(state, batch, problem)
+    if state is not None:
+        warn_of_changes(state, name_of(chosen), factor)
     channels = _by_slot(problem, networks, count)
     demand = Demand(
         goal=chosen if isinstance(chosen, LeastPower) else chosen.for_problem(problem),

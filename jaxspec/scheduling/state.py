@@ -5,9 +5,11 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxspec.model.doubts import warn
 from jaxspec.model.problem import Problem
 from jaxspec.model.schedule import Schedule, SchedulerState
 from jaxspec.model.solution import Status
+from jaxspec.model.words import printable
 from jaxspec.scheduling.slopes import Rows
 
 Powers = Float[np.ndarray, "rows N K"]
@@ -52,6 +54,20 @@ def resumed(state: object, batch: tuple[int, ...], problem: Problem) -> Schedule
     return SchedulerState(
         *(np.array(x, y.dtype).reshape(y.shape) for x, y in zip(state, like, strict=True))
     )
+
+
+def warn_of_changes(earlier: Schedule | SchedulerState, goal: str, memory: float) -> None:
+    """A forgotten argument would otherwise go on with the default goal or memory, unnoticed."""
+    changes = []
+    if isinstance(earlier, Schedule) and earlier.goal != goal:
+        changes.append(f"the goal {printable(earlier.goal)}, not {printable(goal)}")
+    state = earlier.state if isinstance(earlier, Schedule) else earlier
+    # The window is a geometric series in the memory, so it shows which one was used.
+    window = state.slots if memory == 1 else (1 - memory**state.slots) / (1 - memory)
+    if not np.allclose(state.window, window, rtol=1e-6, atol=0):
+        changes.append("a memory" if memory == 1 else f"another memory than {memory:g}")
+    if changes:
+        warn(f"the earlier slots had {' and '.join(changes)}; to go on unchanged, repeat that")
 
 
 def best_recent(state: SchedulerState, weights: Rows) -> Powers:

@@ -27,8 +27,9 @@ def test_they_take_turns_and_a_saved_run_goes_on(run):
     power = js.io.load_schedule("b.h5").power[:, 0]
     assert power[0].tolist() == [0, 3] and power.sum(0).tolist() == [6, 9]
 
-    err = run(f"{RIVALS} --slots 1 --state b.h5 --goal max-min --memory 0.5").err
-    assert 'goal was "proportional-fair" and is now "max-min"; memory was null' in err
+    err = run(f"{RIVALS} --slots 1 --state b.h5 --goal max-min --memory 0.5 --gap 2").err
+    assert "the goal proportional-fair, not max-min and another memory than 0.5" in err
+    assert "b.h5 had other settings: gap was null and is now" in err and err.count("warning") == 2
 
 
 def test_the_goal_and_the_memory_steer(run):

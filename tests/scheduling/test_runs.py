@@ -2,6 +2,7 @@
 
 import _thread
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -141,3 +142,28 @@ def test_another_networks_state_and_tracing_are_refused():
         js.schedule(rivals(fading(0, 2, 4)), method=METHOD, state=earlier)
     with pytest.raises(ValueError, match="cannot run under jit"):
         jax.jit(lambda problem: js.schedule(problem, 3).power)(rivals())
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        ({"goal": "max-min"}, {}, "had the goal max-min, not proportional-fair;"),
+        ({"memory": 0.99}, {}, "had a memory;"),
+        ({}, {"memory": 0.99}, "had another memory than 0.99;"),
+        ({"memory": 0.9}, {"memory": 0.99}, "had another memory than 0.99;"),
+    ],
+)
+def test_going_on_with_another_goal_or_memory_warns(first, second, message):
+    earlier = js.schedule(rivals(), 3, method=METHOD, **first)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        js.schedule(rivals(), 1, method=METHOD, state=earlier, **first)
+    with pytest.warns(UserWarning, match=message) as caught:
+        js.schedule(rivals(), 1, method=METHOD, state=earlier, **second)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("function", [js.check, js.rates])
+def test_a_schedule_in_place_of_a_power_is_refused_with_advice(function):
+    found = js.schedule(rivals(), 3, method=METHOD)
+    with pytest.raises(TypeError, match=r"pass schedule.power\[..., t, :, :\]"):
+        function(rivals(), found)
