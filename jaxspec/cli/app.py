@@ -85,8 +85,12 @@ def _run(arguments: list[str]) -> int:
 def _explain(error: Exception) -> str:
     # Typer's usage errors have no public base class that all its versions share.
     if hasattr(error, "format_message"):
-        command = getattr(getattr(error, "ctx", None), "command_path", "jaxspec")
-        return f"{error.format_message().rstrip('.')}; see {command} --help"
+        context = getattr(error, "ctx", None)
+        command, said = getattr(context, "command_path", "jaxspec"), error.format_message()
+        if context is not None and said.startswith("Missing argument"):
+            usage = " ".join(context.command.collect_usage_pieces(context))
+            return f"{said.rstrip('.')}; the usage is {command} {usage}"
+        return f"{said.rstrip('.')}; see {command} --help"
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):

@@ -13,6 +13,7 @@ from jaxspec.io.plausibility import direct_snr_db
 from jaxspec.io.unused import listing
 from jaxspec.model import doubts, units
 from jaxspec.model import validation as v
+from jaxspec.model.arguments import as_switch
 from jaxspec.model.axes import STANDARD, Shape, with_tone_and_user
 from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, as_flag, require_whole_constraints
 from jaxspec.model.problem import Problem
@@ -75,7 +76,13 @@ def apply_settings(
     given = constraints.in_force(given)
     if source.normalised and "noise" in given:
         raise ValueError("the noise is already part of this problem; leave out --noise")
-    _require_enough({*given, *stored}, source.unused)
+    present = {*given, *stored}
+    if not as_switch("orthogonal", given.get("orthogonal", stored.get("orthogonal"))):
+        present.discard("orthogonal")
+        if "station" in stored and "station_budget" not in present and not source.normalised:
+            del stored["station"]  # It was read only for the sake of `orthogonal`.
+            present.remove("station")
+    _require_enough(present, source.unused)
     tones, users = source.links.shape[-3:-1]
     fixed = dict(_stored_unit(source, x) for x in _POWERS if units.needs_unit(stored.get(x, 0)))
     powers = units.parse_powers(

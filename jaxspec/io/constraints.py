@@ -15,6 +15,7 @@ from jaxspec.model.fields import (
     PARTS,
     SETTINGS,
     Field,
+    is_set,
     require_whole_constraints,
 )
 from jaxspec.model.problem import Problem, arrays_of
@@ -95,7 +96,7 @@ def constrained(
         v.require("self_interference", own, v.NON_NEGATIVE)
         arrays["self_interference"] = own * gap
     changes: dict[str, Any] = dict.fromkeys(lifted(given)) | arrays
-    present = [name for name, x in (vars(problem) | changes).items() if x is not None]
+    present = [name for name, x in (vars(problem) | changes).items() if is_set(x)]
     require_whole_constraints(present, as_flags=True)
     require_gains_of_each_limit(vars(problem) | changes)
     return dataclasses.replace(problem, **changes), used
@@ -139,6 +140,8 @@ def _describe(
         return f"at most {spread(values, 'tone' if (values == 1).all() else 'tones')} a link"
     if field.is_power:
         rows = counted(values.shape[-1], field.axes[-1])
+        if np.isinf(values).all():
+            return f"{rows} with no limit on the power"
         return f"{rows} with {spread(values, power_unit or '')} each"
     return f"{field.name} {spread(values)}"
 

@@ -88,3 +88,7 @@ def field_in_name(name: str) -> FieldName | None:
         if match := re.fullmatch(pattern, written):
             return FieldName(keyword, match["unit"] or "")
     return None
+
+
+def names_a_switch(name: str) -> bool:
+    return (field := field_in_name(name)) is not None and KEYWORDS[field.keyword].is_switch

@@ -14,7 +14,7 @@ from jaxspec.io.results import TONE_NUMBER, as_tone_numbers
 from jaxspec.io.table_sources import from_text
 from jaxspec.model import validation as v
 from jaxspec.model.axes import Shape, parse_axes
-from jaxspec.model.fields import FIELDS, KEYWORDS, READ_ONLY_WITH, as_flag
+from jaxspec.model.fields import FIELDS, KEYWORDS, as_flag, is_read_with
 
 #: The variables beside the gains that stand in for flags, and the axes of each after its batch.
 COMPANIONS = {field.name: field.axes for field in KEYWORDS.values()}
@@ -134,7 +134,7 @@ def companion_paths(archive: Archive, request: Request, gains: str = "") -> dict
     present = {*paths, *request.overridden}
     if archive.own_format() == "problem":  # There, a `station` is never anything else.
         present.add("station_budget")
-    paths = {name: x for name, x in paths.items() if READ_ONLY_WITH.get(name, name) in present}
+    paths = {name: x for name, x in paths.items() if is_read_with(name, present)}
     return {name: path for name, path in paths.items() if name not in request.overridden}
 
 

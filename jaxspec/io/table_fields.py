@@ -1,7 +1,7 @@
 """A table's columns beside the gains, such as `noise` or `mask_dbm`, as a problem's fields."""
 
 import math
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from jaxtyping import Float, Inexact, Int
 
 from jaxspec.io.gains import Source
 from jaxspec.io.names import FieldName, field_in_name
-from jaxspec.model.fields import KEYWORDS, READ_ONLY_WITH, Field, Unit
+from jaxspec.model.fields import KEYWORDS, Field, Unit, is_read_with
 from jaxspec.model.units import from_db
 from jaxspec.scenarios.dsl_binder import sinr_of_bits
 
@@ -25,15 +25,14 @@ class _Cells(NamedTuple):
     lines: Int[np.ndarray, "..."]
 
 
-def wanted_fields(names: Iterable[str], overridden: Container[str]) -> dict[str, FieldName]:
+def wanted_fields(names: Iterable[str], overridden: Collection[str]) -> dict[str, FieldName]:
     """The columns that hold a field which the user did not replace."""
     found = {name: field for name in names if (field := field_in_name(name))}
-    present = {field.keyword for field in found.values()}
+    present = {*overridden, *(field.keyword for field in found.values())}
     wanted: dict[str, FieldName] = {}
     for name, field in found.items():
         sets = KEYWORDS[field.keyword].name
-        needed = READ_ONLY_WITH.get(sets, field.keyword)
-        if sets in overridden or not (needed in present or needed in overridden):
+        if sets in overridden or not is_read_with(sets, present):
             continue
         if twice := [other for other, x in wanted.items() if KEYWORDS[x.keyword].name == sets]:
             raise ValueError(f"the columns {twice[0]} and {name} both set {sets}; keep one")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from jaxspec.io.archive import Limit
 from jaxspec.io.foreign import refuse_text
+from jaxspec.io.names import names_a_switch
 
 #: In the order to try them: a comma may also be a decimal mark, and a space may be padding.
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -123,6 +124,8 @@ class NumberReader:
         if _COMPLEX.fullmatch(text):
             plain = text.lower().strip("()").replace(" ", "").replace(",", ".")
             return complex(plain.replace("i", "j"))
+        if cell.lower() in ("true", "false") and names_a_switch(column):
+            return float(cell.lower() == "true")
         shown = f"is {cell[:40]!r}, which is not a finite number" if cell else "is empty"
         raise ValueError(f"line {line}: {column} {shown}; write a number there")
 

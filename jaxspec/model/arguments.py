@@ -48,6 +48,8 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     arrays = {name: v.as_values(name, x) for name, x in given.items() if name in ARRAYS}
     tones, users = _link_shape("crosstalk", arrays["crosstalk"])
     require_whole_constraints(given)
+    if "station" in given:
+        arrays.setdefault("station_budget", np.array(np.inf))
     if "limit" in given:
         rank = max(arrays["crosstalk"].ndim - 3, arrays["noise"].ndim - 2)
         arrays["limit_gains"] = _with_tone(arrays["limit_gains"], rank, tones)

@@ -36,8 +36,8 @@ class Field(NamedTuple):
             of a constraint are given together, removed together, and saved with a result, and a
             method that does not honour it refuses it. So self-interference counts as one.
         meaning: what an error asks for, if the rest of its constraint is given without it.
-        read_only_with: the field without which a file's variable or column of this name is taken
-            for something else, such as a place or a count.
+        read_only_with: without any of these fields, a file's variable or column of this name is
+            taken for something else, such as a place or a count.
         version: the format version of a file that holds it.
         static: whether it is like a shape: the same for every channel, and never traced.
     """
@@ -51,7 +51,7 @@ class Field(NamedTuple):
     required: bool = False
     constraint: str | None = None
     meaning: str = ""
-    read_only_with: str = ""
+    read_only_with: tuple[str, ...] = ()
     version: int = 1
     static: bool = False
 
@@ -134,7 +134,7 @@ _TABLE = (
         help="Each link's station, from 0: 0,0,1.",
         constraint="station",
         meaning="each link's station, such as 0,0,1",
-        read_only_with="station_budget",
+        read_only_with=("station_budget", "orthogonal"),
         version=2,
         static=True,
     ),
@@ -180,7 +180,7 @@ _TABLE = (
         help="The most that each limit's sum over links and tones may be: -100dBm.",
         constraint="limit",
         meaning="the most that each limit's sum may be",
-        read_only_with="limit_gains",
+        read_only_with=("limit_gains",),
         version=3,
     ),
     Field(
@@ -238,6 +238,11 @@ def is_set(value: object) -> bool:
     return value is not None and value is not False
 
 
+def is_read_with(name: str, present: Container[str]) -> bool:
+    """Whether a file's `name` is that field, if the file or the user gives those `present`."""
+    return name not in READ_ONLY_WITH or any(x in present for x in READ_ONLY_WITH[name])
+
+
 def as_flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
@@ -246,6 +251,8 @@ def require_whole_constraints(present: Container[str], *, as_flags: bool = False
     """Raise if only some fields of a constraint are `present`."""
     for parts in PARTS.values():
         given = [name for name in parts if name in present]
+        if given == ["station"] and "orthogonal" in present:
+            continue  # As in an uplink, its links share the tones and no budget.
         if given and (missing := [name for name in parts if name not in present]):
             wanted = as_flag(missing[0]) if as_flags else missing[0]
             raise ValueError(

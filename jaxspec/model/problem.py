@@ -61,6 +61,7 @@ class Problem:
         station: `[K]`, the transmitter that serves each link, counted from 0. It is the same for
             every channel, and like a shape it is never traced.
         station_budget: `[..., S]` or one number, the most that a station's links spend together.
+            With `orthogonal` it may be left out, and is then infinite.
             Each link's own `budget` holds too.
         self_interference: `[..., N, K]` or one number. A link's own power, times this, adds to its
             interference, as with fixed beams in massive MIMO. It is over the direct gain.

@@ -82,3 +82,19 @@ def test_orthogonal_cells_have_the_same_channels():
     np.testing.assert_array_equal(own.noise, shared.noise)
     with pytest.raises(ValueError, match="orthogonal is 'no'"):
         js.scenarios.cellular(jax.random.key(0), orthogonal="no")
+
+
+def test_an_uplink_needs_no_station_budget(run):
+    js.save("p.npz", PAIR)
+    out = run("solve p.npz --station 0,0 --orthogonal --method iwfa", 1).out
+    assert "1 station with no limit on the power; no two links of a station share a tone" in out
+    assert "pass --station-budget" in run("solve p.npz --station 0,0 --no-orthogonal", 1).err
+
+    uplink = dataclasses.replace(PAIR, station=[0, 1], orthogonal=True)
+    assert uplink.station_budget.tolist() == [[np.inf, np.inf]] * 4
+    js.save("p.mat", uplink)
+    assert js.load("p.mat").station.tolist() == [0, 1]
+
+
+def test_a_missing_argument_shows_the_usage(run):
+    assert "the usage is jaxspec check [OPTIONS] " in run("check result.npz", 2).err
