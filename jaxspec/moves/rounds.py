@@ -2,7 +2,7 @@
 
 For K users on N tones, at an effort of 1:
 
-    sweeps in a round = K / USERS_PER_SWEEP,    from the shortest round to the longest
+    sweeps in a round = sqrt(K),    and at least the shortest round
     most rounds = min(ROUNDS_PER_USER K, SMALL_PROBLEM_WORK / (K**2 N)**1.5),    or LEAST_SWEEPS
     highest temperature = FEW_USERS / K,    from HOT_WHEN_LARGE to 1
     lowest temperature = LEAST_HOT,    and on several tones at least highest / RANGE_ON_TONES
@@ -37,9 +37,8 @@ ROUNDS_PER_USER = 50
 SMALL_PROBLEM_WORK = 4e6
 LEAST_SWEEPS = 150  # over all rounds, however large the problem
 # A round is kept or dropped whole on each tone, so a larger network needs slower cooling.
-USERS_PER_SWEEP = 6
-SHORTEST_ROUND, LONGEST_ROUND = 5, 50
-SHORTEST_WHEN_SMALL = 3  # for fewer users than `USERS_PER_SWEEP`
+SHORTEST_ROUND = 5
+SHORTEST_WHEN_SMALL = 3  # for up to `SHORTEST_ROUND` users
 # Temperatures, in units of an active link's typical rate.
 COLD, LEAST_HOT = 0.01, 0.06
 RANGE_ON_TONES = 4  # Each tone remembers its best powers, so a cool round seldom adds to them.
@@ -48,7 +47,11 @@ FEW_USERS, HOT_WHEN_LARGE = 16, 0.12
 # These find the optimum of over 99.5% of Rayleigh channels of up to 20 links, and lose up to 0.02%
 # of a far longer search on the paper's scenario.
 PATIENCE_PER_USER, PATIENCE_ON_TONES = 18, 32
-LEAST_PATIENCE_ON_TONES = 3  # at any effort, because the first round only finds the prices
+# Two rounds without a gain are often chance. On several tones this holds at any effort, because the
+# first round only finds the prices.
+LEAST_PATIENCE = 3
+# Beyond this many users a round's errors average out, so it pays to end colder, and not to repeat.
+MANY_USERS, COLD_WHEN_LARGE = 500, 0.004
 LARGEST_SHARE = 0.58  # A link that sends alone is no harder to beat than a pair.
 LEAST_GAIN = 2e-4  # relative; smaller gains only polish one local maximum
 
@@ -78,7 +81,7 @@ def plan_round(block: Block, power: Power, effort: float | Array | None, count: 
     return Schedule(
         sweeps=sweeps,
         hot=hot * typical,
-        cold=COLD * typical,
+        cold=(COLD if block.users <= MANY_USERS else COLD_WHEN_LARGE) * typical,
         first_draw=count * length * block.users,
     )
 
@@ -98,9 +101,10 @@ def settle(
     record = Record(jnp.where(gains, value, record.value), jnp.where(gains, 0, record.age + 1))
     if block.tones == 1:
         share = jnp.minimum(lanes.divide(_typical_rate(block, best), value), LARGEST_SHARE)
-        patience = effort * PATIENCE_PER_USER * block.users * share**2
+        least = LEAST_PATIENCE if block.users <= MANY_USERS else 0
+        patience = effort * jnp.maximum(PATIENCE_PER_USER * block.users * share**2, least)
     else:
-        patience = jnp.maximum(effort * PATIENCE_ON_TONES, LEAST_PATIENCE_ON_TONES)
+        patience = jnp.maximum(effort * PATIENCE_ON_TONES, LEAST_PATIENCE)
     return record, record.age + 1 > patience
 
 
@@ -112,7 +116,7 @@ def _typical_rate(block: Block, power: Power) -> PerLane:
 
 def _default_plan(users: int, tones: int) -> tuple[int, int]:
     """The sweeps in a round, and the rounds."""
-    shortest = SHORTEST_ROUND if users >= USERS_PER_SWEEP else SHORTEST_WHEN_SMALL
-    length = min(max(users // USERS_PER_SWEEP, shortest), LONGEST_ROUND)
+    shortest = SHORTEST_ROUND if users > SHORTEST_ROUND else SHORTEST_WHEN_SMALL
+    length = max(math.isqrt(users), shortest)
     affordable = min(ROUNDS_PER_USER * users, int(SMALL_PROBLEM_WORK / (users**2 * tones) ** 1.5))
     return length, max(affordable, LEAST_SWEEPS // length)

@@ -46,7 +46,7 @@ _WMMSE = FP(max_steps=WMMSE.max_steps)  # FP takes the same steps, and spares th
 SEEDS = (DualDecomposition(), IWFA(), LocalSearchA(), LocalSearchB(), _WMMSE)
 
 # Of priced water-filling, in steps 1 and 3. They need only rank allocations; the climb comes last.
-POLISHING_SWEEPS, POLISHING_ON_ONE_TONE, REPAIR_SWEEPS = 3, 2, 1
+POLISHING_SWEEPS, REPAIR_SWEEPS = 3, 1
 # The allocation may stray this far below the incumbent, in nats a unit weight. Two users can trade
 # tones only by way of a worse allocation.
 LARGEST_LOSS = 0.5
@@ -100,9 +100,8 @@ class ToneSearch(Method):
     def step(self, block: Block, state: SearchState, count: Count) -> tuple[SearchState, Done]:
         schedule = rounds.plan_round(block, state.power, self.effort, count)
         trial = anneal(block, state.power, state.price, schedule)
-        sweeps = POLISHING_ON_ONE_TONE if block.tones == 1 else POLISHING_SWEEPS
         trial, _ = priced_sweeps(
-            block, trial, own_weights(block), state.price, sweeps, keep_budgets=False
+            block, trial, own_weights(block), state.price, POLISHING_SWEEPS, keep_budgets=False
         )
         if block.tones == 1:
             best = keep_if_better(state.incumbent, Candidate(trial, block.weighted_sum_rate(trial)))
