@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import over_group
-from jaxspec.kernels.block import Block, ConstrainedBlock, PerUser, Power
+from jaxspec.kernels.block import Block, ConstrainedBlock, PerLane, PerUser, Power
 from jaxspec.kernels.constraints import misses_target, shared_limits, tolerance
 from jaxspec.kernels.curve import sinr_of_rate
 from jaxspec.kernels.folding import received
@@ -132,6 +132,26 @@ def least_power(block: Block, sinr: Float[Array, "K N lanes"]) -> Power:
     # There is a solution just if crosstalk raises every power. The half allows for rounding.
     solved = ((power >= alone / 2) & (power < jnp.inf) & possible).all(0)
     return jnp.where(wanted, jnp.where(solved, power, jnp.inf), 0)
+
+
+def raised_to_targets(block: Block, power: Power) -> Power:
+    """On one tone, a point near `power` that meets the targets and the limits, if any point does.
+
+    It adds the least power that covers each user's deficit and the crosstalk that this causes. Both
+    that sum and the least power meet the targets, which are linear. So does the line between them,
+    on which it goes back until no limit is exceeded.
+    """
+    sinr = sinr_of_rate(targets_of(block))[:, None]
+    least = least_power(block, sinr)
+    deficit = jnp.where(sinr > 0, jnp.maximum(sinr * block.interference(power) - power, 0), 0)
+    raised = power + power_solver(block, sinr, least)(deficit)
+
+    def share_within(low: Array, high: Array, bound: Array) -> PerLane:
+        return lanes.smallest(jnp.where(high > bound, (bound - low) / (high - low), 1))
+
+    shares = [share_within(x.load(least), x.load(raised), x.bound) for x in shared_limits(block)]
+    own = share_within(least[:, 0], raised[:, 0], tone_caps(block)[:, 0])
+    return least + functools.reduce(jnp.minimum, shares, own) * (raised - least)
 
 
 def power_solver(block: Block, sinr: Power, scale: Power) -> Callable[[Power], Power]:

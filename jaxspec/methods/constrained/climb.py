@@ -13,6 +13,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxspec.goals.goal import Goal
@@ -30,6 +31,7 @@ from jaxspec.kernels.method import (
     Start,
     Steps,
 )
+from jaxspec.kernels.targets import raised_to_targets
 from jaxspec.kkt.conjugate import MOST_ITERATIONS
 from jaxspec.kkt.constrained.derivative import power_change
 from jaxspec.kkt.constrained.direction import InnerSettings
@@ -145,6 +147,9 @@ class MultiplierClimb(GoalMethod, Resumable, SelfDifferentiating):
             rests |= idle_steps >= PATIENCE
             is_below |= end.shortfall > (1 + NEAR_SHORTFALL) * best.shortfall
         best = better_of(end, best)
+        if block.tones == 1 and multipliers is not None and not block.constraints.is_exclusive:
+            is_last = count + 1 == self.max_steps
+            best = lax.cond(is_last, lambda: self._with_repaired(block, end, best), lambda: best)
         if self.goal.is_minimum:
             swings = ((count + 1) % SWINGING_STEPS == 0) & (now.residual > UNSETTLED)
             swings &= now.penalty < MAX_MIN_PENALTY
@@ -166,6 +171,11 @@ class MultiplierClimb(GoalMethod, Resumable, SelfDifferentiating):
 
     def power_change(self, block: Block, change: Block, power: Power, info: Duals) -> Power:
         return power_change(block, change, self.goal, power, info)
+
+    def _with_repaired(self, block: Block, end: Incumbent, best: Incumbent) -> Incumbent:
+        """On one tone, a last iterate that misses targets which `best` meets is not lost."""
+        repaired = assess(block, self.goal, raised_to_targets(block, end.power), end.duals)
+        return lanes.choose(best.shortfall == 0, better_of(repaired, best), best)
 
     def _answer(self, block: Block, state: _State) -> Incumbent:
         end = assess(block, self.goal, state.iterate.point.power, state.iterate.duals)
