@@ -3,7 +3,8 @@
 That method's iterates are not feasible, and need not improve. So this stage keeps an incumbent: the
 best of the start and the iterates, each cut to the limits on power. It never answers with less,
 beyond `SLACK`. If the climb comes to rest below the incumbent, the penalty was too small to hold it
-near, and it restarts from there with a larger one.
+near, and it restarts from there with a larger one. On one tone, the last iterate of a climb that
+runs out of steps is also raised to its targets.
 
 Under `max_tones` or `orthogonal`, each step sees a mask in their place. It allows the powers that
 are on, and of those that no rule holds at zero, the ones whose gradient is the most positive.
