@@ -1,5 +1,7 @@
 import shlex
 
+# An old Matplotlib warns on import, which would count as the output of the first test that draws.
+import matplotlib.pyplot  # noqa: F401
 import numpy as np
 import pytest
 
