@@ -33,8 +33,8 @@ def direct_snr_db(problem: Problem) -> Float[np.ndarray, "*batch N K"]:
 def doubts_about(problem: Problem, source: Source, given: Collection[str]) -> tuple[str, ...]:
     """Every warning about a file. `given` are the settings that the user stated."""
     unused = doubts_about_unused(source.unused, {*given, *source.stored})
-    has_no_signal = np.isinf(np.asarray(problem.noise)).all()
-    if source.unused and not unused and source.links.any() and has_no_signal:
+    noise = np.asarray(problem.noise)
+    if source.unused and not unused and source.links.any() and np.isinf(noise).all():
         unused.append(
             f"every direct gain is zero, and {listing(source.unused)} is not used; put the direct "
             "gains on the diagonal"
