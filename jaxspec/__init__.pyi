@@ -25,7 +25,6 @@ from .kernels.projection import project as project
 from .kernels.waterfill import water_fill as water_fill
 from .methods.auto.method import Auto as Auto
 from .methods.dual import DualDecomposition as DualDecomposition
-from .methods.efficiency import Efficiency as Efficiency
 from .methods.fdma_exact import ExactFDMA as ExactFDMA
 from .methods.fp import FP as FP
 from .methods.fplinq import FPLinQ as FPLinQ
@@ -36,7 +35,6 @@ from .methods.itlinq import ITLinQ as ITLinQ
 from .methods.iwfa import IWFA as IWFA
 from .methods.local_search import LocalSearchA as LocalSearchA
 from .methods.local_search import LocalSearchB as LocalSearchB
-from .methods.max_min import MaxMin as MaxMin
 from .methods.on_off import OnOff as OnOff
 from .methods.priced import Priced as Priced
 from .methods.registry import METHODS as METHODS

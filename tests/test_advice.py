@@ -15,6 +15,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxspec as js
+from jaxspec.methods.registry import as_method
 from jaxspec.model.constraints import CONTINUOUS
 
 # One link on two tones, where water-filling a budget of 5 gives (4, 1).
@@ -133,13 +134,6 @@ def test_check_names_an_invalid_entry_once_all_is_outside_jit():
     assert "power[1] is NaN" in said(js.check, LINK, [1, np.nan])
 
 
-def test_check_takes_the_utility_that_it_names_and_a_goal_alone():
-    utility = quoted("such as (.*)", said(js.check, LINK, BEST, utility="fair"))
-    assert "pass only goal" in said(js.check, LINK, BEST, goal=utility, utility=utility)
-    jax.eval_shape(lambda: js.check(LINK, BEST, goal=utility))
-    jax.eval_shape(lambda: js.check(LINK, BEST, utility=utility))
-
-
 # Goals
 
 
@@ -186,7 +180,7 @@ def test_least_power_runs_once_it_has_targets():
 def test_every_method_that_is_offered_exists():
     message = said(js.solve, LINK, "iwaf")
     assert quoted(r"did you mean (\S+)\?", message) == "iwfa"
-    assert all(isinstance(js.METHODS[name], js.Method) for name in choices(message))
+    assert all(isinstance(as_method(name), js.Method) for name in choices(message))
     method = quoted("such as (.*)", said(js.solve, LINK, js.IWFA))
     np.testing.assert_allclose(js.solve(LINK, method).power, BEST)
 
@@ -226,9 +220,8 @@ def test_gradient_takes_the_settings_that_it_names():
     assert "set polish_after" in said(js.solve, capped, js.Gradient(polish_after=None))
     traced(capped, js.Gradient(polish_after=5), goal="max-min")
     optimizer = quoted("such as (.*)", said(js.Gradient, optimizer="adam"))
-    for pattern in (r"such as (\S+)", r" or (\S+)$"):
-        utility = quoted(pattern, said(js.Gradient, utility="fair"))
-        traced(LINK, js.Gradient(optimizer=optimizer, utility=utility, polish_after=None))
+    for utility in ("proportional-fair", js.utilities.AlphaFair(2)):
+        traced(LINK, js.Gradient(optimizer=optimizer, polish_after=None), goal=utility)
     unsuited = js.Gradient(optimizer=optax.lookahead(optimizer, 2, 0.5))
     assert "optax.adam, sgd or lbfgs" in said(js.solve, LINK, unsuited)
     for optimizer in (optax.sgd(0.1), optax.lbfgs()):

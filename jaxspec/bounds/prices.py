@@ -4,8 +4,7 @@
                     (rate[i, band] - prices . usage[i, band]),
 
 where i counts the powers seen so far. A linear program minimises the model, and a local search of
-each tone at the new prices adds a plane. For the method, see "Kelley Cutting-plane Method for
-Convex Problems" in Bohrium's SciencePedia.
+each tone at the new prices adds a plane.
 
 Nothing here has to be exact. Any prices give a true bound; good ones give a tight one.
 """

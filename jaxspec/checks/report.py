@@ -7,7 +7,6 @@ from jaxspec.batching.entry import broadcast_rows, is_at_hand
 from jaxspec.checks.batched.entry import check_batched
 from jaxspec.checks.host.entry import check_on_host
 from jaxspec.checks.verdicts import Report
-from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import GoalLike, as_goal
 from jaxspec.kernels.constraints import tolerance
 from jaxspec.kernels.targets import accuracy
@@ -16,7 +15,6 @@ from jaxspec.model.constraints import constraints_of
 from jaxspec.model.problem import PowerLike, Problem, with_power
 from jaxspec.model.public import public
 from jaxspec.model.residue import feasible_residue
-from jaxspec.utilities import Utility
 
 #: Interior-point solvers leave about this share of a budget, or less, in place of zero.
 ZERO_TOL = 1e-10
@@ -36,7 +34,6 @@ def check(
     power: PowerLike,
     *,
     goal: GoalLike | None = None,
-    utility: Utility | None = None,
     tol: float | None = None,
     zero_tol: float = ZERO_TOL,
 ) -> Report:
@@ -52,7 +49,6 @@ def check(
         power: `[..., N, K]`; its batch broadcasts with the problem's.
         goal: what was maximised: a name from `jaxspec.goals`, a utility or a `Goal`. By default
             it is the weighted sum-rate. Apart from "max-min", it must be twice differentiable.
-        utility: another spelling of `goal`, for a function of the rates.
         tol: the largest `kkt_residual` that counts as stationary. The default is 1e-6 in float64
             and 1e-3 in float32. If given, it is also the share by which a target may be missed.
         zero_tol: a power up to this share of its user's budget may be read as zero, but only if
@@ -71,7 +67,7 @@ def check(
         raise ValueError(
             f"the batch shape {problem.batch_shape} is empty; pass at least one channel"
         )
-    chosen = _goal_of(goal, utility).for_problem(problem)
+    chosen = as_goal("sum-rate" if goal is None else goal).for_problem(problem)
     target_tol = tolerance(power.dtype) if tol is None else tol
     if tol is None:
         tol = _TOL_FLOAT64 if power.dtype == jnp.float64 else _TOL_FLOAT32
@@ -87,19 +83,6 @@ def check(
     share = v.as_values("tol", target_tol).clip(accuracy(power.dtype)).astype(power.dtype)
     share = jax.lax.stop_gradient(share) if v.is_traced(share) else share
     return check_on_host(chosen, (*rows, broadcast_rows(share, batch)), brief)
-
-
-def _goal_of(goal: GoalLike | None, utility: Utility | None) -> Goal:
-    if utility is None:
-        return as_goal("sum-rate" if goal is None else goal)
-    if goal is not None:
-        raise ValueError("goal and utility are both given, and say the same thing; pass only goal")
-    if not callable(utility):
-        raise TypeError(
-            f"utility is {utility!r}; pass a function of the rates, such as "
-            "jaxspec.utilities.proportional_fair"
-        )
-    return as_goal(utility, "utility")
 
 
 def _setting(name: str, value: float, rule: v.Rule) -> v.Values:

@@ -46,9 +46,6 @@ def check(
     power_variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="The array of powers, if there are several.")
     ] = None,
-    utility: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Another spelling of --goal.")
-    ] = None,
     summary: Annotated[
         bool, typer.Option("--summary", help="Print the totals, without a row for each channel.")
     ] = False,
@@ -74,20 +71,17 @@ def check(
     from jaxspec.cli import check_limits
     from jaxspec.cli.findings import paper_findings, show_findings
     from jaxspec.cli.running import watched
-    from jaxspec.goals.names import as_goal, as_utility, name_of
+    from jaxspec.goals.names import name_of
     from jaxspec.model.problem import without_constraints
 
-    if utility is not None and goal.goal is not None:
-        raise ValueError("--utility and --goal both name the goal; pass --goal alone")
     goal.require_fit([])
-    aim = None if utility is None else as_goal(as_utility(utility, "--utility"))
     reading = source.read(problem)
     saved = _read_result(result, power_variable, source.max_size)
     channels, power = _paired(reading, saved, result)
     check_limits.warn_of_another_problem(channels, saved, result)
     zero_tol = ZERO_TOL if zero_tol is None else zero_tol
     bits = _sum_rate_bits(channels, power, saved, result)
-    aim = aim or goal.chosen(reading.power_unit) or _goal_of_result(channels, power, saved, result)
+    aim = goal.chosen(reading.power_unit) or _goal_of_result(channels, power, saved, result)
     if has_goal := not aim.is_linear:
         say(f"Goal: {name_of(aim)}")
     with watched("check", len(power)):

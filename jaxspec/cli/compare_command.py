@@ -8,7 +8,7 @@ import typer
 
 from jaxspec.cli.channels import File, ScenarioOptions, get_channels
 from jaxspec.cli.display import complain, say, show_table
-from jaxspec.cli.goals import GoalOptions, score_in_words
+from jaxspec.cli.goals import GoalOptions
 from jaxspec.cli.options import FileOptions
 
 
@@ -34,7 +34,7 @@ def compare(
 
     configure()
     from jaxspec.cli import report, running
-    from jaxspec.methods.own_goals import own_goal, takes
+    from jaxspec.methods.stages import takes
     from jaxspec.studies.comparison import label_methods, run_methods
     from jaxspec.studies.figures import rate_unit, score_unit, show_figure
     from jaxspec.studies.scoring import measure_for
@@ -43,9 +43,9 @@ def compare(
     names = [] if methods is None else [name.strip() for name in methods.split(",")]
     goal.require_fit(names)
     reading = get_channels(file, source, scenario).reading
-    named = {name: goal.method(name, reading.power_unit) for name in names} or None
     problem, aim = running.flatten(reading.problem), goal.chosen(reading.power_unit)
-    chosen, numbers = label_methods(problem, named, aim), itertools.count(1)
+    chosen = label_methods(problem, list(dict.fromkeys(names)) or None, aim)
+    numbers = itertools.count(1)
     unit = rate_unit(reading.symbol_rate)
     own = score_unit(measure_for(problem, aim), unit, reading.power_unit)
 
@@ -63,11 +63,6 @@ def compare(
     show_table(header, rows)
     say()
     say("Best: the share of channels on which no other method did better; ties count for each.")
-    solutions = {name: row.solution for name, row in table.items()}
-    if aim is None:
-        for name in (name for name in table if not chosen[name].is_linear()):
-            words = score_in_words(own_goal(chosen[name]), solutions[name], reading)
-            say(f"{name} has another goal: {words}; --goal {name} ranks every row by it")
-    elif baselines := [name for name in table if not takes(chosen[name], aim)]:
+    if baselines := [name for name in table if aim and not takes(chosen[name], aim)]:
         say(f"Scored on this goal, but not solved for it: {', '.join(baselines)}.")
-    report.warn_of_status(solutions)
+    report.warn_of_status({name: row.solution for name, row in table.items()})

@@ -56,14 +56,14 @@ class GoalOptions:
         from jaxspec.goals.names import as_goal
         from jaxspec.methods.registry import as_method
 
-        for name in (name for name in methods if name != EFFICIENCY):
+        for name in methods:
             as_method(name)
         if self.goal is not None and not self.is_efficiency:
             as_goal(self.goal, "--goal")
         if self.per_link and not self.is_efficiency:
             raise ValueError(f"--per-link belongs to --goal {EFFICIENCY}; pass that too")
-        if EFFICIENCY not in methods and not self.is_efficiency:
-            require_only(given(self), ["goal"], f"any method but {EFFICIENCY}, or any other --goal")
+        if not self.is_efficiency:
+            require_only(given(self), ["goal"], f"any --goal but {EFFICIENCY}")
         elif self.circuit_power is None:
             raise ValueError(
                 f"{EFFICIENCY} needs --circuit-power, what the network draws when it is silent, in "
@@ -77,14 +77,6 @@ class GoalOptions:
         if self.is_efficiency:
             return js.goals.Efficiency(*self._power_model(power_unit), bool(self.per_link))
         return None if self.goal is None else as_goal(self.goal, "--goal")
-
-    def method(self, name: str, power_unit: str | None) -> "js.Method":
-        import jaxspec as js
-        from jaxspec.methods.registry import as_method
-
-        if name == EFFICIENCY:
-            return js.Efficiency(*self._power_model(power_unit))
-        return as_method(name)
 
     def _power_model(self, power_unit: str | None) -> tuple[float, float]:
         from jaxspec.model.units import parse_powers
@@ -100,13 +92,14 @@ class GoalOptions:
 
 
 def saved_goal(settings: Mapping[str, Any]) -> Any:
-    """The name of a result's goal, if it has one. Release 0.2.0 named only the method."""
+    """The name of a result's goal, if it has one. Version 2 may hold it in the method's place."""
     method, own = settings.get("method"), settings.get("method_settings")
     if "goal" in settings or not isinstance(own, Mapping):
         return settings.get("goal")
     if method == EFFICIENCY:
         return f"Efficiency({own.get('circuit_power')}, {own.get('inefficiency')})"
-    return method if method == "max-min" else own.get("utility")
+    name = method if method == "max-min" else own.get("utility")
+    return None if name == "total_rate" else name
 
 
 def score_in_words(goal: "js.Goal", solution: Any, reading: "Reading") -> str:

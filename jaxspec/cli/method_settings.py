@@ -8,22 +8,20 @@ from typing import Any
 import jax
 
 import jaxspec as js
-from jaxspec.goals.names import as_utility
 from jaxspec.methods.registry import as_method
 
 
-def configured(name: str, changes: Sequence[str] = (), base: js.Method | None = None) -> js.Method:
-    """The named method, or `base`, with each `setting=value` of `changes`."""
-    method: Any = as_method(name if base is None else base)
+def configured(name: str, changes: Sequence[str] = ()) -> js.Method:
+    """The named method, with each `setting=value` of `changes`."""
+    method: Any = as_method(name)
     known = [field.name for field in dataclasses.fields(method)]
     for change in changes:
         setting, equals, written = (part.strip() for part in change.partition("="))
         if not equals or (setting := setting.replace("-", "_")) not in known:
             has = f"has {', '.join(known)}" if known else "has no settings"
             raise ValueError(f"--set is {change!r}; write SETTING=VALUE, where {name} {has}")
-        old = getattr(method, setting)
-        value = as_utility(written, "--set utility") if setting == "utility" else _read(written)
-        if setting != "utility" and _is_code(old):
+        old, value = getattr(method, setting), _read(written)
+        if _is_code(old):
             raise ValueError(
                 f"--set {change} does not suit {name}: its {setting} can only be set from Python"
             )

@@ -50,15 +50,15 @@ def solve(
     import jaxspec as js
     from jaxspec.cli import report, running
     from jaxspec.cli.method_settings import configured
+    from jaxspec.goals.standard import SumRate
     from jaxspec.io.atomic import atomic_write
     from jaxspec.io.saving import RESULT_SUFFIXES
-    from jaxspec.methods.own_goals import chosen_goal
 
     require_outputs(file, out, plot, RESULT_SUFFIXES)
     goal.require_fit([method])
     channels = get_channels(file, source, scenario)
-    chosen = configured(method, changes or (), goal.method(method, channels.reading.power_unit))
-    aim = chosen_goal(chosen, goal.chosen(channels.reading.power_unit))
+    chosen = configured(method, changes or ())
+    aim = goal.chosen(channels.reading.power_unit) or SumRate()
     if certify and not aim.is_linear:
         raise ValueError(
             "--certify bounds the sum-rate only, not a utility or other goal; leave out one"

@@ -89,7 +89,7 @@ def sweep(
         with watching as bar, _explaining_a_full_disk():
             result = run.sweep(
                 folder,
-                {method: goal.method(method, unit) for method in names},
+                names,
                 trials if file is None or "trials" in passed else None,
                 axes,
                 goal=goal.chosen(unit),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxspec.cli import scenario_table as table
 from jaxspec.cli.display import complain
-from jaxspec.cli.goals import EFFICIENCY, GoalOptions
+from jaxspec.cli.goals import GoalOptions
 from jaxspec.cli.options import given
 from jaxspec.cli.sweep_grid import grid_of
 from jaxspec.cli.sweep_summary import show_summary
@@ -68,7 +68,7 @@ def _asked_grid(
 
     described = store.settings["scenario"]
     name = described.get("name", "").removeprefix("jaxspec.")
-    if store.version == 1 and described.get("code") is None:
+    if described.get("code", "") is None:  # Format version 1 names our scenarios so.
         name = described.get("function")
     scenario = name if name in table.DRAWN else ""
     if "scenario" in chosen:
@@ -117,15 +117,11 @@ def _require_goal(store: "Folder", goal: GoalOptions) -> None:
     if not given(goal):
         return
     unit = "W" if isinstance(_value(goal.circuit_power), str) else None  # It is written with one.
-    method = store.settings["methods"].get(EFFICIENCY, {}) if goal.circuit_power else {}
-    goal.require_fit([EFFICIENCY] if method else [])
+    goal.require_fit([])
     if (wanted := goal.chosen(unit)) is not None:
         _require_among(
             store, "--goal", [name_of(wanted)], [store.settings.get("goal", {}).get("name")]
         )
-    for name in ("circuit_power", "inefficiency") if method else ():
-        value = getattr(goal.method(EFFICIENCY, unit), name)
-        _require_among(store, as_flag(name), [value] * (name in given(goal)), [method.get(name)])
 
 
 def _part(whole: "Sweep", points: list[int], methods: list[int]) -> "Sweep":

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxspec.goals.goal import Goal, evaluate
 from jaxspec.goals.names import name_of
 from jaxspec.kernels.method import Method
-from jaxspec.methods.own_goals import takes
+from jaxspec.methods.stages import takes
 from jaxspec.model.problem import Problem
 from jaxspec.model.solution import Solution
 

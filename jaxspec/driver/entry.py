@@ -14,11 +14,11 @@ from jaxspec.driver.derivative import differentiable_dispatch
 from jaxspec.driver.dispatch import dispatch
 from jaxspec.driver.loop import Inputs
 from jaxspec.driver.plan import Request
-from jaxspec.goals.names import GoalLike, as_goal, name_of
+from jaxspec.goals.names import OWN, GoalLike, as_goal, name_of
+from jaxspec.goals.standard import SumRate
 from jaxspec.kernels.method import Method, require_runnable
-from jaxspec.methods.own_goals import chosen_goal
 from jaxspec.methods.registry import as_method
-from jaxspec.methods.stages import stages_of
+from jaxspec.methods.stages import require_goal, stages_of
 from jaxspec.model import validation as v
 from jaxspec.model.keys import as_key
 from jaxspec.model.plausibility import broadcast_batches
@@ -44,7 +44,7 @@ def solve(
     every local accelerator, and Ctrl-C stops it.
 
     Args:
-        method: a name in `METHODS`, or a configured `Method` such as `IWFA(tol=1e-8)`.
+        method: a name such as "iwfa", or a configured `Method` such as `IWFA(tol=1e-8)`.
         goal: what to maximise: a name from `jaxspec.goals` such as "max-min", a utility, or a
             `Goal`. By default the weighted sum-rate. `auto`, `priced` and `gradient` take any, and
             `whole-bits` takes "least-power". The other methods refuse all but the sum-rate.
@@ -62,7 +62,9 @@ def solve(
     """
     require_problem(problem)
     method = as_method(method)
-    chosen = chosen_goal(method, None if goal is None else as_goal(goal))
+    chosen = SumRate() if goal is None else as_goal(goal)
+    if goal is not None:
+        require_goal(method, chosen)
     require_runnable(method, problem, key is not None)
     last = stages_of(method, chosen, problem)
     batches = {"problem": problem.batch_shape}
@@ -98,7 +100,8 @@ def solve(
         solution = _dispatch_on_view(request, inputs)
     else:  # A plain call is quicker without the wrapper that only a traced problem needs.
         solution = (differentiable_dispatch if v.is_traced(inputs) else dispatch)(request, inputs)
-    return dataclasses.replace(solution, goal=name_of(chosen))
+    name = name_of(chosen) if method.is_linear() else f"{OWN}{type(method).__name__}"
+    return dataclasses.replace(solution, goal=name)
 
 
 def _dispatch_on_view(request: Request, inputs: Inputs) -> Solution:

@@ -36,7 +36,7 @@ _USAGE = (
 def as_goal(goal: GoalLike, argument: str = "goal") -> Goal:
     """The goal that a name, a utility or a `Goal` stands for. Errors call it `argument`."""
     if isinstance(goal, str):
-        return _parse(goal, argument, _USAGE)
+        return _parse(goal, argument)
     if isinstance(goal, Goal):
         if not _is_hashable(goal):
             raise TypeError(
@@ -60,16 +60,6 @@ def as_goal(goal: GoalLike, argument: str = "goal") -> Goal:
     return Utility(goal if _is_hashable(goal) else functools.partial(goal))
 
 
-def as_utility(text: str, argument: str) -> utilities.Utility:
-    """A built-in utility by its name, such as "AlphaFair(2)"."""
-    usage = "AlphaFair(ALPHA), SmoothMaxMin(SOFTNESS), proportional_fair, total_rate"
-    if isinstance(goal := _parse(text, argument, usage), Utility):
-        return goal.function
-    if goal.is_linear:
-        return utilities.total_rate
-    raise ValueError(f"{argument} is {text!r}; pass that as --goal, or choose from {usage}")
-
-
 def name_of(goal: Goal) -> str:
     """Text that `as_goal` reads back. A user's own goal gets a name that it refuses."""
     thing: Any = goal.function if isinstance(goal, Utility) else goal
@@ -85,17 +75,10 @@ def name_of(goal: Goal) -> str:
     return f"{type(thing).__name__}({', '.join(settings)})"
 
 
-def is_same(one: Goal, other: Goal) -> bool:
-    """Whether they are one goal, before or after `for_problem`."""
-    if isinstance(one, Utility) and isinstance(other, Utility):
-        return one.function == other.function
-    return one == other or type(one) is type(other) is SinrProduct
-
-
-def _parse(text: str, argument: str, usage: str) -> Goal:
+def _parse(text: str, argument: str) -> Goal:
     """Case, dashes and underscores are free."""
     word, bracket, rest = text.strip().partition("(")
-    named = {_plain(name): goal for name, goal in NAMED.items()} | {"totalrate": SumRate()}
+    named = {_plain(name): goal for name, goal in NAMED.items()}
     if not bracket and _plain(word) in named:
         return named[_plain(word)]
     for kind in (kind for kind in _CALLED if _plain(kind.__name__) == _plain(word)):
@@ -105,11 +88,11 @@ def _parse(text: str, argument: str, usage: str) -> Goal:
         needed = dataclasses.fields(kind)[0].name
         raise ValueError(
             f"{argument} is {text!r}; give its settings as numbers, as in "
-            f"{kind.__name__}({needed}=2), or choose from {usage}"
+            f"{kind.__name__}({needed}=2), or choose from {_USAGE}"
         )
     near = difflib.get_close_matches(text.lower(), NAMED, n=1)
     hint = f" (did you mean {near[0]!r}?)" if near else ""
-    raise ValueError(f"{argument} is {text!r}, which is unknown{hint}; choose from {usage}")
+    raise ValueError(f"{argument} is {text!r}, which is unknown{hint}; choose from {_USAGE}")
 
 
 def _arguments(after_bracket: str) -> tuple[list[Any], dict[str, Any]] | None:

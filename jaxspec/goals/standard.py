@@ -130,14 +130,13 @@ class Efficiency(Goal):
 
     def value(self, rates: PerUser, spent: PerUser, weights: PerUser) -> Scalar:
         if self.per_link:
-            return jnp.sum(per_power_drawn(self, weights * rates, spent))
-        return per_power_drawn(self, jnp.sum(weights * rates), jnp.sum(spent))
+            return jnp.sum(self._per_power_drawn(weights * rates, spent))
+        return self._per_power_drawn(jnp.sum(weights * rates), jnp.sum(spent))
 
-
-def per_power_drawn(goal: Efficiency, rate: Array, sent: Array) -> Array:
-    # In units of the circuit power, because derivatives square the divisor.
-    drawn = goal.inefficiency * sent / goal.circuit_power + 1
-    return rate / drawn / goal.circuit_power
+    def _per_power_drawn(self, rate: Array, sent: Array) -> Array:
+        # In units of the circuit power, because derivatives square the divisor.
+        drawn = self.inefficiency * sent / self.circuit_power + 1
+        return rate / drawn / self.circuit_power
 
 
 def least_level(rates: Float[Array, "K ..."], weights: Float[Array, "K ..."]) -> Array:

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.model.fields import FIELDS
 from jaxspec.model.units import parse_size, show_size
 
-#: The newest version of the problem and result files. Readers accept every earlier one too.
-FORMAT_VERSION = max(2, *(field.version for field in FIELDS.values()))
+#: The versions that are written. Readers accept every earlier one too.
+FORMAT_VERSION = 4  # of problems and results
 SCHEDULE_VERSION = 1
 MAX_SIZE = "2GB"
 

@@ -23,8 +23,7 @@ if sys.platform != "win32":
 #: The end of an unfinished file's name.
 PARTIAL_SUFFIX = ".partial"
 
-# Releases up to 0.2 name no host.
-_NAME = re.compile(rf"\..+\.(?:([0-9a-f]{{8}})-)?[0-9a-f]{{12}}{re.escape(PARTIAL_SUFFIX)}", re.S)
+_NAME = re.compile(rf"\..+\.([0-9a-f]{{8}})-[0-9a-f]{{12}}{re.escape(PARTIAL_SUFFIX)}", re.S)
 _ABANDONED_SECONDS = 24 * 3600
 # Listing a sweep's folder for each of its chunks would take quadratic time.
 _MANY_FILES = 1000

@@ -21,7 +21,7 @@ from jaxspec.model.stations import as_stations
 
 
 class Field(NamedTuple):
-    """A variable that a result may hold beside `power`, and the version that a reader needs."""
+    """A variable that a result may hold beside `power`, and the first version that has it."""
 
     kind: type
     axes: tuple[str, ...] = ("batch",)

@@ -12,17 +12,17 @@ import numpy as np
 import scipy.io
 from jaxtyping import ArrayLike
 
+from jaxspec.io.archive import FORMAT_VERSION
 from jaxspec.io.atomic import PathLike, atomic_write, require_writable
 from jaxspec.io.result_rows import write_rows
 from jaxspec.io.results import FIELDS, TONE_NUMBER, as_tone_numbers, constraint_values
 from jaxspec.io.schedules import schedule_contents
-from jaxspec.model import fields
 from jaxspec.model import validation as v
 from jaxspec.model.constraints import constraints_of
 from jaxspec.model.describing import BITS_PER_NAT
 from jaxspec.model.problem import Problem, broadcast_problem, fields_of, require_problem
 from jaxspec.model.schedule import Schedule
-from jaxspec.model.solution import Solution, Status
+from jaxspec.model.solution import Solution
 from jaxspec.model.tensors import on_host
 
 if TYPE_CHECKING:
@@ -86,9 +86,7 @@ def save(
         contents: Contents = {n: np.asarray(x) for n, x in fields_of(content).items()}
         # MATLAB drops last axes of length 1, and with them the sign of where the batch ends.
         contents |= {"format": "jaxspec-problem", "batch_rank": len(content.batch_shape)}
-        contents["format_version"] = max(
-            x.version for n, x in fields.FIELDS.items() if n in contents
-        )
+        contents["format_version"] = FORMAT_VERSION
         stated = {"power_unit": power_unit, TONE_NUMBER: numbers}
         _write(path, suffix, contents | {n: x for n, x in stated.items() if x is not None})
 
@@ -128,14 +126,10 @@ def save_result(
         contents["bits"] = np.asarray(solution.info.bits, int).reshape(-1, tones, users)
     if problem is not None:
         contents |= _constraint_fields(problem, solution)
-    # The oldest version that holds it all, so that an old reader opens only what it understands.
-    has_new_status = (contents["status"] > Status.NOT_FINITE).any()
-    versions = [FIELDS[name].version for name in contents if name in FIELDS]
-    contents["format_version"] = max(*versions, 2 if has_new_status else 1)
     if solution.goal not in (None, "sum-rate"):
         settings = {"goal": solution.goal, **settings}
     contents["settings"] = json.dumps({"batch_shape": batch, **settings}, default=_as_json)
-    _write(path, suffix, contents | {"format": "jaxspec-result"})
+    _write(path, suffix, contents | {"format": "jaxspec-result", "format_version": FORMAT_VERSION})
 
 
 def _save_schedule(

@@ -12,7 +12,6 @@ from jaxspec.kernels import assignment, lanes
 from jaxspec.kernels.constraints import Constraints, power_limits
 from jaxspec.kernels.curve import capped_rate
 from jaxspec.kernels.folding import received
-from jaxspec.model.constraints import constraints_of
 from jaxspec.model.normalising import if_differentiated
 from jaxspec.model.problem import Problem, arrays_of, with_arrays
 
@@ -36,11 +35,8 @@ class Block(NamedTuple):
     budget: Float[Array, "K lanes"]
     weights: Float[Array, "K lanes"] | None = None
     mask: Float[Array, "K N lanes"] | None = None
-
-    @property
-    def constraints(self) -> Constraints:
-        """The optional parts. Only a method that `honours` one is ever given it."""
-        return Constraints()
+    #: The optional parts. Only a method that `honours` one is ever given it.
+    constraints: Constraints = Constraints()
 
     @property
     def users(self) -> int:
@@ -63,9 +59,9 @@ class Block(NamedTuple):
         """Each user's rate on each tone, in nats: equation (1)."""
         return self.rates_over(power, self.interference(power))
 
-    def rates_over(self, power: Power, floor: Power) -> Power:
-        """`tone_rates`, given the interference plus noise as `floor` (a released name)."""
-        return capped_rate(power, floor, self.constraints.max_sinr)
+    def rates_over(self, power: Power, interference: Power) -> Power:
+        """`tone_rates`, given the result of `interference`."""
+        return capped_rate(power, interference, self.constraints.max_sinr)
 
     def rates(self, power: Power) -> PerUser:
         return lanes.total(self.tone_rates(power), 1)
@@ -94,47 +90,18 @@ class Block(NamedTuple):
         return power
 
 
-@jax.tree_util.register_pytree_node_class
-class ConstrainedBlock(Block):
-    """A block with `constraints`. They are not fields, because users' methods unpack the five."""
-
-    _constraints: Constraints
-
-    @classmethod
-    def of(cls, block: Any, constraints: Constraints) -> "ConstrainedBlock":
-        result = cls(*block)
-        result._constraints = constraints
-        return result
-
-    @property
-    def constraints(self) -> Constraints:
-        return self._constraints
-
-    def _replace(self, **fields: Any) -> "ConstrainedBlock":  # type: ignore[override]
-        return self.of(Block(*self)._replace(**fields), self.constraints)
-
-    def tree_flatten(self) -> tuple[tuple[Any, Constraints], None]:
-        return (tuple(self), self.constraints), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, parts: tuple[Any, Constraints]) -> "ConstrainedBlock":
-        return cls.of(*parts)
-
-
 def relaxed(block: Block) -> Block:
     """`block` without its constraints, and so with no self-interference."""
-    if block.constraints.self_interference is None:
-        return Block(*block)
-    others = jnp.where(lanes.identity(block.crosstalk) > 0, 0, block.crosstalk)
-    return Block(*block)._replace(crosstalk=others)
+    others = block.crosstalk
+    if block.constraints.self_interference is not None:
+        others = jnp.where(lanes.identity(others) > 0, 0, others)
+    return block._replace(crosstalk=others, constraints=Constraints())
 
 
 def with_shared_tones(block: Block) -> Block:
     """`block` without `max_tones` and `orthogonal`."""
-    if not block.constraints.is_exclusive:
-        return block
     rest = dataclasses.replace(block.constraints, max_tones=None, orthogonal=False)
-    return ConstrainedBlock.of(block, rest)
+    return block._replace(constraints=rest)
 
 
 def on_assignment(block: Block, assigned: PowerFlags) -> Block:
@@ -164,12 +131,10 @@ def as_block(problem: Problem, xp: Any = jnp) -> Block:
     crosstalk = xp.where(diagonal, arrays.get("self_interference", 0), arrays["crosstalk"])
     # What a deaf receiver hears changes no rate, so it must change no answer.
     arrays["crosstalk"] = xp.where(arrays["noise"] == np.inf, 0, crosstalk)
-    block = Block(**{name: arrays.pop(name) for name in Block._fields if name in arrays})
-    if not constraints_of(problem):
-        return block
+    plain = {name: arrays.pop(name) for name in Block._fields if name in arrays}
     station = () if problem.station is None else tuple(problem.station.tolist())
     given = Constraints(**arrays, station=station, orthogonal=problem.orthogonal)
-    return ConstrainedBlock.of(block, given)
+    return Block(**plain, constraints=given)
 
 
 def with_zero_gains(problem: Problem) -> tuple[Block, Power]:

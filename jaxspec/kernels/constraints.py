@@ -60,14 +60,6 @@ class Constraints:
         """Whether `max_tones` or `orthogonal` restricts which powers may be on."""
         return self.orthogonal or self.max_tones is not None
 
-    def by_station(self, per_user: Float[Array, "K ..."]) -> Float[Array, "S ..."]:
-        """The sum over each station's links."""
-        return Stations(self.station_budget, self.station).over_links(per_user)
-
-    def by_link(self, per_station: Array) -> Array:
-        """For each link, its station's entry."""
-        return Stations(self.station_budget, self.station).by_link(per_station)
-
 
 class Usage(NamedTuple):
     """What the rows are linear in: the rates, with no cap, and the powers.

@@ -121,6 +121,13 @@ class Method(abc.ABC):
         """Raise, before anything is compiled, if the method cannot take a problem of this shape."""
 
 
+class Composite(Method):
+    """A method that is only settings: `methods.stages` chooses the stages that run for it."""
+
+    def start(self, block: Block, given: Start) -> State:
+        raise TypeError(f"{type(self).__name__} has no steps of its own; subclass jaxspec.Method")
+
+
 class SelfDifferentiating(Method):
     """A method whose answer is fixed by equations of its own, and not by those `solves` names."""
 
@@ -150,22 +157,10 @@ class Resumable(Method):
         """`start`, from the power and the `info` of the stage before."""
 
 
-class BlockGoal(Goal):
-    """A goal that needs the whole block: the `objective` of a user's own method."""
-
-    @abc.abstractmethod
-    def on_block(self, block: Block, rates: PerUser, spent: PerUser) -> PerLane: ...
-
-    def value(self, rates: Array, spent: Array, weights: Array) -> Array:
-        raise TypeError("a method's objective has a value only on a block; write a jaxspec.Goal")
-
-
 def goal_value(goal: Goal, block: Block, rates: PerUser, spent: PerUser) -> PerLane:
     """`goal` in every lane. A block of a single lane serves them all."""
     if block.weights is not None:
         block = block._replace(weights=jnp.broadcast_to(block.weights, rates.shape))
-    if isinstance(goal, BlockGoal):
-        return goal.on_block(block, rates, spent)
     return jax.vmap(functools.partial(evaluate, goal), -1)(rates, spent, block.weights)
 
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import over_group
-from jaxspec.kernels.block import Block, ConstrainedBlock, PerLane, PerUser, Power
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.constraints import misses_target, shared_limits, tolerance
 from jaxspec.kernels.curve import sinr_of_rate
 from jaxspec.kernels.folding import received
@@ -52,7 +52,7 @@ def in_whole_bits(block: Block) -> Block:
     if block.constraints.min_rate is None:
         return block
     whole = bits_needed(block) * (math.log(2) * (1 - accuracy(block.budget.dtype) / 2))
-    return ConstrainedBlock.of(block, dataclasses.replace(block.constraints, min_rate=whole))
+    return block._replace(constraints=dataclasses.replace(block.constraints, min_rate=whole))
 
 
 def meets_targets(block: Block, rates: PerUser, share: float) -> LaneFlags:

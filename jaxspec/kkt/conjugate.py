@@ -3,9 +3,9 @@
     maximise  gradient . d + d . H d / 2    over d, subject to  shares . d <= room for each user.
 
 H is used only in products, at K squared operations a tone, where factorising it would take K cubed.
-It need not be negative definite: as in Steihaug's method (see KSPSTCG in the PETSc manual), the
-iteration ends along the first direction that curves upward, so it climbs at a saddle too. The
-budgets are an active set that only grows.
+It need not be negative definite: as in Steihaug's truncated conjugate gradients, the iteration ends
+along the first direction that curves upward, so it climbs at a saddle too. The budgets are an
+active set that only grows.
 """
 
 from collections.abc import Callable

@@ -5,8 +5,8 @@ the Hessian H by d, the step maximises
 
     G . d + d . (H - diag(|G|)) d / 2    within the budgets,
 
-by `conjugate`, and then tries S (1 + t d) at a few lengths t. This is Newton-CG with a line search
-(see NewtonCG in the manual of argmin); the term in |G| is Levenberg-Marquardt damping.
+by `conjugate`, and then tries S (1 + t d) at a few lengths t. This is Newton-CG with a line search;
+the term in |G| is Levenberg-Marquardt damping.
 
 At high SNR, scaling all the powers on a shared tone hardly changes its rate, and first-order
 methods crawl along that direction. This step crosses it.

@@ -7,7 +7,7 @@ and then the power is cut to the mask and scaled into the budget.
 
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,10 @@ from jaxtyping import Array, Float
 
 from jaxspec.goals.goal import Goal, evaluate
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.block import Block, PerUser, Power
 from jaxspec.kernels.elementary import log
 from jaxspec.kernels.limits import usable_noise
-from jaxspec.kernels.method import Count, Done, GoalMethod, Method, Start, value_of
+from jaxspec.kernels.method import Composite, Count, Done, GoalMethod, Start, value_of
 from jaxspec.kkt.newton import Candidate, keep_unless_worse
 from jaxspec.kkt.stationarity import below_mask, stationarity
 from jaxspec.methods.priced import Ascent, ascend, begin_ascent
@@ -29,9 +29,6 @@ from jaxspec.model.validation import require_count
 from jaxspec.moves.pricing import within_budgets
 from jaxspec.moves.starts import first_power
 from jaxspec.moves.stopping import reachable, require_stopping_rule
-from jaxspec.utilities import Utility, evaluate_utility, total_rate
-
-Totals = Float[Array, " K"]
 
 # Bounds on the logarithm of a share of the budget: far out, but within float32's range.
 LEAST_LOG_SHARE, MOST_LOG_SHARE = -60.0, 15.0
@@ -44,7 +41,7 @@ class Trajectory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Gradient(Method):
+class Gradient(Composite):
     """Maximise any `goal=` by projected gradient ascent.
 
     Powers span many decades, so the optimiser moves their logarithms: a learning rate of 0.3
@@ -58,22 +55,17 @@ class Gradient(Method):
     Attributes:
         optimizer: an Optax optimiser whose parameters are a plain array, and that needs no more
             than the gradient, `value`, `grad` and `value_fn`. Each channel has its own state.
-        utility: another way to pass a function of the rates as `goal=`.
         polish_after: from this step on, take `Priced`'s steps for the goal, because first-order
             steps do not reach a KKT point at a high SNR. With `None`, every step is Optax's.
         tol: stop at this relative KKT residual.
     """
 
     optimizer: optax.GradientTransformation = optax.adam(0.3, b2=0.99)
-    utility: Utility = total_rate
     polish_after: int | None = 200
     tol: float = 1e-10
     max_steps: int = 500
 
-    solves = "kkt"
     honours = CONTINUOUS
-    typical_steps = 210
-    traced_settings: ClassVar[tuple[str, ...]] = ("optimizer", "polish_after", "tol", "max_steps")
 
     def __post_init__(self) -> None:
         require_stopping_rule(self.tol, self.max_steps)
@@ -81,21 +73,21 @@ class Gradient(Method):
             require_count("polish_after", self.polish_after, least=0)
         if not isinstance(self.optimizer, optax.GradientTransformation):
             raise TypeError(f"optimizer is {self.optimizer!r}; pass one such as optax.adam(0.3)")
-        if not callable(self.utility) or isinstance(self.utility, type):
-            raise TypeError(
-                f"utility is {self.utility!r}; pass a function of the rates, such as "
-                "jaxspec.utilities.proportional_fair or jaxspec.utilities.AlphaFair(2)"
-            )
 
     def require_suitable(self, problem: Problem, has_key: bool) -> None:
         if self.polish_after is None:
             refuse_constraints(problem, "Gradient(polish_after=None)", advice="set polish_after")
 
-    def objective(self, block: Block, rates: PerUser) -> PerLane:
-        return jax.vmap(self._on_channel, -1)(rates, jnp.zeros_like(rates), block.weights)
 
-    def is_linear(self) -> bool:
-        return self.utility is total_rate
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OptaxAscent(GoalMethod, Gradient):
+    """`Gradient`'s steps under no constraint. Only a goal of the rates alone can be polished."""
+
+    goal: Goal
+
+    solves = "kkt"
+    typical_steps = 210
+    traced_settings = ("goal", "optimizer", "polish_after", "tol", "max_steps")
 
     def start(self, block: Block, given: Start) -> Trajectory:
         power = _feasible(block, _log_share(block, block.clip(first_power(block, given))))
@@ -123,9 +115,6 @@ class Gradient(Method):
 
     def observe(self, block: Block, state: Trajectory) -> dict[str, Array]:
         return {"kkt_residual": state.ascent.residual}
-
-    def _on_channel(self, rates: Totals, spent: Totals, weights: Totals | None) -> Array:
-        return evaluate_utility(self.utility, rates, weights)
 
     def _optax_step(self, block: Block, state: Trajectory) -> Trajectory:
         power, best = state.power, state.ascent.best
@@ -164,7 +153,7 @@ class Gradient(Method):
 
         def loss(log_share: Float[Array, "K N"]) -> Float[Array, ""]:
             totals = _totals(channel, _feasible(channel, log_share))
-            return -self._on_channel(*totals, channel.weights) / scale
+            return -evaluate(self.goal, *totals, channel.weights) / scale
 
         # Polyak's step takes the least loss to be zero, and would go downhill from a negative
         # one. So the loss is reported as its distance from a gain of one nat for each user.
@@ -178,19 +167,6 @@ class Gradient(Method):
             value_fn=lambda x: offset + loss(x),
         )
         return log_share + jnp.asarray(step, log_share.dtype), memory
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class GoalGradient(GoalMethod, Gradient):
-    """Optax's steps alone, with `goal` in place of `utility`."""
-
-    goal: Goal
-    polish_after: None = None
-
-    traced_settings = ("goal", *Gradient.traced_settings)
-
-    def _on_channel(self, rates: Totals, spent: Totals, weights: Totals | None) -> Array:
-        return evaluate(self.goal, rates, spent, weights)
 
 
 def _totals(block: Block, power: Power) -> tuple[PerUser, PerUser]:

@@ -6,19 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxspec.goals.goal import Goal
-from jaxspec.goals.standard import LeastPower, least_level
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
+from jaxspec.goals.standard import LeastPower, LeastRate
+from jaxspec.kernels.block import Block, Power
 from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start
-from jaxspec.model.constraints import CONSTRAINTS
 from jaxspec.moves import balancing
 from jaxspec.moves.balance_change import balance_change
 
 
 @dataclasses.dataclass(frozen=True)
-class MaxMin(SelfDifferentiating):
-    """Another spelling of `solve(problem, goal="max-min")`.
-
-    It maximises t, the least of rate / weight over the users. On one tone it is exact.
+class ExactMaxMin(GoalMethod, SelfDifferentiating):
+    """Maximise t, the least of rate / weight over the users.
 
     Each user gets max(weight * t, min_rate), with the least power that does so. A user of weight
     zero therefore gets only its `min_rate`. `Solution.objective` is t, which is zero if a user
@@ -27,17 +24,15 @@ class MaxMin(SelfDifferentiating):
     If the targets cannot all be met, the status is `INFEASIBLE`, and every user that can send at
     all gets the same share of its target, the largest possible.
 
-    On several tones the problem is NP-hard. It then searches as `Auto` does, and ends at a local
-    maximum, at which a user may get more than it must. `Auto(effort)` with the goal searches on.
-
     >>> from jaxspec import Problem, solve
     >>> problem = Problem([[1.0, 1.0]], [[[1.0, 0.0], [1.0, 1.0]]], budget=6.0)
-    >>> [round(p, 4) for p in solve(problem, "max-min").power[0].tolist()]
+    >>> [round(p, 4) for p in solve(problem, goal="max-min").power[0].tolist()]
     [6.0, 2.0]
     """
 
+    goal: Goal = LeastRate()
+
     max_steps = 100
-    honours = CONSTRAINTS
     takes_start = False
     typical_steps = 4
 
@@ -52,15 +47,12 @@ class MaxMin(SelfDifferentiating):
     def finish(self, block: Block, state: balancing.Bracket) -> Power:
         return state.power
 
-    def objective(self, block: Block, rates: PerUser) -> PerLane:
-        return least_level(rates, own_weights(block))
-
     def power_change(self, block: Block, change: Block, power: Power, info: Any) -> Power:
         return balance_change(block, change, power)
 
 
 @dataclasses.dataclass(frozen=True)
-class TargetsOnly(GoalMethod, MaxMin):
+class TargetsOnly(ExactMaxMin):
     """Least power: with no weights, max-min gives each user its target and no more.
 
     Every user's power is then the least possible at once, so the goal's weights do not matter.

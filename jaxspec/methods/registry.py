@@ -3,7 +3,6 @@
 import difflib
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
 
 from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import NAMED
@@ -19,7 +18,6 @@ from jaxspec.methods.hybrid import Hybrid
 from jaxspec.methods.itlinq import ITLinQ
 from jaxspec.methods.iwfa import IWFA
 from jaxspec.methods.local_search import LocalSearchA, LocalSearchB
-from jaxspec.methods.max_min import MaxMin
 from jaxspec.methods.on_off import OnOff
 from jaxspec.methods.priced import Priced
 from jaxspec.methods.whole_bits.method import WholeBits
@@ -30,45 +28,26 @@ ONE_TONE_METHODS: Mapping[str, Method] = MappingProxyType(
     {"fplinq": FPLinQ(), "greedy": Greedy(), "on-off": OnOff(), "itlinq": ITLinQ()}
 )
 
-#: The methods that maximise something else than the weighted sum of real-valued rates.
-OTHER_GOALS: Mapping[str, Method] = MappingProxyType(
-    {"max-min": MaxMin(), "whole-bits": WholeBits()}
-)
-
-_UNLISTED = {**ONE_TONE_METHODS, **OTHER_GOALS}
-
-
-class _Methods(dict[str, Method]):
-    def __missing__(self, name: str) -> Method:
-        return _UNLISTED[name]
-
-    def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or name in _UNLISTED
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
-
-
-#: Each name that `solve` takes, with its default settings. A loop over it leaves out
-#: `ONE_TONE_METHODS` and `OTHER_GOALS`, so that it compares like with like on any number of tones.
+#: The methods for the weighted sum-rate on any number of tones, with their default settings.
 METHODS: Mapping[str, Method] = MappingProxyType(
-    _Methods(
-        {
-            "iwfa": IWFA(),
-            "dual-a": DualDecomposition(stepsize="a"),
-            "dual-b": DualDecomposition(stepsize="b"),
-            "local-a": LocalSearchA(),
-            "local-b": LocalSearchB(),
-            "fdma-exact": ExactFDMA(),
-            "hybrid": Hybrid(),
-            "wmmse": WMMSE(),
-            "fp": FP(),
-            "priced": Priced(),
-            "gradient": Gradient(),
-            "auto": Auto(),
-        }
-    )
+    {
+        "iwfa": IWFA(),
+        "dual-a": DualDecomposition(stepsize="a"),
+        "dual-b": DualDecomposition(stepsize="b"),
+        "local-a": LocalSearchA(),
+        "local-b": LocalSearchB(),
+        "fdma-exact": ExactFDMA(),
+        "hybrid": Hybrid(),
+        "wmmse": WMMSE(),
+        "fp": FP(),
+        "priced": Priced(),
+        "gradient": Gradient(),
+        "auto": Auto(),
+    }
 )
+
+#: Every name that `solve` takes.
+BY_NAME: Mapping[str, Method] = {**METHODS, **ONE_TONE_METHODS, "whole-bits": WholeBits()}
 
 #: The paper's five methods with its literal settings, which suit budgets near 20 only.
 #: Algorithm 1 visits the iterates 0 to 300, which is 301 steps.
@@ -85,8 +64,8 @@ PAPER_METHODS: Mapping[str, Method] = MappingProxyType(
 
 def as_method(method: str | Method) -> Method:
     if isinstance(method, str):
-        if method not in METHODS:
-            names = [*METHODS, *_UNLISTED]
+        if method not in BY_NAME:
+            names = list(BY_NAME)
             near = difflib.get_close_matches(method.lower(), names, n=1)
             hint = f" (did you mean {near[0]!r}?)" if near else ""
             if "efficien" in method.lower():
@@ -99,7 +78,7 @@ def as_method(method: str | Method) -> Method:
                     f" (it is a goal: pass goal={method!r} to solve or compare, or --goal {method})"
                 )
             raise ValueError(f"method {method!r} is unknown{hint}; choose from {', '.join(names)}")
-        return METHODS[method]
+        return BY_NAME[method]
     if isinstance(method, Goal):
         raise TypeError(
             f"method is {method!r}, which is a goal; pass it as goal= to solve or compare"

@@ -6,7 +6,7 @@ This is the one place that decides it. A *seed* is a first allocation, a *search
 | Goal | Seed | Search | Climb |
 |---|---|---|---|
 | sum-rate, no constraint | the best of `tone_search.SEEDS` | `ToneSearch` | `Priced` |
-| max-min, one tone | none | none | `MaxMin`, exact |
+| max-min, one tone | none | none | `ExactMaxMin`, exact |
 | least power, one tone | none | none | `TargetsOnly`, exact |
 | proportional fairness or SINR product, one tone | equal power | none: convex | `MultiplierClimb` |
 | any, under FDMA | `dual-b` and `local-b` | `AssignmentSearch` | `MultiplierClimb` |
@@ -25,12 +25,10 @@ In a slot of a schedule, `WarmSearch` takes the place of the first row, with no 
 search gets only a share of the effort.
 
 `priced` is the climb alone: `Priced` for the plain sum-rate, and else `MultiplierClimb`. `gradient`
-takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. The methods
-`MaxMin` and `Efficiency` are `auto` with that goal. Any other method runs its own steps, after its
-prerequisites.
+takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. Any other method
+runs its own steps, after its prerequisites.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 from jaxspec import goals, utilities
@@ -47,11 +45,9 @@ from jaxspec.methods.constrained.cooling import needs_price_seed
 from jaxspec.methods.constrained.price_search import PriceSearch
 from jaxspec.methods.constrained.search import GoalSearch
 from jaxspec.methods.dual import DualDecomposition
-from jaxspec.methods.efficiency import Efficiency
-from jaxspec.methods.gradient import GoalGradient, Gradient
+from jaxspec.methods.gradient import Gradient, OptaxAscent
 from jaxspec.methods.local_search import LocalSearchB
-from jaxspec.methods.max_min import MaxMin, TargetsOnly
-from jaxspec.methods.own_goals import chosen_goal, own_goal
+from jaxspec.methods.max_min import ExactMaxMin, TargetsOnly
 from jaxspec.methods.priced import Priced
 from jaxspec.methods.whole_bits.method import LeastPowerBits, WholeBits
 from jaxspec.model.constraints import constraints_of, is_exclusive
@@ -87,37 +83,46 @@ class Stage(NamedTuple):
     alone: bool = False
 
 
+def takes(method: Method, goal: Goal) -> bool:
+    """Whether `solve` accepts this `goal=`. A method with an `objective` of its own takes none."""
+    if type(method) in (Auto, Priced, Gradient):
+        return True
+    if type(method) is WholeBits and isinstance(goal, LeastPower):
+        return True
+    return method.is_linear() and goal.is_linear
+
+
+def require_goal(method: Method, goal: Goal) -> None:
+    if takes(method, goal):
+        return
+    reason = f"is defined for the sum-rate{' and least-power' * (type(method) is WholeBits)} only"
+    if not method.is_linear():
+        reason = "has an objective of its own"
+    raise ValueError(
+        f"{type(method).__name__} {reason}, so it cannot maximise the goal {name_of(goal)}; use "
+        "the method 'auto', 'priced' or 'gradient', or let compare score this one on it"
+    )
+
+
 def stages_of(method: Method, goal: Goal | None, problem: Problem) -> Stage:
-    """The last stage of `solve(problem, method, goal=goal)`. Raises for a goal that it refuses."""
-    goal = chosen_goal(method, goal).for_problem(problem)
-    is_plain = goal.is_linear and not constraints_of(problem)
-    # A subclass may have changed any step, so wherever those steps serve, they are what runs.
-    if type(method) not in (Auto, Priced) and is_plain and _is_own(goal, method, problem):
-        return _as_written(method, problem)
-    if isinstance(method, Auto):
-        stage = _auto(method.effort, goal, problem)
-    elif isinstance(method, Priced):
-        stage = _climb(goal, problem, tol=method.tol, max_steps=method.max_steps)
-    elif isinstance(method, Gradient):
-        stage = _gradient(method, goal, problem)
-    elif isinstance(method, Efficiency):
-        stage = _auto(method.effort, goal, problem)
-    elif isinstance(method, MaxMin) and (problem.tones > 1 or is_exclusive(problem)):
-        stage = _auto(1.0, goal, problem)
-    elif isinstance(method, WholeBits):
-        stage = _whole_bits(method, goal, problem)
-    else:
-        stage = _as_written(method, problem)
-    if stage.method is not method:
-        _require_usual_steps(method)
-    return stage
+    """The last stage of `solve(problem, method, goal=goal)`, for a goal that it `takes`."""
+    goal = (SumRate() if goal is None else goal).for_problem(problem)
+    if type(method) is Auto:
+        return _auto(method.effort, goal, problem)
+    if type(method) is Priced:
+        return _climb(goal, problem, tol=method.tol, max_steps=method.max_steps)
+    if type(method) is Gradient:
+        return _gradient(method, goal, problem)
+    if type(method) is WholeBits:
+        return _whole_bits(method, goal, problem)
+    return _as_written(method, problem)
 
 
 def slot_stages(method: Method, problem: Problem) -> Stage:
     """The last stage for one slot of a schedule, which maximises the weighted sum-rate."""
-    if not (own := own_goal(method)).is_linear:
+    if not method.is_linear():
         raise ValueError(
-            f"{type(method).__name__} maximises the goal {name_of(own)}, but a slot's method must "
+            f"{type(method).__name__} has an objective of its own, but a slot's method must "
             "maximise the weighted sum-rate; give schedule the goal as goal="
         )
     if type(method) is not Auto:
@@ -132,7 +137,7 @@ def _auto(effort: float, goal: Goal, problem: Problem, plain: Stage | None = Non
     constrained = bool(constraints_of(problem))
     if problem.tones == 1 and not is_exclusive(problem):
         if goal.is_minimum:
-            return Stage(MaxMin(), constrained)
+            return Stage(ExactMaxMin(), constrained)
         if isinstance(goal, LeastPower):
             return Stage(TargetsOnly(), constrained)
         if _is_concave_in_log_power(goal):
@@ -185,22 +190,22 @@ def _climb(goal: Goal, problem: Problem, start: Stage | None = None, **rule: Any
 
 
 def _gradient(method: Gradient, goal: Goal, problem: Problem) -> Stage:
-    """Optax's steps know no constraint. `Gradient` polishes them itself, but only for a utility."""
+    """Optax's steps know no constraint. They end in Newton's own, but only for a utility."""
     last = _climb(goal, problem, tol=method.tol, max_steps=method.max_steps)
-    if isinstance(goal, Utility) and not _is_own(goal, method, problem):
-        method = dataclasses.replace(method, utility=goal.function)
-    if _is_own(goal, method, problem):
-        first = _as_written(method, without_constraints(problem))
+    if goal.is_linear or isinstance(goal, Utility):
+        first = Stage(OptaxAscent(goal=goal, **vars(method)))
         return last._replace(seeds=(first,)) if constraints_of(problem) else first
     if method.polish_after is None:
         raise ValueError(
             f"Gradient(polish_after=None) takes only a utility, and not the goal {name_of(goal)}; "
             "set polish_after"
         )
-    steps = max(min(method.polish_after, method.max_steps), 1)
-    first_goal = SumRate() if isinstance(goal, LeastPower) else goal  # Its own would be silence.
-    optax = GoalGradient(
-        goal=first_goal, optimizer=method.optimizer, tol=method.tol, max_steps=steps
+    optax = OptaxAscent(
+        goal=SumRate() if isinstance(goal, LeastPower) else goal,  # Its own would be silence.
+        optimizer=method.optimizer,
+        polish_after=None,
+        tol=method.tol,
+        max_steps=max(min(method.polish_after, method.max_steps), 1),
     )
     return last._replace(seeds=(Stage(optax),))
 
@@ -227,20 +232,3 @@ def _is_concave_in_log_power(goal: Goal) -> bool:
     """On one tone, where every constraint is convex in the logarithms too."""
     is_fair = isinstance(goal, Utility) and goal.function is utilities.proportional_fair
     return is_fair or isinstance(goal, SinrProduct)
-
-
-def _is_own(goal: Goal, method: Method, problem: Problem) -> bool:
-    return goal == own_goal(method).for_problem(problem)
-
-
-def _require_usual_steps(method: Method) -> None:
-    """Other stages must not silently take the place of a subclass's own steps."""
-    kind = type(method)
-    parent = next(base for base in kind.__mro__ if base.__module__.startswith("jaxspec."))
-    for name in ("start", "step", "finish", "prerequisites"):
-        if getattr(kind, name) is not getattr(parent, name):
-            raise ValueError(
-                f"{kind.__name__} has its own {name}(), but for this goal and these constraints "
-                f"{parent.__name__} runs other stages, which would not call it; subclass "
-                "jaxspec.Method"
-            )

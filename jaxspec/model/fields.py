@@ -38,7 +38,7 @@ class Field(NamedTuple):
         meaning: what an error asks for, if the rest of its constraint is given without it.
         read_only_with: without any of these fields, a file's variable or column of this name is
             taken for something else, such as a place or a count.
-        version: the format version of a file that holds it.
+        version: the first format version that has it. In an older result, the name is the user's.
         static: whether it is like a shape: the same for every channel, and never traced.
     """
 
@@ -68,7 +68,6 @@ class Field(NamedTuple):
         return f"{self.name}_bits" if self.unit is Unit.RATE else self.name
 
 
-# The order is that of the pytree's leaves, so a new row goes last.
 _TABLE = (
     Field(
         "noise",
@@ -218,7 +217,7 @@ READ_ONLY_WITH = {field.name: field.read_only_with for field in _TABLE if field.
 
 
 def _keywords() -> Iterator[tuple[str, Field]]:
-    # The plain powers come first. Saved settings have this order too.
+    # The plain powers come first.
     for field in sorted(_TABLE, key=lambda x: bool(x.constraint) or not x.is_power):
         if field.name == "max_sinr":
             help = "The most bits on one tone: 15."

@@ -1,7 +1,6 @@
 """The sum-rate problem (4) of Hayashi and Luo, for a batch of channels."""
 
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -164,10 +163,8 @@ class Problem:
         noise, own = fields["noise"], fields.get("self_interference")
         rest = fields | over_direct_gain(links, noise, gaps, own)
         sigma = rest["noise"]
-        # A subclass's constructor may name these five otherwise, and know none of the rest.
-        first = [rest.pop(n, None) for n in ("noise", "crosstalk", "budget", "weights", "mask")]
         with doubts.held(doubts.Doubt.DIAGONAL, doubts.Doubt.SNR):
-            problem = cls(*first, **rest)
+            problem = cls(**rest)
         plausibility.warn_of_snr(fields | {"noise": sigma}, links)
         if v.is_traced(links):
             for name, x in differentiable_at_zero_gain(vars(problem), links, noise, gaps, own):
@@ -222,15 +219,14 @@ class Problem:
         return leaves, _Statics(station, self.orthogonal)
 
     @classmethod
-    def tree_unflatten(cls, _: _Statics | tuple[int, ...] | None, leaves: Any) -> "Problem":
+    def tree_unflatten(cls, statics: _Statics, leaves: Any) -> "Problem":
         # JAX also rebuilds problems from gradients and placeholders, which must not be validated.
         problem = object.__new__(cls)
-        for name, leaf in itertools.zip_longest(ARRAYS, leaves):
+        for name, leaf in zip(ARRAYS, leaves, strict=True):
             object.__setattr__(problem, name, leaf)
-        station, orthogonal = _ if isinstance(_, _Statics) else _Statics(_)  # as in release 0.2.0
-        if station is not None:
-            object.__setattr__(problem, "station", frozen_stations(station))
-        object.__setattr__(problem, "orthogonal", orthogonal)
+        if statics.station is not None:
+            object.__setattr__(problem, "station", frozen_stations(statics.station))
+        object.__setattr__(problem, "orthogonal", statics.orthogonal)
         return problem
 
 

@@ -33,7 +33,6 @@ _METHODS = {
     "on-off": ("On-off", "#8855EE", "+"),
     "priced": ("Priced", "#999933", ">"),
     "gradient": ("Gradient", "#CC22AA", "h"),
-    "max-min": ("Max-min", "#225500", "1"),
     "whole-bits": ("Whole bits", "#EE3355", "3"),
     "itlinq": ("ITLinQ", "#22AA22", "2"),
     "auto": ("Auto", None, "*"),  # in the colour of the text

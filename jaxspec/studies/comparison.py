@@ -24,7 +24,7 @@ from jaxspec.driver.entry import solve
 from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import GoalLike, as_goal
 from jaxspec.kernels.method import Method, honoured_by, require_runnable
-from jaxspec.methods.registry import METHODS, ONE_TONE_METHODS, OTHER_GOALS, as_method
+from jaxspec.methods.registry import BY_NAME, METHODS, as_method
 from jaxspec.model.constraints import constraints_of
 from jaxspec.model.problem import Problem, require_problem
 from jaxspec.model.public import public
@@ -194,9 +194,7 @@ def _compiling(
 
 def _label(method: str | Method) -> str:
     """A method's name, or its class with the settings that were changed."""
-    names = (
-        name for name in (*METHODS, *ONE_TONE_METHODS, *OTHER_GOALS) if METHODS[name] == method
-    )
+    names = (name for name, known in BY_NAME.items() if known == method)
     if name := method if isinstance(method, str) else next(names, ""):
         return name
     fields: Any = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()

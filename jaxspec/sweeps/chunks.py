@@ -83,7 +83,7 @@ class Chunk(NamedTuple):
         return self._rows(method, ["power"])[0]
 
     def totals(self) -> Totals:
-        """A chunk of format version 2 stores them, and then this reads only a few bytes."""
+        """Where the chunk stores them, this reads only a few bytes."""
         with self._open() as arrays:
             if self.repeated or "missed" not in arrays or "score" in arrays:
                 names = (name for name in (*_FIELDS[1:], "score") if name in arrays)

@@ -1,30 +1,25 @@
-"""Decide whether a folder may hold a sweep, and which of the trials in it still count."""
+"""Decide whether a folder may hold a sweep."""
 
 import dataclasses
+import functools
 import json
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxspec.io.atomic import PARTIAL_SUFFIX, PathLike
-from jaxspec.kernels.method import Method
-from jaxspec.methods.registry import METHODS
-from jaxspec.scenarios.wireless_links import wireless
-from jaxspec.sweeps.chunks import DamagedChunk
+from jaxspec.sweeps import schedule
 from jaxspec.sweeps.description import Describer
 from jaxspec.sweeps.engine import Engine
 from jaxspec.sweeps.folder import MANIFEST, SUMMARY, Folder
-from jaxspec.sweeps.version1 import describe_like
+from jaxspec.sweeps.reproducing import require_reproduced
 
-# The methods whose algorithm has been replaced since each release.
-_REPLACED = {"0.1.0": (type(METHODS["auto"]),)}
-# Rounding can tip a method into another answer on this share of the trials.
-_TIPPED = 0.02
+# What a setting means where a manifest lacks it.
+_ABSENT: dict[str, Any] = {"files": [], "save_powers": False, "goal": None}
 
 
 def claim(
@@ -32,9 +27,12 @@ def claim(
     settings: dict[str, Any],
     engine: Engine,
     sizes: Sequence[int],
+    devices: list[jax.Device],
     describer: Describer,
 ) -> Folder:
     """Start a sweep in a new or empty folder, or resume or extend the same one. Refuse the rest.
+
+    A folder that is refused stays as it was.
 
     Args:
         sizes: the chunk size at each point.
@@ -50,24 +48,29 @@ def claim(
     if describer.opaque:
         _object_to_opaque(path, describer.opaque[0], old)
     store = Folder.new(path, settings)
-    if old is not None:
-        _require_same(old, settings, engine)
-        adds = settings["trials"] > old.settings["trials"]
-        if old.settings["jaxspec"] == settings["jaxspec"] and old.version == store.version:
-            if describer.may_read_more and _is_reproduced(old, engine, sizes) is False:
-                raise ValueError(
-                    f"{path} holds a sweep with the same settings, but its trials no longer come "
-                    "out the same; a file that the scenario or a method reads may have changed, so "
-                    "restore it or name another folder"
-                )
-            keeps, stays = True, not adds
-        else:
-            stays = not adds and _is_whole(old)
-            keeps = _take_over(old, engine, sizes, stays)
-        if keeps and stays:
-            return old
-        store = dataclasses.replace(store, sweep_id=old.sweep_id) if keeps else store
-        (path / SUMMARY).unlink(missing_ok=True)
+    if old is None:
+        store.save()
+        return store
+
+    _require_same(old, settings)
+    store = dataclasses.replace(store, sweep_id=old.sweep_id)
+    damaged = [
+        file
+        for point, size in enumerate(sizes)
+        for file in old.damaged(point, functools.partial(schedule.owns_some, point, size))
+    ]
+    adds = bool(damaged) or any(any(store.missing(point)) for point in range(len(sizes)))
+    is_in_doubt = describer.may_read_more or _changed(old.settings, settings, shared_only=False)
+    if adds or is_in_doubt:
+        require_reproduced(old, engine, sizes, devices)
+    if not adds and settings["trials"] == old.settings["trials"]:
+        return old
+    for file in (path / SUMMARY, *damaged):
+        file.unlink(missing_ok=True)
+    if damaged:
+        more = f" and {len(damaged) - 1:,} more" * (len(damaged) > 1)
+        message = f"found damage in {damaged[0]}{more}; those trials are computed again"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     store.save()
     return store
 
@@ -78,24 +81,15 @@ def _object_to_opaque(path: Path, kind: str, old: Folder | None) -> None:
         f"tell whether {path} holds the same sweep"
     )
     fix = "make that object inside the function, from a path or from numbers"
-    if (old is not None and old.version > 1) or jax.process_count() > 1:
+    if old is not None or jax.process_count() > 1:
         raise ValueError(f"{problem}; {fix}, and name a new folder")
     warnings.warn(f"{problem}, or resume it; to allow that, {fix}", RuntimeWarning, stacklevel=5)
 
 
-def _require_same(old: Folder, settings: dict[str, Any], engine: Engine) -> None:
+def _require_same(old: Folder, settings: dict[str, Any]) -> None:
     there = old.settings
-    here = settings | {"trials": there["trials"], "jaxspec": there["jaxspec"]}
-    if old.version == 1:
-        there = dict.fromkeys(here) | {"save_powers": False, "files": here["files"]} | there
-        scenario = getattr(engine.channels, "scenario", "stored channels")
-        here["methods"] = describe_like(there["methods"], engine.methods)
-        here["scenario"] = describe_like(there["scenario"], scenario)
-    if ("goal" in there) != ("goal" in here):  # Say so, and not that two lists of settings differ.
-        there, here = ({"goal": x.get("goal", {}).get("name")} for x in (there, here))
-    elif ("fields" in there) != ("fields" in here):
-        there, here = ({"fields": x.get("fields", [])} for x in (there, here))
-    if difference := _difference(there, here):
+    # Another version may give a method or a problem other fields. Its trials then decide.
+    if difference := _changed(there, settings, there["jaxspec"] != settings["jaxspec"]):
         raise ValueError(
             f"{old.path} holds a sweep with other settings: {difference}; repeat its settings "
             "to resume it, or name another folder"
@@ -107,90 +101,24 @@ def _require_same(old: Folder, settings: dict[str, Any], engine: Engine) -> None
         )
 
 
-def _difference(there: Any, here: Any, name: str = "") -> str | None:
-    """The first setting that differs. Order counts, since files index points and methods by it."""
-    if isinstance(there, dict) and isinstance(here, dict):
-        if list(there) != list(here):
-            return f"{name or 'it'} has {list(there)} there and {list(here)} here"
-        found = (_difference(there[k], here[k], f"{name}.{k}".lstrip(".")) for k in there)
-        return next(filter(None, found), None)
-    if json.dumps(there) == json.dumps(here) or there == here:
-        return None
-    return f"{name} is {json.dumps(there)[:200]} there and {json.dumps(here)[:200]} here"
+def _changed(there: dict[str, Any], here: dict[str, Any], shared_only: bool) -> str | None:
+    """The first difference in the settings that decide a trial's result.
 
+    Args:
+        shared_only: pass over the entries that only one side's fingerprint has.
+    """
 
-def _is_whole(old: Folder) -> bool:
-    try:
-        old.verify()
-    except (DamagedChunk, FileNotFoundError):
-        return False
-    return not any(any(old.missing(point)) for point in range(len(old.points)))
+    def difference(there: Any, here: Any, name: str) -> str | None:
+        if isinstance(there, dict) and isinstance(here, dict):
+            # Order counts, since files index points and methods by it.
+            if list(there) != list(here) and (name in ("grid", "methods") or not shared_only):
+                return f"{name} has {list(there)} there and {list(here)} here"
+            found = (difference(there[k], here[k], f"{name}.{k}") for k in there if k in here)
+            return next(filter(None, found), None)
+        if json.dumps(there) == json.dumps(here) or there == here:
+            return None
+        return f"{name} is {json.dumps(there)[:200]} there and {json.dumps(here)[:200]} here"
 
-
-def _take_over(old: Folder, engine: Engine, sizes: Sequence[int], finished: bool) -> bool:
-    """Whether another release's trials count as this sweep's. If not, they are moved aside."""
-    release = "0.1.0" if old.version == 1 else str(old.settings["jaxspec"])
-    kinds = _REPLACED.get(release, ())
-    replaced = [n for n, m in engine.methods.items() if _uses(m, lambda x: isinstance(x, kinds))]
-    others = {name: method for name, method in engine.methods.items() if name not in replaced}
-    changed = f"{' and '.join(replaced)} had another algorithm in jaxspec {release}"
-    if not any(any(old.files(point)) for point in range(len(old.points))):
-        return False
-    if replaced and not finished:
-        reason = changed
-    elif (finished and _is_certain(old, engine)) or (
-        others and _is_reproduced(old, dataclasses.replace(engine, methods=others), sizes)
-    ):
-        if replaced:
-            message = f"{changed}, which made the results in {old.path}; a new folder gets today's"
-            warnings.warn(message, RuntimeWarning, stacklevel=5)
-        return True
-    else:
-        reason = f"this scenario and these methods do not reproduce those of jaxspec {release}"
-    aside = old.move_to(f"jaxspec-{''.join(c for c in release if c.isalnum() or c == '.')}")
-    message = f"every trial is computed anew, because {reason}; the earlier ones are now in {aside}"
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
-    return False
-
-
-def _uses(method: Method, test: Callable[[Method], bool]) -> bool:
-    held = [x for x in getattr(method, "__dict__", {}).values() if isinstance(x, Method)]
-    return test(method) or any(_uses(x, test) for x in (*method.prerequisites(), *held))
-
-
-def _is_certain(old: Folder, engine: Engine) -> bool:
-    """Whether equal settings prove the same sweep. Version 1 saw only part of a user's code."""
-
-    def holds_users_code(method: Method) -> bool:
-        if method in METHODS.values():
-            return False
-        plain = Method | int | float | str | None
-        own = type(method).__module__.startswith("jaxspec.")
-        return not (own and all(isinstance(x, plain) for x in vars(method).values()))
-
-    return old.version > 1 or (
-        getattr(engine.channels, "scenario", None) is wireless
-        and not any(_uses(method, holds_users_code) for method in engine.methods.values())
-    )
-
-
-def _is_reproduced(old: Folder, engine: Engine, sizes: Sequence[int]) -> bool | None:
-    """Compute the first whole chunk of each point again, and compare. `None` if there is none."""
-    places = [list(old.settings["methods"]).index(name) for name in engine.methods]
-    compared = None
-    for index, (point, size) in enumerate(zip(old.points, sizes, strict=True)):
-        for chunk in old.files(index):
-            try:
-                chunk.verify(old.has_powers)
-                stored = [chunk.read(place) for place in places]
-            except (DamagedChunk, FileNotFoundError):
-                continue
-            trials = range(chunk.first, chunk.stop)[:size]
-            for was, now in zip(stored, engine.run(point, trials, size)[0], strict=True):
-                a, b = (np.c_[x.sum_rate, x.objective][: len(trials)] for x in (was, now))
-                tolerance = 1e-6 if now.sum_rate.dtype == np.float64 else 1e-3
-                if (~np.isclose(a, b, tolerance, 0, equal_nan=True).all(1)).mean() > _TIPPED:
-                    return False
-            compared = True
-            break
-    return compared
+    there, here = _ABSENT | there, _ABSENT | here
+    names = (name for name in here if name not in ("trials", "jaxspec"))
+    return next(filter(None, (difference(there.get(x), here[x], x) for x in names)), None)

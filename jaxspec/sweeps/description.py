@@ -22,13 +22,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.model.fields import FIELDS, is_set
-from jaxspec.model.problem import Problem
-
-#: The fields that are newer than folders of version 3. A description names them only where they
-#: are set, so that those folders still match.
-LATER_FIELDS = [name for name, field in FIELDS.items() if field.version > 2]
-_LATER_KEYWORDS = {*LATER_FIELDS, "tone_spacing", "symbol_rate"}  # of `Problem.from_gains`
 # A word with one of these endings that names a file stands for the file's contents.
 _DATA_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".csv", ".tsv", ".txt", ".json", ".pkl")
 _LONGEST = 4000  # characters, beyond which a description gives way to its digest
@@ -129,9 +122,7 @@ class Describer:
         return {"array": dtype, "shape": list(array.shape), "values": values}
 
     def _function(self, function: Any) -> Any:
-        own = str(function.__module__).partition(".")[0] == "jaxspec"  # The release covers these.
-        if function is vars(Problem)["from_gains"].__func__:
-            function = function.__wrapped__  # Released folders describe it without `@public`.
+        own = str(function.__module__).partition(".")[0] == "jaxspec"  # Its results are checked.
         code = function.__code__
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         held = {
@@ -146,13 +137,10 @@ class Describer:
             words = dict.fromkeys(step.argval for step in steps if step.opcode in dis.hasname)
             held |= _from_own_modules(held, list(words))
             held |= {f".{n}": x for n, x in vars(function).items() if not n.startswith("__")}
-        keywords = function.__kwdefaults__
-        if own and keywords:
-            keywords = _without_unset(keywords)
         return {
             "function": function.__qualname__,
             "code": None if own else self(code),
-            "defaults": [self(function.__defaults__), self(keywords)],
+            "defaults": [self(function.__defaults__), self(function.__kwdefaults__)],
             "uses": self._named(held),
         }
 
@@ -178,7 +166,6 @@ class Describer:
             for name, value in getattr(thing, "__dict__", {}).items():
                 if not isinstance(getattr(kind, name, None), functools.cached_property):
                     state[name] = value
-            state = _without_unset(state) if isinstance(thing, Problem) else state
             return {"__class__": self(kind)} | self._named(state)
         try:  # What pickle would need to build it again is all of its state.
             reduce = copyreg.dispatch_table.get(kind)
@@ -199,10 +186,6 @@ def digest(data: bytes | memoryview) -> str:
 def file_digest(path: str | os.PathLike[str]) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
-
-
-def _without_unset(named: dict[str, Any]) -> dict[str, Any]:
-    return {name: x for name, x in named.items() if is_set(x) or name not in _LATER_KEYWORDS}
 
 
 def _is_generated(name: str) -> bool:

@@ -9,16 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxspec.io.atomic import PARTIAL_SUFFIX, PathLike, atomic_write, sync_folder
-from jaxspec.model.fields import FIELDS
 from jaxspec.sweeps.chunks import Chunk, DamagedChunk
-from jaxspec.sweeps.description import LATER_FIELDS, digest
+from jaxspec.sweeps.description import digest
 from jaxspec.sweeps.listing import chunk_name, names_in, saved_trials
 from jaxspec.sweeps.settings import Point, grid_points
 
-FORMAT, VERSION, PLAIN_VERSION = "jaxspec-sweep", 5, 2
-# The version that a goal and each later field need, so that a release opens only what it
-# understands. The folder's version runs one ahead of the files'.
-_VERSIONS = {"goal": 3} | {name: FIELDS[name].version + 1 for name in LATER_FIELDS}
+FORMAT, VERSION = "jaxspec-sweep", 5
 MANIFEST, SUMMARY = "sweep.json", "summary.csv"
 
 
@@ -32,14 +28,11 @@ class Folder:
     path: Path
     settings: dict[str, Any]
     sweep_id: str
-    version: int = PLAIN_VERSION
 
     @classmethod
     def new(cls, path: PathLike, settings: dict[str, Any]) -> "Folder":
         """Nothing is written until `save`."""
-        names = [*settings, *settings.get("fields", ())]
-        version = max(_VERSIONS.get(name, PLAIN_VERSION) for name in names)
-        return cls(Path(path), settings, digest(json.dumps(settings).encode()), version)
+        return cls(Path(path), settings, digest(json.dumps(settings).encode()))
 
     @classmethod
     def open(cls, path: PathLike) -> "Folder":
@@ -63,13 +56,13 @@ class Folder:
         if not isinstance(settings, dict) or not needed <= set(settings):
             raise ValueError(f"{file} is damaged: it lacks settings; choose another folder")
         sweep_id = manifest.get("sweep_id") or cls.new(path, settings).sweep_id
-        return cls(Path(path), settings, sweep_id, version)
+        return cls(Path(path), settings, sweep_id)
 
     def save(self) -> None:
         """Write the manifest. Every process of a sweep writes the same bytes."""
         self.path.mkdir(parents=True, exist_ok=True)
         sync_folder(self.path.parent)
-        manifest = {"format": FORMAT, "version": self.version, "sweep_id": self.sweep_id}
+        manifest = {"format": FORMAT, "version": VERSION, "sweep_id": self.sweep_id}
         with atomic_write(self.path / MANIFEST) as file:
             text = json.dumps(manifest | {"settings": self.settings}, indent=2)
             file.write(text.encode() + b"\n")
@@ -113,38 +106,15 @@ class Folder:
             for chunk in self.chunks(point):
                 chunk.verify(self.has_powers)
 
-    def remove_damaged(self, point: int, concerns: Callable[[int, int], bool]) -> Iterator[Path]:
-        """Check the files for which `concerns(first, stop)` holds. Yields those removed."""
+    def damaged(self, point: int, concerns: Callable[[int, int], bool]) -> Iterator[Path]:
+        """Check the files for which `concerns(first, stop)` holds. Yields those that fail."""
         for chunk in (c for c in self.files(point) if concerns(c.first, c.stop)):
             try:
                 chunk.verify(self.has_powers)
             except DamagedChunk:
-                (self.path / SUMMARY).unlink(missing_ok=True)
-                chunk.path.unlink(missing_ok=True)
                 yield chunk.path
             except FileNotFoundError:  # Another process has removed it.
                 pass
-
-    def move_to(self, name: str) -> Path:
-        """Move the trials to a folder within this one, which then opens as a sweep of its own."""
-        aside = dataclasses.replace(self, path=self.path / name)
-        aside.save()
-
-        def move(source: Path) -> None:
-            target = aside.path / source.relative_to(self.path)
-            target.parent.mkdir(exist_ok=True)
-            with contextlib.suppress(FileNotFoundError):
-                if not target.exists():
-                    source.rename(target)
-
-        move(self.path / SUMMARY)
-        for point in range(len(self.points)):
-            for chunk in self.files(point):
-                # A quicker process may have moved the old files, and begun on new ones.
-                with contextlib.suppress(ValueError, FileNotFoundError):
-                    chunk.totals()
-                    move(chunk.path)
-        return aside.path
 
     def remove_partial_chunks(self) -> None:
         """Clear what killed runs left. Call it only when nothing remains to be written."""

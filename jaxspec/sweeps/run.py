@@ -1,11 +1,8 @@
 """`sweep`: check the settings, claim the folder, and keep the cores and the disk busy."""
 
-import functools
 import importlib.metadata
-import itertools
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -25,7 +22,7 @@ from jaxspec.methods.registry import as_method
 from jaxspec.methods.stages import stages_of
 from jaxspec.model import validation as v
 from jaxspec.model.keys import is_key
-from jaxspec.model.problem import Problem, fields_of
+from jaxspec.model.problem import Problem
 from jaxspec.model.public import public
 from jaxspec.scenarios.drawing import require_room
 from jaxspec.scenarios.wireless_links import wireless
@@ -33,7 +30,7 @@ from jaxspec.sweeps import schedule
 from jaxspec.sweeps.channels import Channels, Drawn, InFile, InMemory, Scenario
 from jaxspec.sweeps.claiming import claim
 from jaxspec.sweeps.constraining import with_constraints
-from jaxspec.sweeps.description import LATER_FIELDS, Describer
+from jaxspec.sweeps.description import Describer
 from jaxspec.sweeps.engine import MAX_TRIALS, Engine
 from jaxspec.sweeps.folder import Folder
 from jaxspec.sweeps.reading import Sweep, summarise, write_summary
@@ -141,11 +138,9 @@ def sweep(
     }
     if engine.goal is not None:
         settings["goal"] = _described_goal(engine.goal, shapes, describe)
-    if later := [n for n in LATER_FIELDS if any(n in fields_of(s) for s in shapes)]:
-        settings["fields"] = later
-    store = claim(folder, settings, engine, sizes, describe)
     largest = max(n * s.crosstalk.size for n, s in zip(sizes, shapes, strict=True))
     devices = schedule.worker_devices(largest * jnp.result_type(float).itemsize)
+    store = claim(folder, settings, engine, sizes, devices, describe)
     with progress_bar(bool(progress) and not callable(progress), "sweep", noun="trials") as bar:
         _fill(store, engine, sizes, devices, progress if callable(progress) else bar.update)
     return conclude(store)
@@ -167,15 +162,7 @@ def _fill(
     devices: list[jax.Device],
     report: Callable[[int, int], None],
 ) -> None:
-    """Compute this process's share of the trials that are missing or damaged."""
-    damaged = itertools.chain.from_iterable(
-        store.remove_damaged(p, functools.partial(schedule.owns_some, p, size))
-        for p, size in enumerate(sizes)
-    )
-    if first := next(damaged, None):
-        more = f" and {count:,} more" if (count := sum(1 for _ in damaged)) else ""
-        message = f"found damage in {first}{more}; those trials are computed again"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    """Compute this process's share of the trials that are missing."""
     done = 0
     total = sum(schedule.own_count(p, size, store.missing(p)) for p, size in enumerate(sizes))
     tasks = (

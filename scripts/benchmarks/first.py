@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jaxspec as js
 
-# Only names of the first release, so that any checkout can run it.
+# Only public names, so that another checkout can run it.
 SESSION = """
 import json, time, jax, jaxspec as js
 

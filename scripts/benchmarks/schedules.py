@@ -12,8 +12,17 @@ import jaxspec as js
 SLOTS = 200
 
 
-class FromScratch(js.Auto):
-    """`schedule` shortens the search of `Auto` itself, and runs a subclass as `solve` does."""
+@dataclasses.dataclass(frozen=True)
+class FromScratch(js.Method):
+    """The answer of `auto` as `solve` runs it. `schedule` shortens the search of `Auto` itself."""
+
+    max_steps = 0
+
+    def prerequisites(self) -> tuple[js.Method, ...]:
+        return (js.Auto(),)
+
+    def start(self, block: js.Block, given: js.Start) -> jax.Array:
+        return given.earlier[0].power
 
 
 def _geometric_mean(found: js.Schedule) -> float:

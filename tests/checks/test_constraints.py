@@ -81,7 +81,7 @@ def test_each_multiplier_is_a_finite_difference_of_the_optimum(tones, fair):
         channel["min_rate"][0] = 0.9 * reference.rates(channel, power)[0]
         channel["weights"][0] /= 10
         power = reference.slsqp(channel, power, own)
-        report = judge(channel, np.stack([start, power]), utility=utility)
+        report = judge(channel, np.stack([start, power]), goal=utility)
         assert report.verdict[1] == Verdict.LOCAL_MAXIMUM
         for name, field in MULTIPLIERS.items():
             change = 1e-5 * channel[name] * rng.uniform(0, 1, channel[name].shape)
@@ -162,7 +162,7 @@ def test_a_tolerance_applies_to_the_targets():
 def test_a_utility_that_falls_with_a_rate_is_not_decided_on_a_cap():
     # Power above a cap could then be of use, so the cap is no longer a constraint on the SINR.
     channel = pair(ONE_WAY, max_sinr=[2, np.inf])
-    report = judge(channel, [[0.2, 0]], utility=lambda r: r[0] - r[1])
+    report = judge(channel, [[0.2, 0]], goal=lambda r: r[0] - r[1])
     assert report.verdict == Verdict.UNDECIDED
 
 
@@ -177,7 +177,7 @@ def test_a_utilitys_curvature_under_jit_and_vmap_with_a_bad_channel():
         def utility(rates, bend=bend):
             return (rates + bend / 2 * (rates - np.log(4)) ** 2).sum()
 
-        judge_one = jax.vmap(lambda p, u=utility: js.check(p, jnp.ones((2, 2)), utility=u))
+        judge_one = jax.vmap(lambda p, u=utility: js.check(p, jnp.ones((2, 2)), goal=u))
         assert jax.jit(judge_one)(problem).verdict.tolist() == [verdict, Verdict.INVALID_INPUT]
 
 

@@ -207,7 +207,7 @@ def test_goals_of_the_rates_need_no_host():
     assert "callback" not in str(jax.make_jaxpr(lambda x: js.check(problem, x, goal=goal))(power))
 
 
-def test_utility_is_a_spelling_of_goal():
+def test_a_utility_need_not_be_hashable():
     @dataclasses.dataclass
     class Unhashable:
         def __call__(self, rates):
@@ -215,12 +215,8 @@ def test_utility_is_a_spelling_of_goal():
 
     problem, power = js.Problem([[0.1, 0.1]], np.full((1, 2, 2), 0.9), budget=1.0), [[0.2, 1.0]]
     named = js.check(problem, power, goal="proportional-fair")
-    report = js.check(problem, power, utility=Unhashable())
+    report = js.check(problem, power, goal=Unhashable())
     np.testing.assert_allclose(report.improvement, named.improvement)
-    with pytest.raises(ValueError, match="pass only goal"):
-        js.check(problem, power, goal="max-min", utility=jnp.sum)
-    with pytest.raises(TypeError, match="pass a function of the rates"):
-        js.check(problem, power, utility="max-min")
     with pytest.raises(ValueError, match="needs min_rate"):
         js.check(problem, power, goal="least-power")
 

@@ -87,7 +87,7 @@ def bent(rates, weights):
 def test_a_utilitys_own_curvature_counts(bend, verdict):
     # The rivals' rates rise at slope 1 from zero, so this adds `bend` to their curvature of -1/4.
     part = rivals(2) | {"weights": np.array([bend, bend, 4])}
-    assert judge(*network([part] * 2, 0), utility=bent).name == verdict
+    assert judge(*network([part] * 2, 0), goal=bent).name == verdict
 
 
 def test_no_array_is_cubic_in_the_links():

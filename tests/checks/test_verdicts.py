@@ -108,7 +108,7 @@ def test_a_utility_under_jit_and_vmap_with_bad_channels(planted):
     power[45, 0, 0], noise[46, 0, 0], noise[47, 1, 1] = np.nan, np.nan, -1
 
     def run(noise, crosstalk, budget, weights, mask, power):
-        return js.check(js.Problem(noise, crosstalk, budget, weights, mask), power, utility=utility)
+        return js.check(js.Problem(noise, crosstalk, budget, weights, mask), power, goal=utility)
 
     report = jax.jit(jax.vmap(run))(noise, *planted[1:3], weights, planted.mask, power)
     rest = [Verdict.NOT_STATIONARY] * 4 + [Verdict.UNDECIDED] + [Verdict.INVALID_INPUT] * 3

@@ -22,7 +22,7 @@ def apart(run):
 @pytest.mark.slow
 def test_missed_targets_are_counted_by_solve_compare_and_check(run):
     flags = f"{APART} --budget 1W --min-rate 15kbit/s,0 --symbol-rate 1e4"
-    out, err = run(f"solve {flags} --method max-min --out r.csv")
+    out, err = run(f"solve {flags} --goal max-min --out r.csv")
     assert "targets of 1.5 bits a symbol (0.015 Mbit/s" in out
     assert "missed on 1 of 3 channels; 1 proved infeasible" in out and "on 1 of 3" in err
     result = js.io.load_result("r.csv")
@@ -30,8 +30,8 @@ def test_missed_targets_are_counted_by_solve_compare_and_check(run):
     np.testing.assert_allclose(result.values["rates_bits"][1:], [[1.5, 1]] * 2)
     np.testing.assert_allclose(result.values["min_rate_bits"], [[1.5, 0]] * 3)
 
-    out = run(f"compare {flags} --methods max-min").out
-    assert "Missed targets" in out and re.search(r"max-min .*% +1 +66.7%", out)
+    out = run(f"compare {flags} --methods auto --goal max-min").out
+    assert "Missed targets" in out and re.search(r"auto .*% +1 +66.7%", out)
     out, err = run(f"check {flags.replace('.npy', '.npy r.csv')}")
     assert "missed on 1 of 3 channels" in out and "Goal: max-min" in out and err == ""
     assert "solved with a min_rate" in run(f"check apart.npy r.csv {APART[10:]} --budget 1W").err
@@ -56,8 +56,8 @@ def test_the_cells_are_the_librarys_and_flags_replace_their_powers(run):
         ("", {}),
         ("--station-budget 46dBm --noise -90dBm --max-sinr 10dB", changed),
     ]:
-        run(f"{cells} --method max-min {flags}")
-        wanted = js.solve(js.scenarios.cellular(key, 8, 2, 1, **settings), "max-min").power
+        run(f"{cells} --goal max-min {flags}")
+        wanted = js.solve(js.scenarios.cellular(key, 8, 2, 1, **settings), goal="max-min").power
         np.testing.assert_allclose(np.load("r.npz")["power"], wanted, rtol=1e-7)
     assert "--max-sinr none --station none" in run(f"{cells} --method fp", 1).err
     run(f"{cells} --method iwfa --max-sinr none --station none")
@@ -74,9 +74,9 @@ def test_the_cells_are_the_librarys_and_flags_replace_their_powers(run):
         ("solve --scenario dsl --symbol-rate 0", "--symbol-rate is 0"),
         ("solve --scenario cellular --max-bits 6 --max-sinr-db 20", "both set the cap"),
         ("solve --scenario cellular --fading maybe", "use yes or no"),
-        ("solve --scenario dsl --method efficiency", "needs --circuit-power"),
-        ("compare --circuit-power 1", "does not apply to any method but efficiency"),
-        (f"solve {APART} --budget 1W --method efficiency --circuit-power 1", "has none"),
+        ("solve --scenario dsl --goal efficiency", "needs --circuit-power"),
+        ("compare --circuit-power 1", "does not apply to any --goal but efficiency"),
+        (f"solve {APART} --budget 1W --goal efficiency --circuit-power 1", "has none"),
         ("sweep s --scenario cellular --station-budget 1W:2W", "one positive power"),
         ("sweep s --methods iwfa --min-rate 1bit", "IWFA cannot honour min_rate"),
     ],
@@ -92,13 +92,14 @@ def test_efficiency_with_units_on_solve_and_sweep(run):
     flags = "one.npy --axes batch,tx,rx --noise 1W --budget 9W --circuit-power 2000mW"
     flags += " --inefficiency 2 --symbol-rate 1e6"
     bits = 1 / (2 * np.e * np.log(2))
-    assert (
-        f"efficiency {bits:.5g} Mbit/J" in run(f"solve {flags} --method efficiency --out r.h5").out
-    )
+    assert f"efficiency {bits:.5g} Mbit/J" in run(f"solve {flags} --goal efficiency --out r.h5").out
     np.testing.assert_allclose(js.io.load_result("r.h5").values["efficiency_bits"], bits)
-    run(f"sweep s {flags} --methods efficiency")
+    run(f"sweep s {flags} --methods auto --goal efficiency")
     np.testing.assert_allclose(js.sweeps.read("s").objective, 1 / (2 * np.e))
-    assert "other settings" in run(f"sweep s {flags} --inefficiency 3 --methods efficiency", 1).err
+    assert (
+        "other settings"
+        in run(f"sweep s {flags} --inefficiency 3 --methods auto --goal efficiency", 1).err
+    )
 
 
 @pytest.mark.slow

@@ -1,8 +1,6 @@
 """`max_tones` and `orthogonal` in the commands, and in sweeps."""
 
 import dataclasses
-import json
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -16,11 +14,6 @@ from jaxspec.sweeps.description import Describer
 # Each link has its own best tone, with an SNR of 3 at full power.
 NOISE = np.tile([[1 / 3, 50], [50, 1 / 3]], (4, 1, 1))
 PAIR = js.Problem(NOISE, np.ones((2, 2, 2)), 1.0)
-
-
-def manifest(folder):
-    saved = json.loads(Path(folder, "sweep.json").read_text())
-    return saved["version"], saved["settings"].get("fields")
 
 
 def test_solve_shows_and_saves_orthogonal_and_a_refusal_names_the_flags(run):
@@ -46,20 +39,16 @@ def test_the_flags_reach_the_scenarios(run, scenario, whose):
     assert f"at most 1 to 3 tones a link; no two {whose} share a tone" in out
 
 
-def test_only_a_sweep_that_has_them_needs_version_5(run):
+def test_a_sweep_takes_them_from_a_file_and_from_its_grid(run):
     js.save("p.h5", dataclasses.replace(PAIR, orthogonal=True))
-    for folder, flag, expected in [
-        ("a", "", (5, ["orthogonal"])),
-        ("b", "--no-orthogonal", (2, None)),
-    ]:
+    for folder, flag in [("a", ""), ("b", "--no-orthogonal")]:
         for _ in range(2):  # The second resumes.
             run(f"sweep {folder} p.h5 --methods dual-b {flag}")
-        assert manifest(folder) == expected
         np.testing.assert_allclose(js.sweeps.read(folder).results("dual-b").sum_rate, np.log(16))
     assert "other settings" in run("sweep a p.h5 --methods dual-b --no-orthogonal", 1).err
 
-    js.sweep("c", "dual-b", channels=PAIR, grid={"orthogonal": [False, True]})
-    assert manifest("c") == (5, ["orthogonal"])
+    both = js.sweep("c", "dual-b", channels=PAIR, grid={"orthogonal": [False, True]})
+    np.testing.assert_allclose(both.mean, np.log([[16], [16]]))
     assert (
         "IWFA cannot honour max_tones or orthogonal"
         in run("sweep d --methods iwfa --max-tones 1,2 --orthogonal", 1).err

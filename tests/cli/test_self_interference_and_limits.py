@@ -1,8 +1,6 @@
 """Self-interference and linear limits in the commands, and in sweeps."""
 
-import json
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,7 +21,7 @@ def pair(run):
 def test_solve_shows_and_saves_them_and_check_prices_them(run):
     """The first limit leaves 1 W each, so the SINR is 2 / (1 + 0.5)."""
     flags = f"{PAIR} --self-interference 0.5 --limit-gains '1,1;1,0' --limit 2W,4W"
-    out = run(f"solve {flags} --method max-min --out r.csv").out
+    out = run(f"solve {flags} --goal max-min --out r.csv").out
     assert "self-interference 0.25 times the direct gain" in out and "2 limits" in out
     assert "Each limit's load: 100.0%, 25.0% of the limit" in out
     values = js.io.load_result("r.csv").values
@@ -63,21 +61,10 @@ def test_in_a_sweep_too():
         np.testing.assert_allclose(source.take(point | gap, range(1), 1).self_interference, wanted)
 
 
-def test_a_grid_of_limits_is_saved_as_version_4(run):
+def test_a_grid_of_limits_is_swept(run):
     grid = "--scenario gaussian --links 2 --limit-gains '1:3;0:1' --limit 0.1:9,0.2:9"
-    command = f"sweep s {grid} --methods max-min --trials 2 --save-powers"
+    command = f"sweep s {grid} --methods auto --goal max-min --trials 2 --save-powers"
     run(command)
     for point, limit in enumerate([0.1, 0.2]):
-        np.testing.assert_allclose(js.sweeps.read("s").powers("max-min", point) @ [1, 3], limit)
-    manifest = json.loads(Path("s/sweep.json").read_text())
-    assert (manifest["version"], manifest["settings"]["fields"]) == (4, ["limit_gains", "limit"])
+        np.testing.assert_allclose(js.sweeps.read("s").powers("auto", point) @ [1, 3], limit)
     assert run(f"{command} --show").out in run(command).out
-
-
-def test_a_problem_without_them_is_described_as_in_released_folders():
-    arrays = np.ones((1, 1)), np.ones((1, 1, 1)), 1.0
-    released = "noise crosstalk budget weights mask min_rate max_sinr station station_budget"
-    assert list(Describer()(js.Problem(*arrays))) == ["__class__", *released.split()]
-    assert "self_interference" in Describer()(js.Problem(*arrays, self_interference=0.1))
-    keywords = dict(Describer()(js.Problem.from_gains)["method"]["defaults"][1]["dict"])
-    assert list(keywords) == ["gap", "weights", "mask", "axes", *released.split()[5:]]

@@ -9,21 +9,25 @@ import pytest
 import jaxspec as js
 
 STEP = 1e-6
-FAIR = js.Gradient(utility=js.utilities.proportional_fair, polish_after=0)
-METHODS = {"iwfa": js.IWFA(tol=1e-13), "local-b": "local-b", "priced": "priced", "fair": FAIR}
+CHOICES = {
+    "iwfa": {"method": js.IWFA(tol=1e-13)},
+    "local-b": {"method": "local-b"},
+    "priced": {"method": "priced"},
+    "fair": {"method": js.Gradient(polish_after=0), "goal": "proportional-fair"},
+}
 
 
 def outputs(solution):
     return solution.power, solution.rates, solution.sum_rate, solution.objective
 
 
-def assert_matches_differences(problem, method, least_share):
+def assert_matches_differences(problem, choice, least_share):
     """Move every input by a random relative amount. A few channels may sit on a kink."""
     rng = np.random.default_rng(0)
     turn = jax.tree.map(lambda x: x * rng.normal(size=x.shape), problem)
-    solution, change = jax.jvp(lambda p: outputs(js.solve(p, method)), (problem,), (turn,))
+    solution, change = jax.jvp(lambda p: outputs(js.solve(p, **choice)), (problem,), (turn,))
     up, down = (
-        outputs(js.solve(jax.tree.map(lambda x, t, h=h: x + h * t, problem, turn), method))
+        outputs(js.solve(jax.tree.map(lambda x, t, h=h: x + h * t, problem, turn), **choice))
         for h in (STEP, -STEP)
     )
     for ours, above, below in zip(change, up, down, strict=True):
@@ -33,19 +37,19 @@ def assert_matches_differences(problem, method, least_share):
     return turn, change
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", CHOICES)
 def test_forward_mode_with_weights_and_masks(name):
-    assert_matches_differences(js.Problem(**cases.small_arrays()), METHODS[name], 0.9)
+    assert_matches_differences(js.Problem(**cases.small_arrays()), CHOICES[name], 0.9)
 
 
 @pytest.mark.parametrize("name", ["iwfa", "priced"])
 def test_reverse_mode_agrees_and_survives_zeros_and_bad_channels(name):
     def total(problem):
-        solution = js.solve(problem, METHODS[name])
+        solution = js.solve(problem, **CHOICES[name])
         return jnp.nansum(solution.rates[:, 0]) + jnp.nansum(solution.objective)
 
     problem = js.Problem(**cases.small_arrays())
-    turn, change = assert_matches_differences(problem, METHODS[name], 0.9)
+    turn, change = assert_matches_differences(problem, CHOICES[name], 0.9)
     gradient = jax.grad(total)(problem)
     along = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, turn)))
     np.testing.assert_allclose(along, change[1][:, 0].sum() + change[3].sum(), rtol=1e-8)
@@ -60,7 +64,7 @@ def test_reverse_mode_agrees_and_survives_zeros_and_bad_channels(name):
 
 def test_auto_at_the_papers_snr():
     problem = cases.paper_channels()[::10]
-    assert_matches_differences(problem, "auto", 0.9)
+    assert_matches_differences(problem, {"method": "auto"}, 0.9)
     gradient = jax.grad(lambda problem: js.solve(problem).sum_rate.sum())(problem)
     multipliers = js.check(problem, js.solve(problem).power).multipliers
     np.testing.assert_allclose(gradient.budget, multipliers, rtol=1e-6, atol=1e-10)

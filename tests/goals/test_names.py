@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import jaxspec as js
 from jaxspec.goals.names import as_goal, name_of
+from jaxspec.methods.registry import as_method
 
 PAIR = js.Problem([[1.0, 1.0]], [[[1.0, 0.0], [1.0, 1.0]]], budget=6.0)
 SUM_RATE_ONLY = sorted({*js.METHODS, *js.ONE_TONE_METHODS} - {"auto", "priced", "gradient"})
@@ -19,22 +20,9 @@ SUM_RATE_ONLY = sorted({*js.METHODS, *js.ONE_TONE_METHODS} - {"auto", "priced", 
 
 @pytest.mark.parametrize("method", [*SUM_RATE_ONLY, "whole-bits"])
 def test_a_method_for_the_sum_rate_refuses_another_goal_by_name(method):
-    name = type(js.METHODS[method]).__name__
+    name = type(as_method(method)).__name__
     with pytest.raises(ValueError, match=f"{name} is defined for the sum-rate.*goal max-min"):
         js.solve(PAIR, method, goal="max-min")
-
-
-@pytest.mark.parametrize(
-    ("method", "goal"),
-    [
-        ("max-min", "sum-rate"),
-        (js.Efficiency(1.0), js.goals.Efficiency(2.0)),
-        (js.Gradient(utility=js.utilities.AlphaFair(2)), "proportional-fair"),
-    ],
-)
-def test_two_goals_at_once_are_refused(method, goal):
-    with pytest.raises(ValueError, match="has the goal .* already"):
-        js.solve(PAIR, method, goal=goal)
 
 
 @dataclasses.dataclass
@@ -57,13 +45,15 @@ class Vector(js.Goal):
         ({"goal": "AlphaFair(__import__('os'))"}, ValueError, "give its settings as numbers"),
         ({"goal": "least-power"}, ValueError, "needs min_rate"),
         ({"goal": js.utilities.AlphaFair}, TypeError, "an instance"),
-        ({"goal": js.Efficiency(1.0)}, TypeError, r"jaxspec\.goals\.Efficiency"),
+        ({"goal": js.IWFA()}, TypeError, r"jaxspec\.goals\.Efficiency"),
         ({"goal": Mutable()}, TypeError, "frozen dataclass"),
         ({"goal": Vector(), "method": "priced"}, ValueError, r"Vector.value returned shape \(2,\)"),
         ({"goal": lambda rates, spent: 0.0}, TypeError, "subclass jaxspec.Goal"),
         ({"goal": "max-min", "start": [[1, 1]]}, ValueError, "start has no meaning for max-min"),
         ({"goal": "max-min", "method": js.Gradient(polish_after=None)}, ValueError, "polish_after"),
         ({"method": "proportional-fair"}, ValueError, "it is a goal"),
+        ({"method": "max-min"}, ValueError, "it is a goal: pass goal='max-min'"),
+        ({"method": "efficiency"}, ValueError, "it is a goal: pass goal=jaxspec.goals.Efficiency"),
         ({"method": Profit()}, TypeError, "pass it as goal="),
     ],
 )
@@ -83,31 +73,9 @@ def test_a_name_reads_back_as_the_same_goal(circuit, inefficiency, per_link):
 
 def test_a_solution_keeps_the_name_of_its_goal_and_still_stacks_with_others():
     fair, plain = js.solve(PAIR, goal="max-min"), js.solve(PAIR, "iwfa", goal="sum-rate")
-    traced = jax.jit(lambda problem: js.solve(problem, "max-min"))(PAIR)
+    traced = jax.jit(lambda problem: js.solve(problem, goal="max-min"))(PAIR)
     for copy in (fair, traced, jax.device_get(fair), pickle.loads(pickle.dumps(fair))):
         assert copy.goal == "max-min" and "max-min" in repr(copy)
     assert plain.goal == "sum-rate"
     both = jax.tree.map(lambda *x: np.stack(x), fair, plain)
     np.testing.assert_allclose(both.power[:, 0], [[6, 2], [6, 6]])
-
-
-def test_a_subclass_with_its_own_step_is_not_replaced_for_a_goal():
-    class Mine(js.Priced):
-        def step(self, block, state, count):
-            return super().step(block, state, count)
-
-    with pytest.raises(ValueError, match=r"Mine has its own step\(\)"):
-        js.solve(PAIR, Mine(), goal="proportional-fair")
-
-
-def test_a_subclass_keeps_its_own_objective_under_constraints():
-    class Fair(js.Priced):
-        honours = ("station",)
-
-        def objective(self, block, rates):
-            return jax.numpy.log(rates[0]) + 2 * jax.numpy.log(rates[1])
-
-    apart = js.Problem([[1.0, 1.0]], np.zeros((1, 2, 2)), 9.0, station=[0, 0], station_budget=4.0)
-    power = np.asarray(js.solve(apart, Fair()).power[0])
-    slopes = np.array([1, 2]) / (1 + power) / np.log1p(power)
-    assert power.sum() == pytest.approx(4) and slopes[0] == pytest.approx(slopes[1], rel=1e-8)

@@ -79,9 +79,9 @@ def test_a_sweep_scores_a_baseline_that_silences_a_user(tmp_path):
     again = js.sweeps.read(tmp_path)
     assert (again.goal, again.score_name) == ("proportional-fair", "geometric mean rate (bits)")
     assert "geometric mean rate" in js.plot.sweep(again, of="score").get_ylabel()
-    assert json.loads((tmp_path / "sweep.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "sweep.json").read_text())["version"] == 5
     for other in (None, "max-min"):
-        with pytest.raises(ValueError, match='goal.* is "proportional-fair" there'):
+        with pytest.raises(ValueError, match='goal.* is .*"proportional-fair".* there'):
             js.sweep(tmp_path, ["iwfa", "local-a"], goal=other, **settings)
 
 
@@ -90,29 +90,6 @@ def test_a_sweep_tells_one_goal_of_your_own_from_another(tmp_path):
     assert js.sweep(tmp_path, "iwfa", channels=PAIR, goal=Profit(1.0)).complete
     with pytest.raises(ValueError, match="goal.code.price is 1.0 there and 2.0 here"):
         js.sweep(tmp_path, "iwfa", channels=PAIR, goal=Profit(2.0))
-
-
-def resumed(name, description, tmp_path):
-    """A sweep of the second release that lost a chunk; and what it held when whole."""
-    folder = Path(shutil.copytree(RELEASED / name, tmp_path / name))
-    before = js.sweeps.read(folder).objective
-    next(folder.glob("point-0000/*4-*")).unlink()
-    return folder, before, js.sweep(folder, **description).objective
-
-
-def test_a_sweep_of_the_second_release_resumes_and_keeps_its_trials(tmp_path):
-    folder, before, after = resumed("sweep", samples.SWEEP, tmp_path)
-    np.testing.assert_allclose(after, before, 1e-9)
-    assert not list(folder.glob("jaxspec-*"))
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the means leave out")
-def test_the_second_releases_search_is_not_mixed_with_todays(tmp_path):
-    with pytest.warns(RuntimeWarning, match="every trial is computed anew"):
-        folder, before, after = resumed("sweep-constrained", samples.CONSTRAINED_SWEEP, tmp_path)
-    np.testing.assert_allclose(after, before, 1e-3)
-    np.testing.assert_array_equal(js.sweeps.read(folder / "jaxspec-0.2.0").objective[1], before[1])
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "csv"])
@@ -141,7 +118,7 @@ def test_check_warns_of_a_goal_that_it_cannot_use_or_that_does_not_fit(run):
         ("utility.mat", "AlphaFair(alpha=2.0)"),
     ],
 )
-def test_check_knows_the_goals_of_the_second_releases_results(run, name, goal):
+def test_check_knows_a_goal_that_was_saved_as_the_method(run, name, goal):
     for file in ("problem-constrained.npz", f"result-{name}"):
         shutil.copy(RELEASED / file, file)
     out = run(f"check problem-constrained.npz result-{name}").out

@@ -118,22 +118,6 @@ def test_two_links_on_two_identical_tones_each_take_one():
     np.testing.assert_allclose(js.solve(problem, goal="proportional-fair").rates, np.log(101))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("spelling", "method", "goal"),
-    [
-        ("max-min", "auto", "max-min"),
-        (js.Efficiency(1.0, 4.0, effort=0.5), js.Auto(0.5), js.goals.Efficiency(1.0, 4.0)),
-        (js.Gradient(utility=js.utilities.proportional_fair), "gradient", "proportional-fair"),
-    ],
-)
-def test_the_released_spellings_are_the_same_thing(spelling, method, goal):
-    problem = js.Problem(**reachable())
-    old, new = js.solve(problem, spelling), js.solve(problem, method, goal=goal)
-    np.testing.assert_array_equal(old.power, new.power)
-    assert old.goal == new.goal
-
-
 @given(st.integers(0, 1000), st.integers(-13, 3))
 def test_on_one_tone_least_power_is_the_linear_systems_solution(seed, decades):
     rng, unit = np.random.default_rng(seed), 10.0**decades

@@ -74,19 +74,9 @@ def test_a_result_keeps_its_constraints_statuses_and_bits(tmp_path, suffix, shap
         np.testing.assert_allclose(values[name], flat, rtol=1e-15)
 
 
-def test_only_a_file_that_the_first_release_would_misread_has_version_2(tmp_path):
-    def version(content, **options):
-        js.save(tmp_path / "x.npz", content, **options)
-        return np.load(tmp_path / "x.npz")["format_version"]
-
-    problem, solution = random_problem((), 2, 2), made_up_solution((), 2, 2)
-    assert version(problem) == version(solution, problem=problem) == 1
-    for part in ({"min_rate": 0}, {"max_sinr": 9}, {"station": [0, 0], "station_budget": 1}):
-        limited = dataclasses.replace(problem, **part)
-        assert version(limited) == version(solution, problem=limited) == 2
-    assert version(dataclasses.replace(solution, status=np.array(js.Status.INFEASIBLE))) == 2
+def test_a_result_refuses_the_constraints_of_another_problem(tmp_path):
     with pytest.raises(ValueError, match="the problem that was solved"):
-        version(solution, problem=random_problem((3,), 2, 2))
+        js.save(tmp_path / "x.npz", made_up_solution((), 2, 2), problem=random_problem((3,), 2, 2))
 
 
 def test_another_solvers_columns_with_the_new_names_stay_its_own(tmp_path):

@@ -55,10 +55,10 @@ def test_orthogonal_is_one_truth_value(tmp_path, load, stored, given, message):
         load(path, axes="tx,rx", orthogonal=given)
 
 
-def test_a_problem_that_is_not_orthogonal_is_saved_as_before(tmp_path):
+def test_a_problem_that_is_not_orthogonal_is_saved_without_it(tmp_path):
     js.save(tmp_path / "p.npz", js.Problem([[1.0]], [[[1.0]]], 1.0, orthogonal=False))
     with np.load(tmp_path / "p.npz") as saved:
-        assert saved["format_version"] == 1 and "orthogonal" not in saved
+        assert "orthogonal" not in saved
 
 
 @pytest.mark.parametrize(

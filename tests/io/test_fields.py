@@ -16,30 +16,24 @@ from jaxspec.model.constraints import CONSTRAINTS, constraints_of
 from jaxspec.model.fields import FIELDS, KEYWORDS
 from jaxspec.model.problem import is_valid, with_arrays, without_constraints
 
-# Two channels of four tones and three users. A new field needs a value here, and its version.
+# Two channels of four tones and three users. A new field needs a value here.
 PLAIN = {
     "noise": np.arange(1.0, 25).reshape(2, 4, 3),
     "crosstalk": np.where(np.eye(3), 1, np.arange(72).reshape(2, 4, 3, 3) / 128),
     "budget": np.array([[1.0, 2, 3], [4, 5, 6]]),
 }
 OPTIONAL = [
-    ({"weights": np.array([[1.0, 2, 3], [3, 2, 1]])}, 1),
-    ({"mask": np.arange(24).reshape(2, 4, 3) / 4}, 1),
-    ({"min_rate": np.log([[2.0, 1, 4], [8, 2, 1]])}, 2),
-    ({"max_sinr": np.arange(2.0, 26).reshape(2, 4, 3)}, 2),
-    ({"station": np.array([1, 0, 1]), "station_budget": np.array([[1.5, 2.5], [3.5, 4.5]])}, 2),
-    ({"self_interference": np.arange(24).reshape(2, 4, 3) / 32}, 3),
-    (
-        {
-            "limit_gains": np.arange(48.0).reshape(2, 4, 3, 2),
-            "limit": np.array([[1, np.inf], [3, 4]]),
-        },
-        3,
-    ),
-    ({"max_tones": np.array([[1, 2, np.inf], [0, 4, 1]])}, 4),
-    ({"orthogonal": True}, 4),
+    {"weights": np.array([[1.0, 2, 3], [3, 2, 1]])},
+    {"mask": np.arange(24).reshape(2, 4, 3) / 4},
+    {"min_rate": np.log([[2.0, 1, 4], [8, 2, 1]])},
+    {"max_sinr": np.arange(2.0, 26).reshape(2, 4, 3)},
+    {"station": np.array([1, 0, 1]), "station_budget": np.array([[1.5, 2.5], [3.5, 4.5]])},
+    {"self_interference": np.arange(24).reshape(2, 4, 3) / 32},
+    {"limit_gains": np.arange(48.0).reshape(2, 4, 3, 2), "limit": np.array([[1, np.inf], [3, 4]])},
+    {"max_tones": np.array([[1, 2, np.inf], [0, 4, 1]])},
+    {"orthogonal": True},
 ]
-ALL = PLAIN | {name: x for fields, _ in OPTIONAL for name, x in fields.items()}
+ALL = PLAIN | {name: x for fields in OPTIONAL for name, x in fields.items()}
 SOLUTION = js.Solution(
     np.zeros((2, 4, 3)), np.zeros((2, 3)), *np.zeros((2, 2)), *np.zeros((2, 2), int)
 )
@@ -51,12 +45,6 @@ def test_the_table_and_the_signatures_name_the_same_fields():
     for function in (js.Problem.from_gains, js.load):
         assert set(ALL) - set(inspect.signature(function).parameters) == {"crosstalk"}
     assert set(KEYWORDS) <= set(inspect.signature(js.load).parameters)
-
-
-def test_the_leaves_keep_their_order():
-    names = [path[0].name for path, _ in jax.tree.leaves_with_path(js.Problem(**ALL))]
-    released = "noise crosstalk budget weights mask min_rate max_sinr station_budget"
-    assert names[:8] == released.split()
 
 
 @pytest.mark.parametrize("command", ["solve", "schedule", "compare", "check", "sweep"])
@@ -92,14 +80,14 @@ def test_without_constraints_keeps_the_rest():
         np.testing.assert_array_equal(values, ALL[name])
 
 
-@pytest.mark.parametrize(("fields", "version"), OPTIONAL, ids=[next(iter(x)) for x, _ in OPTIONAL])
-def test_a_saved_problem_has_the_oldest_version_that_holds_it(tmp_path, fields, version):
+@pytest.mark.parametrize("fields", [{}, *OPTIONAL], ids=",".join)
+def test_one_format_version_is_written_whatever_the_file_holds(tmp_path, fields):
     js.save(tmp_path / "p.npz", js.Problem(**PLAIN, **fields))
     with np.load(tmp_path / "p.npz") as saved:
-        assert saved["format_version"] == version
+        assert saved["format_version"] == 4
     js.save(tmp_path / "r.npz", SOLUTION, problem=js.Problem(**PLAIN, **fields))
     with np.load(tmp_path / "r.npz") as saved:
-        assert saved["format_version"] == version
+        assert saved["format_version"] == 4
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "h5"])

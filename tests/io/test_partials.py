@@ -43,12 +43,11 @@ def test_two_writes_in_one_process(tmp_path):
     assert (tmp_path / "a").read_bytes() == b"last"
 
 
-@pytest.mark.parametrize("host", ["00000000-", ""])
 @pytest.mark.parametrize("has_locks", [True, False])
-def test_another_hosts_file_must_be_a_day_old(tmp_path, monkeypatch, host, has_locks):
+def test_another_hosts_file_must_be_a_day_old(tmp_path, monkeypatch, has_locks):
     if not has_locks:
         monkeypatch.setattr(partials, "_lock", lambda _: None)
-    theirs, users = tmp_path / f".a.{host}0123456789ab.partial", tmp_path / ".notes.partial"
+    theirs, users = tmp_path / ".a.00000000-0123456789ab.partial", tmp_path / ".notes.partial"
     theirs.touch(), users.touch()
     assert save(tmp_path / "a") == [theirs.name, users.name]
     os.utime(theirs, (0, 0)), os.utime(users, (0, 0))

@@ -177,7 +177,7 @@ def test_a_sweep_reads_each_channels_own_limits(write):
 
 def test_limits_are_given_whole(write):
     flags, path = {"axes": "tx,rx", **POWERS}, write(".npz", H=CROSS[0], limit=100)
-    assert js.load(path, **flags).limit is None  # It may be anything, as in released files.
+    assert js.load(path, **flags).limit is None  # It may be anything.
     assert js.load(path, limit_gains="1,2,3", **flags).limit.tolist() == [100]
     with pytest.raises(ValueError, match="pass --limit-gains"):
         js.load(path, limit=1, **flags)

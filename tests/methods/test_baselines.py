@@ -114,4 +114,4 @@ def test_a_schedules_power_follows_its_budget_or_its_mask():
 def test_several_tones_are_refused(name, instead):
     with pytest.raises(ValueError, match=f"{name} is defined for one tone.*{instead}"):
         js.solve(js.Problem(**cases.small_arrays()), name)
-    assert js.METHODS[name] is js.ONE_TONE_METHODS[name] and name not in list(js.METHODS)
+    assert name in js.ONE_TONE_METHODS and name not in js.METHODS

@@ -131,7 +131,7 @@ def test_float32_comes_close():
 @pytest.mark.slow
 def test_gradient_maximises_its_utility_within_the_constraints():
     arrays = draw(USERS, TONES)
-    solution = solve(arrays, js.Gradient(utility=js.utilities.proportional_fair), history=True)
+    solution = solve(arrays, "gradient", goal="proportional-fair", history=True)
     assert_honest(arrays, solution)
     np.testing.assert_allclose(solution.history["objective"][:, -1], solution.objective, rtol=1e-6)
     near = []
@@ -178,7 +178,7 @@ def test_the_near_far_pair_converges_though_its_high_tones_are_nearly_worthless(
 @pytest.mark.slow
 def test_fifty_links_each_get_half_the_rate_that_all_could_have():
     layouts = js.scenarios.d2d(jax.random.key(0), 4, links=50)
-    fair = js.solve(layouts, "max-min")
+    fair = js.solve(layouts, goal="max-min")
     problem = dataclasses.replace(layouts, min_rate=fair.objective[:, None] / 2)
     solution = js.solve(problem)
     assert (solution.status == Status.CONVERGED).all() and (
@@ -192,7 +192,7 @@ def test_fifty_links_each_get_half_the_rate_that_all_could_have():
 def test_max_min_on_two_tones_matches_slsqp():
     arrays = draw(USERS, TONES)
     arrays["min_rate"] /= 2
-    solution = solve(arrays, "max-min")
+    solution = solve(arrays, goal="max-min")
     assert_honest(arrays, solution)
     np.testing.assert_allclose(solution.objective, (solution.rates / arrays["weights"]).min(-1))
     best = np.array([slsqp(channel(arrays, i), 6, "least") for i in range(8)])
@@ -201,17 +201,17 @@ def test_max_min_on_two_tones_matches_slsqp():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "users", "tones"),
+    ("method", "goal", "users", "tones"),
     [
-        ("priced", USERS, TONES),
-        ("priced", 5, 1),
-        ("max-min", USERS, TONES),
-        ("auto", USERS, TONES),
-        (js.Efficiency(1.0, 4.0), USERS, TONES),
-        (js.IWFA(tol=1e-13, max_steps=3000), USERS, TONES),
+        ("priced", None, USERS, TONES),
+        ("priced", None, 5, 1),
+        ("auto", "max-min", USERS, TONES),
+        ("auto", None, USERS, TONES),
+        ("auto", js.goals.Efficiency(1.0, 4.0), USERS, TONES),
+        (js.IWFA(tol=1e-13, max_steps=3000), None, USERS, TONES),
     ],
 )
-def test_derivatives_match_finite_differences(method, users, tones):
+def test_derivatives_match_finite_differences(method, goal, users, tones):
     arrays = draw(users, tones)
     fixed = {"station": arrays.pop("station")}
     if isinstance(method, js.IWFA):
@@ -220,7 +220,7 @@ def test_derivatives_match_finite_differences(method, users, tones):
     mix = rng.normal(size=arrays["noise"].shape)
 
     def loss(arrays):
-        solution = solve(arrays | fixed, method)
+        solution = solve(arrays | fixed, method, goal=goal)
         return solution.objective + (mix * solution.power).sum((1, 2)), solution.status
 
     middle, pull_back, status = jax.vjp(loss, arrays, has_aux=True)
@@ -240,20 +240,11 @@ def test_derivatives_match_finite_differences(method, users, tones):
     assert moved >= 5
 
 
-def test_a_subclass_never_loses_its_own_step_to_the_constrained_solver():
-    class Mine(js.Priced):
-        honours = ("min_rate", "max_sinr", "station")
-
-        def step(self, block, state, count):
-            return super().step(block, state, count)
-
-    with pytest.raises(ValueError, match=r"Mine has its own step\(\)"):
-        solve(draw(USERS, TONES), Mine())
-
-
 def test_an_invalid_channel_has_no_objective():
     def fair(budget):
-        return js.solve(js.Problem([[1.0, 1.0]], np.ones((1, 2, 2)), budget), "max-min").objective
+        return js.solve(
+            js.Problem([[1.0, 1.0]], np.ones((1, 2, 2)), budget), goal="max-min"
+        ).objective
 
     np.testing.assert_allclose(jax.jit(fair)(np.array([[1.0], [-1.0]])), [np.log(1.5), np.nan])
 

@@ -25,7 +25,7 @@ def efficiency(problem, index, power):
 
 def test_three_links_reach_the_best_point_of_a_grid():
     problem, levels = rayleigh(3, 32), np.r_[0, np.geomspace(1e-3, 1, 40)]
-    solution = js.solve(problem, js.Efficiency(CIRCUIT, INEFFICIENCY))
+    solution = js.solve(problem, goal=js.goals.Efficiency(CIRCUIT, INEFFICIENCY))
     grid = np.stack(np.meshgrid(levels, levels, levels), -1).reshape(-1, 3)
     assert (solution.status == js.Status.CONVERGED).all()
     for i, power in enumerate(np.asarray(solution.power[:, 0])):
@@ -36,7 +36,7 @@ def test_three_links_reach_the_best_point_of_a_grid():
 @pytest.mark.slow
 def test_ten_links_reach_the_best_of_many_local_searches():
     problem, rng = rayleigh(10, 32), np.random.default_rng(0)
-    solution = js.solve(problem, js.Efficiency(CIRCUIT, INEFFICIENCY))
+    solution = js.solve(problem, goal=js.goals.Efficiency(CIRCUIT, INEFFICIENCY))
     problem = jax.tree.map(np.asarray, problem)
     for i in range(32):
         starts = 10 ** rng.uniform(-2, 0, (20000, 10)) * (rng.random((20000, 10)) < 0.25)
@@ -49,7 +49,7 @@ def test_ten_links_reach_the_best_of_many_local_searches():
 def test_it_keeps_every_constraint():
     arrays = draw(4, 2)
     arrays["min_rate"] /= 2
-    solution = js.solve(js.Problem(**arrays), js.Efficiency(CIRCUIT, INEFFICIENCY))
+    solution = js.solve(js.Problem(**arrays), goal=js.goals.Efficiency(CIRCUIT, INEFFICIENCY))
     assert_within_limits(arrays, solution.power)
     assert (solution.rates >= arrays["min_rate"]).all()
     for i, weights in enumerate(arrays["weights"][:6]):
@@ -66,4 +66,4 @@ def test_it_keeps_every_constraint():
 )
 def test_bad_settings_are_named(settings, name):
     with pytest.raises(ValueError, match=f"{name} is"):
-        js.Efficiency(*settings)
+        js.goals.Efficiency(*settings)

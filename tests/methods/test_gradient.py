@@ -44,7 +44,7 @@ def test_max_min_matches_scipy():
     best = optimize.minimize(
         loss, np.full(4, 0.4), bounds=[(0, 2)] * 4, constraints=budgets, tol=1e-14
     )
-    solution = js.solve(PAIR, js.Gradient(utility=SmoothMaxMin(0.2)))
+    solution = js.solve(PAIR, "gradient", goal=SmoothMaxMin(0.2))
     assert solution.status == js.Status.CONVERGED
     np.testing.assert_allclose(solution.objective, -best.fun, rtol=1e-9)
 
@@ -82,11 +82,11 @@ def test_an_optimiser_that_needs_more_is_refused(optimizer):
 
 def test_a_utility_that_is_not_finite_marks_its_channel():
     problem = js.Problem(PAIR.noise, PAIR.crosstalk, [[2.0, 1.0], [2.0, 0.0]])
-    solution = js.solve(problem, js.Gradient(utility=proportional_fair, polish_after=None))
+    solution = js.solve(problem, js.Gradient(polish_after=None), goal=proportional_fair)
     assert (solution.status == js.Status.NOT_FINITE).tolist() == [False, True]
     cases.assert_feasible(problem, solution.power)
 
 
 def test_a_utility_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"returned shape \(2,\).*scalar"):
-        js.solve(PAIR, js.Gradient(utility=jnp.log))
+        js.solve(PAIR, "gradient", goal=jnp.log)

@@ -68,7 +68,7 @@ def bisect(channel, slope, base):
 @pytest.mark.parametrize("apart", [1, 1e-9, 0])
 def test_the_level_and_the_powers_are_those_of_bisection_in_many_digits(apart):
     arrays = arrays_for(1, apart)
-    solution = jax.device_get(js.solve(problem_of(arrays), "max-min"))
+    solution = jax.device_get(js.solve(problem_of(arrays), goal="max-min"))
     for i in (0, 1, 2, 7, 13, 20, 26, 30, 31):
         channel = {name: x[i] for name, x in arrays.items()}
         level, power = bisect(channel, channel["weights"], channel["min_rate"])
@@ -98,7 +98,7 @@ def is_reachable(channel, rates):
 def test_everyone_gets_what_it_asks_and_a_linear_program_finds_no_more(seed, apart):
     arrays = arrays_for(seed, apart, snr_db=30)
     problem = problem_of(arrays)
-    solution = jax.device_get(js.solve(problem, "max-min"))
+    solution = jax.device_get(js.solve(problem, goal="max-min"))
     cases.assert_feasible(problem, solution.power)
     met = solution.status == js.Status.CONVERGED
     assert (solution.status[~met] == js.Status.INFEASIBLE).all()
@@ -119,7 +119,7 @@ def test_many_links_with_one_station_have_the_perron_root(apart, noise):
     crosstalk[:30, 30:] *= apart
     sigma = noise * 10 ** rng.uniform(-2, 0, links)
     problem = js.Problem(sigma[None], crosstalk[None], 2.0, station=[0] * links, station_budget=2.0)
-    solution = js.solve(problem, "max-min")
+    solution = js.solve(problem, goal="max-min")
     root = np.linalg.eigvals(crosstalk.T + sigma[:, None] / 2).real.max()
     np.testing.assert_allclose(np.expm1(cases.rates(problem, solution.power)), 1 / root, 1e-10)
     np.testing.assert_allclose(solution.power.sum(), 2, 1e-12)
@@ -139,7 +139,7 @@ def awkward_arrays():
 
 
 def test_a_user_that_can_get_nothing_leaves_only_the_targets():
-    solution = jax.device_get(js.solve(problem_of(awkward_arrays()), "max-min"))
+    solution = jax.device_get(js.solve(problem_of(awkward_arrays()), goal="max-min"))
     assert solution.status[:9].tolist() == [0, 0, 0, 0, 0, 4, 0, 0, 4]
     np.testing.assert_allclose(solution.rates[:6], [[0.01, 0, 0, 0, 0, 0]] * 6, 1e-12)
     assert not solution.objective[:6].any() and (solution.objective[6:9] > 0).all()
@@ -149,22 +149,24 @@ def test_a_user_that_can_get_nothing_leaves_only_the_targets():
 @pytest.mark.parametrize("unit", [1e6, 1e-13])
 def test_the_unit_the_precision_and_the_neighbours_do_not_matter(x64, tolerance, unit):
     arrays = awkward_arrays()
-    expected = jax.device_get(js.solve(problem_of(arrays), "max-min"))
+    expected = jax.device_get(js.solve(problem_of(arrays), goal="max-min"))
     for name in ("noise", "budget", "mask", "station_budget"):
         arrays[name] *= unit
     with jax.enable_x64(x64):
-        solution = js.solve(problem_of({name: x[::-1] for name, x in arrays.items()}), "max-min")
+        solution = js.solve(
+            problem_of({name: x[::-1] for name, x in arrays.items()}), goal="max-min"
+        )
     np.testing.assert_array_equal(solution.status, expected.status[::-1])
     np.testing.assert_allclose(solution.rates, expected.rates[::-1], tolerance)
 
 
 def test_derivatives_match_differences_in_every_argument():
     def outputs(problem):
-        solution = js.solve(problem, "max-min")
+        solution = js.solve(problem, goal="max-min")
         return jnp.column_stack([solution.power[:, 0], solution.rates, solution.objective])
 
     problem, rng = problem_of(arrays_for(3)), np.random.default_rng(0)
-    met = np.asarray(js.solve(problem, "max-min").status) == js.Status.CONVERGED
+    met = np.asarray(js.solve(problem, goal="max-min").status) == js.Status.CONVERGED
     turn = jax.tree.map(lambda x: x * rng.normal(size=x.shape), problem)
     change = jax.jvp(outputs, (problem,), (turn,))[1]
     up, down = (
@@ -179,8 +181,3 @@ def test_derivatives_match_differences_in_every_argument():
     assert all(
         np.isfinite(x).all() for x in jax.tree.leaves(gradient(problem_of(awkward_arrays())))
     )
-
-
-def test_it_is_known_by_name_and_left_out_of_loops():
-    assert js.METHODS["max-min"] == js.MaxMin() and "max-min" in js.METHODS
-    assert "max-min" not in list(js.METHODS)

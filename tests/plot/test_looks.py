@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import jaxspec as js
 from jaxspec.methods.registry import ONE_TONE_METHODS
 
-METHODS = [*js.METHODS, *ONE_TONE_METHODS, "max-min", "whole-bits"]
+METHODS = [*js.METHODS, *ONE_TONE_METHODS, "whole-bits"]
 LONG = "a graph network that costs $5, trained on 10,000 layouts with no channel knowledge, seed "
 PLOTS = {
     "allocation": lambda x, ax: js.plot.allocation(np.eye(len(x)), labels=x, ax=ax),

@@ -120,7 +120,7 @@ def squares(rates):
         ({"goal": lambda rates: jnp.log(rates - 0.2).sum()}, "is NaN at some of the low rates"),
         ({"goal": js.goals.Efficiency(1.0)}, "Efficiency.* depends on the power"),
         ({"goal": "least-power"}, "least-power depends on the power"),
-        ({"method": "max-min"}, "must maximise the weighted sum-rate"),
+        ({"method": "max-min"}, "it is a goal"),
         ({"memory": 1}, "memory is 1"),
         ({"memory": np.nan}, "memory is nan"),
         ({"slots": 0}, "slots is 0"),

@@ -88,7 +88,7 @@ def test_missed_targets_are_counted_and_are_never_best():
     assert table["greedy"].solution.status.tolist() == [0, *[js.Status.TARGETS_MISSED] * 2]
     assert table["greedy"].bits == pytest.approx(9 * np.log2(2.9) + np.log2(1.1))
     assert "Missed targets" in str(table) and "Missed" not in str(js.compare(LINK, "iwfa"))
-    assert js.compare(problem, js.MaxMin())["max-min"].missed == 1
+    assert js.compare(problem, js.Auto(), goal="max-min")["auto"].missed == 1
     with pytest.raises(ValueError, match=r"exceeds station_budget\[0, 0\].*project"):
         js.compare(problem, [], powers=[1.0, 1.1])
 

@@ -16,6 +16,10 @@ SNR = np.arange(1.0, 9.0)
 APART = js.Problem(np.ones((8, 1, 2)) / SNR[:, None, None], np.zeros((1, 2, 2)), 1.0)
 
 
+def fair(folder, *arguments, **options):
+    return js.sweep(folder, "auto", *arguments, goal="max-min", **options)
+
+
 def missing():
     return pytest.warns(RuntimeWarning, match="leave out the trials that missed their targets")
 
@@ -23,11 +27,11 @@ def missing():
 def test_missed_targets_are_counted_and_left_out_of_the_means(tmp_path, capsys):
     grid = {"min_rate": [0.0, float(np.log(3.5)), (5.0, 0.0)]}
     with missing():
-        result = js.sweep(tmp_path, "max-min", channels=APART, grid=grid, chunk_size=4)
+        result = fair(tmp_path, channels=APART, grid=grid, chunk_size=4)
     assert result.missed.ravel().tolist() == [0, 2, 8] and not result.invalid.any()
     rates = np.log1p(SNR)
     np.testing.assert_allclose(result.objective.ravel(), [rates.mean(), rates[2:].mean(), np.nan])
-    assert result.results("max-min", 1).status.tolist() == [js.Status.INFEASIBLE] * 2 + [0] * 6
+    assert result.results("auto", 1).status.tolist() == [js.Status.INFEASIBLE] * 2 + [0] * 6
     assert "10 missed their targets" in repr(result) and "step cap" not in repr(result)
     with (tmp_path / "summary.csv").open() as summary:
         assert [row["missed_trials"] for row in csv.DictReader(summary)] == ["0", "2", "8"]
@@ -41,10 +45,10 @@ def test_a_stored_problem_keeps_its_constraints(tmp_path, suffix):
     problem = dataclasses.replace(APART, max_sinr=5.0, station=[0, 0], station_budget=budget)
     js.save(file := tmp_path / f"p{suffix}", problem)
     grid = {"max_bits": [None, 1]}
-    result = js.sweep(tmp_path / "s", "max-min", channels=file, grid=grid, chunk_size=4)
+    result = fair(tmp_path / "s", channels=file, grid=grid, chunk_size=4)
     for point, cap in enumerate([5, 1]):
         wanted = np.log1p(np.minimum(SNR * budget[:, 0] / 2, cap))
-        np.testing.assert_allclose(result.results("max-min", point).objective, wanted)
+        np.testing.assert_allclose(result.results("auto", point).objective, wanted)
     with pytest.raises(ValueError, match="IWFA cannot honour.*station"):
         js.sweep(tmp_path / "t", "iwfa", channels=file)
     assert not (tmp_path / "t").exists()
@@ -53,23 +57,26 @@ def test_a_stored_problem_keeps_its_constraints(tmp_path, suffix):
 def test_a_folder_with_other_constraints_is_refused(tmp_path):
     problem = dataclasses.replace(APART, max_sinr=5.0, station=[0, 1], station_budget=[1.0, 2.0])
     for _ in range(2):
-        js.sweep(tmp_path, "max-min", channels=problem)
+        fair(tmp_path, channels=problem)
     for change in ({"station": [1, 0]}, {"max_sinr": None}, {"min_rate": 0.0}):
         with pytest.raises(ValueError, match="other settings"):
-            js.sweep(tmp_path, "max-min", channels=dataclasses.replace(problem, **change))
+            fair(tmp_path, channels=dataclasses.replace(problem, **change))
 
 
 @pytest.mark.slow
 def test_the_command_constrains_cells_as_python_does(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxspec.runtime.configure", lambda: None)
     flags = "--cells 2 --users-per-cell 1 --station-budget 20W --min-rate 1bit:0,6bit --trials 8"
-    assert main(f"sweep {tmp_path} --scenario cellular --methods max-min {flags}".split()) == 0
+    assert (
+        main(f"sweep {tmp_path} --scenario cellular --methods auto --goal max-min {flags}".split())
+        == 0
+    )
     with missing():
         result = js.sweeps.read(tmp_path)
     drawn = js.scenarios.cellular(jax.random.key(0), 8, 2, 1, budget_dbm=10 * np.log10(20e3))
     for point, bits in enumerate([[1, 0], [6, 6]]):
-        wanted = js.solve(dataclasses.replace(drawn, min_rate=np.array(bits) * LN2), "max-min")
-        np.testing.assert_allclose(result.results("max-min", point).rates, wanted.rates, rtol=1e-7)
+        wanted = js.solve(dataclasses.replace(drawn, min_rate=np.array(bits) * LN2), goal="max-min")
+        np.testing.assert_allclose(result.results("auto", point).rates, wanted.rates, rtol=1e-7)
         assert result.missed[point] == (wanted.status == js.Status.INFEASIBLE).sum()
 
 
@@ -84,7 +91,7 @@ def test_the_command_constrains_cells_as_python_does(tmp_path, monkeypatch):
 )
 def test_a_bad_constraint_is_refused_before_any_work(tmp_path, grid, message):
     with pytest.raises(ValueError, match=message):
-        js.sweep(tmp_path / "s", "max-min", 4, grid)
+        fair(tmp_path / "s", 4, grid)
     assert not (tmp_path / "s").exists()
 
 
@@ -92,14 +99,14 @@ def test_a_scenario_keeps_its_own_argument_of_the_same_name(tmp_path):
     def own(key, trials, first_trial, station):
         return js.Problem(np.ones((trials, 1, 2)), np.zeros((1, 2, 2)), len(station))
 
-    result = js.sweep(tmp_path, "max-min", 8, {"station": "north"}, scenario=own)
+    result = fair(tmp_path, 8, {"station": "north"}, scenario=own)
     np.testing.assert_allclose(result.objective, np.log(6))
 
 
 def test_progress_shows_only_on_request(tmp_path, capsys):
-    js.sweep(tmp_path / "a", "max-min", channels=APART)
+    fair(tmp_path / "a", channels=APART)
     assert capsys.readouterr() == ("", "")
-    js.sweep(tmp_path / "b", "max-min", channels=APART, progress=True)
+    fair(tmp_path / "b", channels=APART, progress=True)
     assert "8 of 8 trials" in capsys.readouterr().err
     with pytest.raises(TypeError, match="pass True"):
-        js.sweep(tmp_path / "c", "max-min", channels=APART, progress="yes")
+        fair(tmp_path / "c", channels=APART, progress="yes")

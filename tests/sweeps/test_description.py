@@ -67,7 +67,7 @@ def things():
         *(scaled(1)(abs), scaled(2)(abs), jax.jit(scaled(1)(abs)), jax.jit(scaled(2)(abs))),
         *(jax.vmap(abs), jax.vmap(abs, 1), lambda: 1j, lambda: 2j, lambda: b"a", lambda: b"b"),
         *(lambda x: x in {1, 2}, lambda x: x in {1, 3}, lambda a, b: a, lambda b, a: b),
-        *(own_method(1), own_method(2), js.Gradient(utility=js.utilities.AlphaFair(2.0))),
+        *(own_method(1), own_method(2), js.utilities.AlphaFair(2.0)),
         *js.METHODS.values(),
     ]
 

@@ -2,8 +2,7 @@
 
     Find x with  rows . x = 0  and  sum of curvature x**2 > 0.
 
-This is a count of inertia through a Schur complement: see Wikipedia, "Haynsworth inertia additivity
-formula".
+This is a count of inertia through a Schur complement: Haynsworth's inertia additivity formula.
 """
 
 import jax

@@ -2,7 +2,7 @@
 
     minimise |gradient - normals y - side z|^2 + |cost y|^2  over  y, z >= 0.
 
-The steps are Mehrotra's: see Wikipedia, "Mehrotra predictor-corrector method".
+The steps are those of Mehrotra's predictor-corrector method.
 
 SciPy's solvers would not use the block structure, and would end at a vertex. Where multipliers are
 not unique this ends inside their set, so that as few as possible are zero, and the critical cone

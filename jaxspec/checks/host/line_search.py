@@ -1,8 +1,8 @@
 """Turn a direction d into feasible steps along which the goal rises: steps t d + c(t).
 
-This is a backtracking line search (see Wikipedia, "Backtracking line search") with a second-order
-correction c. A rate curves away from its tangent, so c is the shortest move, by Gauss-Newton steps,
-that brings the step back to the constraints along which d runs.
+This is a backtracking line search with a second-order correction c. A rate curves away from its
+tangent, so c is the shortest move, by Gauss-Newton steps, that brings the step back to the
+constraints along which d runs.
 """
 
 from typing import NamedTuple

@@ -9,7 +9,7 @@ Max-min is not smooth. As "maximise t, with t <= rate / weight for each user" it
 each user one more multiplier. These sum to 1, and stand in for the goal's gradient. A user whom the
 others hardly hear would get one near rounding, and its powers would never settle. So the goal also
 counts a very small share of every rate, which puts a floor under each multiplier. That is the
-augmented Tchebycheff function (see `scalarizer_chebyshev` in the manual of R's miesmuschel).
+augmented Tchebycheff function.
 """
 
 import functools

@@ -13,8 +13,6 @@ or two links (`moves.metropolis`), in several replicas of the allocation at once
 
 A *run* is one cooling. If the first ends with targets missed, a second anneals the total shortfall
 alone. If that meets them, a third anneals the goal again from there.
-
-The manual of the Rust crate quantrs2-tytan describes the method, under `population_annealing`.
 """
 
 import dataclasses
