@@ -83,8 +83,9 @@ def split(tones: Tones, boxes: Boxes) -> Boxes:
     width = np.log1p((high - low) / scale)
     user = np.argmax(np.where(high > low, tones.weights * width, -1.0), axis=0)
     at = user, np.arange(len(boxes.tone))
-    middle = low[at] + scale[at] * np.expm1(width[at] / 2)
-    middle = np.fmin(np.fmax(middle, low[at]), high[at])
+    least, most = low[at], high[at]  # Named, or mypy takes minutes over NumPy's overloads.
+    middle = np.fmax(least + scale[at] * np.expm1(width[at] / 2), least)
+    middle = np.fmin(middle, most)
     below, above = high.copy(), low.copy()
     below[at] = above[at] = middle
     return join([boxes._replace(high=below), boxes._replace(low=above)])

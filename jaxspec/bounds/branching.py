@@ -71,8 +71,10 @@ def bound_tones(
             part = tighten(own, part)
             found = own.lagrangian(part.point)
             better = np.flatnonzero(found > incumbent[part.tone])
-            np.maximum.at(incumbent, part.tone[better], found[better])
-            winners = better[found[better] == incumbent[part.tone[better]]]
+            tone, value = part.tone[better], found[better]
+            np.maximum.at(incumbent, tone, value)
+            is_best = value == incumbent[tone]
+            winners = better[is_best]
             point[:, part.tone[winners]] = part.point[:, winners]
             work.left -= len(part.tone) * tones.box_work
             parts.append(part.take(np.flatnonzero(part.bound > incumbent[part.tone])))

@@ -90,7 +90,8 @@ def with_least_sinr(tones: Tones, limits: Limits, power: Points) -> tuple[Tones,
     most = tones.rate_of(tones.cap / tones.noise)[limits.targeted]
     others = np.maximum(most.sum(1, keepdims=True) - most, 0) * (1 + ROUNDING)
     least = np.zeros_like(tones.cap)
-    least[limits.targeted] = np.expm1(np.maximum(limits.targets[:, None] - others, 0))
+    owed = limits.targets[:, None] - others
+    least[limits.targeted] = np.expm1(np.maximum(owed, 0))
     if not least.any():
         return tones, power
     required = tones._replace(min_sinr=least)

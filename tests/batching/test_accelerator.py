@@ -28,21 +28,35 @@ def assert_same_as_on_a_cpu(call, tree, count, monkeypatch):
         np.testing.assert_allclose(a, np.asarray(b)[index], rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.optimized
-@pytest.mark.parametrize("name", [*js.METHODS, *js.ONE_TONE_METHODS])
-def test_every_method_and_its_gradient(name, monkeypatch):
-    def answer_and_gradient(problem):
-        def total(problem):
-            solution = js.solve(problem, name)
-            return solution.rates[:, 0].sum(), (solution.power, solution.objective)
+# One for each way to differentiate: a fixed point, an assignment, a KKT point, and links that are on.
+DIFFERENTIATED = ("iwfa", "dual-b", "priced", "fplinq")
 
-        gradient, answer = jax.grad(total, has_aux=True)(problem)
-        return answer, jax.tree.map(lambda x, slope: x * slope, problem, gradient)
 
+def assert_method_same_as_on_a_cpu(name, call, monkeypatch):
     problem = channels(tones=1 if name in js.ONE_TONE_METHODS else 2)
     # The slow methods get several blocks of the middle width.
     count = COUNT if name in js.PAPER_METHODS else 2100
-    assert_same_as_on_a_cpu(answer_and_gradient, problem, count, monkeypatch)
+    assert_same_as_on_a_cpu(call, problem, count, monkeypatch)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("name", [*js.METHODS, *js.ONE_TONE_METHODS])
+def test_every_method(name, monkeypatch):
+    def answer(problem):
+        solution = js.solve(problem, name)
+        return solution.power, solution.objective
+
+    assert_method_same_as_on_a_cpu(name, answer, monkeypatch)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("name", DIFFERENTIATED)
+def test_the_gradient(name, monkeypatch):
+    def relative_gradient(problem):
+        gradient = jax.grad(lambda problem: js.solve(problem, name).rates[:, 0].sum())(problem)
+        return jax.tree.map(lambda x, slope: x * slope, problem, gradient)
+
+    assert_method_same_as_on_a_cpu(name, relative_gradient, monkeypatch)
 
 
 @pytest.mark.optimized

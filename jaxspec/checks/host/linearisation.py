@@ -159,7 +159,8 @@ def _on_bounds(
     tones, tol, upper = len(power), channel.tol, channel.upper
     at_others = (channel.crosstalk * ((power > 0) / interference)[:, None]).max(2)
     sensitivity = np.maximum(by_power, at_others)
-    near = tol * np.minimum(np.minimum(1 / sensitivity, channel.spendable / tones), upper)
+    reach = np.minimum(1 / sensitivity, channel.spendable / tones)
+    near = tol * np.minimum(reach, upper)
     is_budget = (tones == 1) & (np.asarray(channel.block.budget) <= channel.mask)
     return upper - power <= np.where(is_budget, tol * upper, near), power <= near
 
