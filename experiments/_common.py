@@ -51,7 +51,7 @@ def titled(results: Mapping[str, Result]) -> dict[str, Result]:
 def options(description: str | None) -> argparse.Namespace:
     """Parse `--quick` and `--out`, and create the output folder."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--quick", action="store_true", help="a tiny run, to see that it works")
+    parser.add_argument("--quick", action="store_true", help="a small run, with rough figures")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
     parsed = parser.parse_args()
     parsed.out.mkdir(parents=True, exist_ok=True)

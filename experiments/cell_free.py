@@ -8,17 +8,15 @@ from _common import BITS_PER_NAT, options, save
 import jaxspec as js
 
 GOALS = {"Max-min": "max-min", "SINR product": "sinr-product", "Sum-rate": "sum-rate"}
-# The quick run takes the goal that compiles soonest.
-QUICK_GOALS = {"Max-min": "max-min"}
 
 
 def main():
     chosen = options(__doc__)
-    trials, goals = (4, QUICK_GOALS) if chosen.quick else (500, GOALS)
+    trials = 4 if chosen.quick else 500
     problem = js.scenarios.cell_free(jax.random.key(0), trials)
     full = problem.budget[:, None]
     rates, powers = {"Full power": js.rates(problem, full)}, {"Full power": full}
-    for name, goal in goals.items():
+    for name, goal in GOALS.items():
         solution = js.solve(problem, goal=goal)
         rates[name], powers[name] = solution.rates, solution.power
         print(f"{name} converged on {(solution.status == js.Status.CONVERGED).sum()} of {trials}")

@@ -15,16 +15,13 @@ GOALS = {
     "Max-min": "max-min",
     "Efficiency": js.goals.Efficiency(CIRCUIT_WATTS, INEFFICIENCY),
 }
-# The quick run takes a method and goals that compile sooner.
-QUICK_GOALS = {name: GOALS[name] for name in ("Sum-rate", "Max-min")}
 
 
 def main():
     chosen = options(__doc__)
-    trials, tones, goals = (4, 1, QUICK_GOALS) if chosen.quick else (200, TONES, GOALS)
-    problem = js.scenarios.cellular(jax.random.key(0), trials, CELLS, USERS_PER_CELL, tones)
-    method = "priced" if chosen.quick else "auto"
-    solutions = {name: js.solve(problem, method, goal=goal) for name, goal in goals.items()}
+    trials = 4 if chosen.quick else 200
+    problem = js.scenarios.cellular(jax.random.key(0), trials, CELLS, USERS_PER_CELL, TONES)
+    solutions = {name: js.solve(problem, goal=goal) for name, goal in GOALS.items()}
     rows = []
     for name, solution in solutions.items():
         bits, watts = np.asarray(solution.rates) * BITS_PER_NAT, solution.power.sum((1, 2))

@@ -33,9 +33,8 @@ def trace(method, points):
 
 def main():
     chosen = options(__doc__)
-    points = 11 if chosen.quick else 201
-    # The quick run takes methods that compile sooner.
-    methods = ("iwfa", "local-a", "wmmse") if chosen.quick else ("iwfa", "dual-b", "auto")
+    points = 31 if chosen.quick else 201
+    methods = ("iwfa", "dual-b", "auto")
     frequency = dsl_frequencies()
     figure, axes = plt.subplot_mosaic([["region", m] for m in methods], figsize=(8.6, 4.4))
     rows = []

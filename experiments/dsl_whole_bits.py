@@ -30,9 +30,9 @@ def iwfa_bits(points):
 def main():
     chosen = options(__doc__)
     problem = dsl(max_bits=15, weights=[0, 1], min_rate=nats_per_symbol([TARGET, 0]))
-    solution = js.solve(problem, js.WholeBits(effort=0.1 if chosen.quick else 1))
+    solution = js.solve(problem, "whole-bits")
     print(f"whole-bits ended {js.Status(int(solution.status)).name}")
-    loadings = {"IWFA": iwfa_bits(21 if chosen.quick else 401), "Whole bits": solution.info.bits}
+    loadings = {"IWFA": iwfa_bits(101 if chosen.quick else 401), "Whole bits": solution.info.bits}
 
     frequency, rows = dsl_frequencies(), []
     figure, axes = plt.subplots(2, sharex=True, figsize=(6.4, 4.4))

@@ -23,8 +23,8 @@ PANELS = {
 }
 
 
-def measure(problem: js.Problem, method: str) -> dict[str, float]:
-    greedy, fair = (js.solve(problem, method, goal=x) for x in ("sum-rate", "proportional-fair"))
+def measure(problem: js.Problem) -> dict[str, float]:
+    greedy, fair = (js.solve(problem, goal=x) for x in ("sum-rate", "proportional-fair"))
     row = {
         f"{name}_fdma_percent": 100 * theory.is_fdma(problem, solution.power).holds.mean()
         for name, solution in {"fair": fair, "sum_rate": greedy}.items()
@@ -37,9 +37,9 @@ def measure(problem: js.Problem, method: str) -> dict[str, float]:
 
 def main() -> None:
     chosen = options(__doc__)
-    distances = (0.1,) if chosen.quick else (0.02, 0.04, 0.06, 0.1, 0.15, 0.2, 0.3)
+    distances = (0.02, 0.3) if chosen.quick else (0.02, 0.04, 0.06, 0.1, 0.15, 0.2, 0.3)
     levels = (10,) if chosen.quick else (-70, -50, -30, -10, 10, 30)
-    trials, method = (20, "priced") if chosen.quick else (200, "auto")
+    trials = 10 if chosen.quick else 200
     rows = []
     for kind, level in itertools.product(KINDS, levels):
         for distance in distances:
@@ -49,7 +49,7 @@ def main() -> None:
                 noise, crosstalk = (x[:, [0] * 12] for x in (problem.noise, problem.crosstalk))
                 problem = dataclasses.replace(problem, noise=noise, crosstalk=crosstalk)
             point = {"distance": distance, "budget_db": level}
-            rows.append(point | measure(problem, method) | {"tones": kind})
+            rows.append(point | measure(problem) | {"tones": kind})
         print(f"{kind} tones, {level} dB done", flush=True)
 
     figure, axes = plt.subplots(2, 3, figsize=(10, 6), sharex=True, sharey=True)

@@ -51,10 +51,10 @@ def guarantees(problem, assignment):
     return {name: np.asarray(c.holds) for name, c in zip(GUARANTEES, conditions, strict=True)}
 
 
-def survey(problem, assignment, rival):
+def survey(problem, assignment):
     """For each trial: whether FDMA is best, what sharing gains, and which theorems hold."""
     fdma = np.asarray(theory.fill_assignment(problem, assignment).sum_rate)
-    gain = np.maximum(np.asarray(js.solve(problem, rival).sum_rate) - fdma, 0)
+    gain = np.maximum(np.asarray(js.solve(problem).sum_rate) - fdma, 0)
     found = {"fdma_best": gain <= TIE * fdma, "sharing_gain_bits": gain * _common.BITS_PER_NAT}
     return found | guarantees(problem, assignment)
 
@@ -80,16 +80,16 @@ def table(channel, found):
 
 def main():
     options = _common.options(__doc__)
-    points, trials, rival = (6, 2, "iwfa") if options.quick else (28, 20, "auto")
+    points, trials = (6, 2) if options.quick else (28, 20)
     rayleigh = np.random.default_rng(0).exponential(size=(trials, FADING_TONES, 2, 2))
     # A quick run gives both channels one shape, so that each function compiles once.
     flat = np.ones(rayleigh.shape if options.quick else (1, FLAT_TONES, 2, 2))
     halves = np.arange(flat.shape[1]) % 2
     # On a flat channel, by symmetry and concavity, the best FDMA gives each user half the tones.
-    results = {"flat": survey(two_users(points, flat), halves, rival)}
+    results = {"flat": survey(two_users(points, flat), halves)}
     fading = two_users(points, rayleigh)
     exact = js.solve(fading, js.ExactFDMA()).power
-    results["fading"] = survey(fading, theory.tone_sets(fading, exact).assignment, rival)
+    results["fading"] = survey(fading, theory.tone_sets(fading, exact).assignment)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(8, 4.1), sharey=True)
     fine = results["flat"] if options.quick else guarantees(two_users(200, flat), halves)
@@ -105,7 +105,7 @@ def main():
 
     for channel, found in results.items():
         best = found["fdma_best"]
-        print(f"{channel}: {rival} does not beat FDMA in {best.mean():.1%} of {best.size} cases")
+        print(f"{channel}: auto does not beat FDMA in {best.mean():.1%} of {best.size} cases")
         for name, (text, *_) in GUARANTEES.items():
             holds, beaten = found[name].mean(), (found[name] & ~best).sum()
             print(f"  {text}: holds in {holds:.1%}; FDMA is beaten in {beaten} of those")

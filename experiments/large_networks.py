@@ -83,7 +83,7 @@ def main() -> None:
     chosen = options(__doc__)
     names = [name for name in [*js.METHODS, *js.ONE_TONE_METHODS] if name not in SAME_AS_LOCAL_B]
     if chosen.quick:
-        races = [race(8, 4, ["fp", "greedy"], ())]
+        races = [race(50, 16, ["fp", "wmmse", "fplinq", "greedy", "auto"], ())]
     else:
         baseline_figures()
         races = [race(links, layouts, names, EFFORTS) for links, layouts in LAYOUTS.items()]

@@ -84,7 +84,7 @@ def train(steps: int) -> tuple[Weights, list[float]]:
 
 def main() -> None:
     chosen = options(__doc__)
-    steps, trials = (40, 20) if chosen.quick else (6000, 2000)
+    steps, trials = (400, 100) if chosen.quick else (6000, 2000)
     weights, curve = train(steps)
     fresh = js.scenarios.wireless(jax.random.key(2), trials, distance=DISTANCE)
 
@@ -92,9 +92,7 @@ def main() -> None:
         return js.solve(fresh, method).power
 
     calls = {"network": partial(allocate, weights, fresh)}
-    calls |= {
-        m: partial(solved, m) for m in (["auto"] if chosen.quick else ["wmmse", "local-b", "auto"])
-    }
+    calls |= {m: partial(solved, m) for m in ("wmmse", "local-b", "auto")}
     figure, (left, right) = plt.subplots(1, 2, figsize=(8.6, 3.4), sharey=True)
     smooth = np.reshape(curve, (40, -1)).mean(1)
     left.plot(np.linspace(0, steps, 41)[1:], smooth, color="#332288")

@@ -11,18 +11,17 @@ HEURISTICS = ("dual-a", "dual-b", "local-a", "local-b")
 SAME_RATE = 1e-9
 
 options = _common.options(__doc__)
-distances = (0.04, 0.2) if options.quick else (0.02, 0.04, 0.06, 0.08, 0.1, 0.15, 0.2)
-size = {"trials": 8, "users": 2, "tones": 4} if options.quick else {"trials": 1000}
-methods = ("local-a", "fdma-exact") if options.quick else tuple(js.METHODS)
+distances = (0.02, 0.2) if options.quick else (0.02, 0.04, 0.06, 0.08, 0.1, 0.15, 0.2)
+trials, methods = 100 if options.quick else 1000, tuple(js.METHODS)
 
 rows = []
 for distance in distances:
-    problem = js.scenarios.wireless(jax.random.key(0), distance=distance, **size)
+    problem = js.scenarios.wireless(jax.random.key(0), trials, distance=distance)
     solutions = {method: js.solve(problem, method) for method in methods}
     optimum = np.asarray(solutions["fdma-exact"].sum_rate)
     for method, solution in solutions.items():
         verdicts = np.asarray(js.check(problem, solution.power).verdict)
-        row = {"distance": distance, "method": method, "trials": size["trials"]}
+        row = {"distance": distance, "method": method, "trials": trials}
         row |= {verdict.name.lower(): np.mean(verdicts == verdict) for verdict in js.Verdict}
         exact = np.asarray(solution.sum_rate) >= optimum * (1 - SAME_RATE)
         rows.append(row | {"fdma_optimum": exact.mean() if method in HEURISTICS else ""})
@@ -38,7 +37,7 @@ for axis, title, column, shown in (
     (axes[0], "Ends at a local maximum", "local_maximum", methods),
     (axes[1], "Finds the exact FDMA optimum", "fdma_optimum", heuristics),
 ):
-    print(f"\n{title}, % of {size['trials']} channels")
+    print(f"\n{title}, % of {trials} channels")
     print(f"{'distance':<11}" + "".join(f"{distance:>7}" for distance in distances))
     shares = {method: percent(method, column) for method in shown}
     for method in shown:
@@ -52,5 +51,5 @@ figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
 print()
 for verdict in ("saddle", "undecided", "infeasible"):
     count = round(sum(row[verdict] * row["trials"] for row in rows))
-    print(f"{verdict}: {count} of {len(rows) * size['trials']} answers")
+    print(f"{verdict}: {count} of {len(rows) * trials} answers")
 _common.save(options.out / "local_maxima", figure, rows)

@@ -13,10 +13,9 @@ METHODS = ("auto", "fplinq", "itlinq")
 
 def main() -> None:
     chosen = options(__doc__)
-    layouts, links, slots = (4, 8, 20) if chosen.quick else (LAYOUTS, LINKS, SLOTS)
-    problem = js.scenarios.d2d(jax.random.key(0), layouts, links)
-    methods = METHODS[1:] if chosen.quick else METHODS  # `auto` takes longest to compile.
-    rates = titled({name: js.schedule(problem, slots, method=name).mean_rates for name in methods})
+    layouts, slots = (4, 200) if chosen.quick else (LAYOUTS, SLOTS)
+    problem = js.scenarios.d2d(jax.random.key(0), layouts, LINKS)
+    rates = titled({name: js.schedule(problem, slots, method=name).mean_rates for name in METHODS})
     rates["Best fixed powers"] = js.solve(problem, goal="proportional-fair").rates
     rows = []
     for name, nats in rates.items():

@@ -51,7 +51,7 @@ def ascend(method: str, steps: int, draws: int) -> tuple[np.ndarray, list[float]
 
 def main() -> None:
     chosen = options(__doc__)
-    steps, draws = (4, 8) if chosen.quick else (40, 128)
+    steps, draws = (20, 8) if chosen.quick else (40, 128)
     figure, (left, right) = plt.subplots(1, 2, figsize=(8.2, 3.7))
     for site, receiver in zip(SITES, RECEIVERS, strict=True):
         left.add_patch(plt.Circle(site, RADIUS, color="0.5", alpha=0.12, lw=0))

@@ -27,12 +27,12 @@ def best_set_of_links(gains: Float[np.ndarray, "K K"]) -> float:
 
 def main() -> None:
     chosen = options(__doc__)
-    sizes, trials, effort = ((3,), 4, 1.0) if chosen.quick else ((2, 5, 10, 20), 256, 4.0)
+    sizes, trials = ((5,), 32) if chosen.quick else ((2, 5, 10, 20), 256)
     rows = []
     for users in sizes:
         gains = np.random.default_rng(users).exponential(size=(trials, 1, users, users))
         problem = js.Problem.from_gains(gains, NOISE, 1.0)
-        auto, wmmse, long = (js.solve(problem, m) for m in ("auto", "wmmse", js.Auto(effort)))
+        auto, wmmse, long = (js.solve(problem, m) for m in ("auto", "wmmse", js.Auto(4)))
         on_off = [best_set_of_links(channel[0]) for channel in gains]
         optimum, rate = np.max([auto.sum_rate, long.sum_rate, on_off], 0), np.asarray(auto.sum_rate)
         row = {"users": users, "optimum_bits": optimum.mean() * BITS_PER_NAT}

@@ -15,17 +15,17 @@ EFFORTS = (0.1, 0.3)
 
 def main() -> None:
     chosen = options(__doc__)
-    distances = (0.2,) if chosen.quick else (0.02, 0.04, 0.06, 0.08, 0.1, 0.15, 0.2)
-    trials = 20 if chosen.quick else 400
-    methods = {"iwfa": "iwfa", "auto": "auto"} if chosen.quick else dict(js.METHODS)
-    cheaper = {f"auto, effort {e:g}": js.Auto(e) for e in (() if chosen.quick else EFFORTS)}
+    distances = (0.04, 0.2) if chosen.quick else (0.02, 0.04, 0.06, 0.08, 0.1, 0.15, 0.2)
+    trials = 10 if chosen.quick else 400
+    methods = dict(js.METHODS)
+    cheaper = {f"auto, effort {e:g}": js.Auto(e) for e in EFFORTS}
     rows = []
     for distance in distances:
         problem = js.scenarios.wireless(jax.random.key(2), trials, distance=distance)
         runs = {
             name: timed(partial(js.solve, problem, m)) for name, m in (methods | cheaper).items()
         }
-        gap = 0.05 if chosen.quick else REL_GAP
+        gap = 0.01 if chosen.quick else REL_GAP
         bound = js.certify(problem, runs["auto"][0].power, gap).upper_bound.mean()
         for name, (solution, seconds) in runs.items():
             share = 100 * float(solution.sum_rate.mean()) / bound

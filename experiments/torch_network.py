@@ -13,7 +13,7 @@ from torch import Tensor, nn
 import jaxspec as js
 import jaxspec.torch
 
-WIDTH, DEPTH, BATCH = 32, 5, 32
+LINKS, WIDTH, DEPTH, BATCH = 50, 32, 5, 32
 
 
 def channels(seed: int, trials: int, links: int) -> Tensor:
@@ -70,9 +70,9 @@ def train(steps: int, held_out: Tensor) -> tuple[Network, dict[int, float]]:
 
 def main() -> None:
     chosen = options(__doc__)
-    steps, links, trials = (40, 10, BATCH) if chosen.quick else (2000, 50, 500)
+    steps, trials = (300, BATCH) if chosen.quick else (2000, 500)
     print(f"Training for {steps} steps...", flush=True)
-    gains = channels(0, trials, links)
+    gains = channels(0, trials, LINKS)
     network, curve = train(steps, gains)
 
     problem = js.Problem.from_gains(gains, 1.0, 1.0, axes="batch,tx,rx")

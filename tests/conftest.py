@@ -15,6 +15,12 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
+# These go through the whole product, or depend most on other libraries' versions.
+SMOKE = {"compatibility", "io", "plot"} | {
+    f"test_{name}"
+    for name in ("commands", "settings", "every_method", "driver", "own_method", "runtime")
+}
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -30,17 +36,16 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # Tracing makes millions of short-lived objects, and each is given its place in the source.
+    # Tracing is the rest. It makes millions of objects, and gives each operation a traceback.
     gc.set_threshold(100_000, 50, 100)
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
-    """These go through the whole product, or depend most on other libraries' versions."""
     for item in items:
-        if {item.path.parent.name, item.path.stem} & {"cli", "io", "plot", "test_docs"}:
-            item.add_marker(pytest.mark.both_ends)
+        if {item.path.parent.name, item.path.stem} & SMOKE and not item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.smoke)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -268,8 +268,8 @@ def test_a_method_of_your_own_says_what_it_solves():
 
 def test_a_method_of_your_own_is_a_frozen_subclass_of_method():
     assert "frozen dataclass" in said(js.solve, LINK, type("Mine", (Even,), {"__hash__": None})())
-    heir = type("Heir", (js.Priced,), {"start": Even.start})
-    assert "subclass jaxspec.Method" in said(js.solve, LINK, heir(), goal="max-min")
+    heir = type("Heir", (js.Auto,), {})
+    assert "subclass jaxspec.Method" in said(js.solve, LINK, heir())
     np.testing.assert_allclose(js.solve(LINK, Even()).power, 2.5)
 
 

@@ -15,6 +15,8 @@ from jaxspec.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+CHANGELOG = ROOT / "docs/changelog.md"  # It names what is gone.
+LONGEST = ("constraints.md", "scheduling.md")  # Each compiles the search several times.
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -23,7 +25,16 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(page):
+    marks = {
+        "torch": "import torch" in page.read_text(encoding="utf-8"),
+        "smoke": page.name == "README.md",
+        "slow": page.name in LONGEST,
+    }
+    return pytest.param(page, marks=[getattr(pytest.mark, x) for x in marks if marks[x]])
+
+
+@pytest.mark.parametrize("page", [*map(marked, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
@@ -46,7 +57,7 @@ def test_the_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), anchor
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted({*PAGES} - {CHANGELOG}), ids=lambda page: page.name)
 def test_the_names_exist(page):
     for name in re.findall(r"`(?:js|jaxspec)\.(\w+(?:\.\w+)*)", page.read_text(encoding="utf-8")):
         if not name.startswith("torch") or importlib.util.find_spec("torch"):

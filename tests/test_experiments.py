@@ -1,13 +1,17 @@
+"""Each experiment shows what its page in the docs claims, even on the few channels of `--quick`."""
+
 import csv
 import runpy
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 FOLDER = Path(__file__).parents[1] / "experiments"
-OTHERS = sorted({path.stem for path in FOLDER.glob("[a-z]*.py")} - {"paper"})
+pytestmark = pytest.mark.slow
+
 METHODS = ("iwfa", "dual-a", "dual-b", "local-a", "local-b")
 # Mean sum-rates in nats, from 20,000 trials of an independent implementation.
 BY_DISTANCE = {
@@ -58,10 +62,122 @@ def test_the_papers_experiments_at_full_size(run, tmp_path, capsys):
     assert len(untimed) == 9 and all(claim.split()[0] == "held" for claim in untimed)
 
 
-@pytest.mark.parametrize("name", OTHERS)
-def test_a_quick_run_saves_a_figure_and_finite_numbers(run, name, tmp_path):
+@pytest.fixture
+def quick(run, tmp_path, request):
+    """The table of the experiment that the test is named after."""
+    name = request.node.name.removeprefix("test_")
     if "import torch" in (FOLDER / f"{name}.py").read_text(encoding="utf-8"):
         pytest.importorskip("torch")
     rows = run(name, "--quick")[name]
     assert rows and not {"nan", "inf"} & {cell for row in rows for cell in row.values()}
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    return pd.read_csv(tmp_path / f"{name}.csv")
+
+
+def test_every_experiment_has_a_test():
+    names = {path.stem for path in FOLDER.glob("[a-z]*.py")} - {"paper"}
+    assert {f"test_{name}" for name in names} <= globals().keys()
+
+
+def test_cell_free(quick):
+    table = quick.set_index("power_control")
+    assert table.least_rate_bits.idxmax() == table.mean_power_mw.idxmin() == "Max-min"
+    assert table.sum_rate_bits.idxmax() == "Sum-rate" and table.sum_rate_bits.idxmin() == "Max-min"
+    full, product = table.loc["Full power"], table.loc["SINR product"]
+    assert product.fifth_percentile_bits > 1.5 * full.fifth_percentile_bits
+    assert product.sum_rate_bits > full.sum_rate_bits and product.mean_power_mw < 50
+
+
+def test_cellular_goals(quick):
+    table = quick.set_index("goal")
+    assert table.least_rate_bits.idxmax() == "Max-min"
+    assert table.bits_per_watt.idxmax() == table.sent_watts.idxmin() == "Efficiency"
+    order = ["Sum-rate", "Efficiency", "Proportional fairness", "Max-min"]
+    np.testing.assert_allclose(table.cost_percent[order], [0, 4, 43, 78], atol=10)
+    np.testing.assert_allclose(table.silent_percent[order], [51, 52, 0, 0], 0.25)
+
+
+def test_dsl_near_far(quick):
+    best = quick[quick.co_mbit_per_s >= 1].groupby("method").rt_mbit_per_s.max()
+    np.testing.assert_allclose(best[["iwfa", "dual-b", "auto"]], [3.47, 6.97, 7.66], 0.1)
+    assert best["auto"] > best["dual-b"] > 1.8 * best["iwfa"]
+
+
+def test_dsl_whole_bits(quick):
+    mbit = quick.groupby("method")[["co_bits", "rt_bits"]].sum() * 4000 / 1e6
+    assert (mbit.co_bits >= 1).all() and quick[["co_bits", "rt_bits"]].max(axis=None) <= 15
+    assert mbit.rt_bits["Whole bits"] == pytest.approx(7.60, abs=0.02)
+    assert mbit.rt_bits["IWFA"] == pytest.approx(2.68, rel=0.05)
+
+
+def test_fairness(quick):
+    shares = quick[["fair_fdma_percent", "sum_rate_fdma_percent"]]
+    assert shares[quick.distance == 0.3].min(axis=None) >= 60
+    assert shares[quick.distance == 0.02].max(axis=None) <= 10
+    cost = quick.groupby("tones").cost_percent.max()
+    assert cost["fading"] <= 1.8 and cost["identical"] <= 8.8
+    assert (quick.weakest_user_gain > 1).all()
+
+
+def test_fdma_map(quick):
+    proved = quick[quick.theorem_3_3 == 1]
+    assert len(proved) and (proved.fdma_best == 1).all() and set(proved.channel) == {"flat"}
+    best = quick.groupby("channel").fdma_best.mean()
+    np.testing.assert_allclose(best[["flat", "fading"]], [0.495, 0.461], atol=0.1)
+    assert (quick.theorem_4_1 <= quick.proposition_4_1).all()
+
+
+@pytest.mark.optimized
+def test_large_networks(quick):
+    bits = quick.set_index("method").sum_rate_bits
+    assert list(bits.sort_values().index) == ["greedy", "fplinq", "fp", "wmmse", "auto"]
+    assert bits["fp"] / bits["auto"] == pytest.approx(0.974, abs=0.01)
+    assert bits["greedy"] / bits["fplinq"] == pytest.approx(0.95, abs=0.03)
+
+
+def test_learned_power(quick):
+    bits = quick.set_index("method").sum_rate_bits
+    assert bits["wmmse"] < bits["network"] < bits["auto"]
+    assert bits["network"] / bits["local-b"] == pytest.approx(1, abs=0.05)
+
+
+def test_local_maxima(quick):
+    maxima = quick.pivot(index="method", columns="distance", values="local_maximum")
+    assert (maxima.loc[["auto", "priced", "gradient"]] == 1).all(axis=None)
+    assert not maxima.loc[["iwfa", "wmmse", "fp"]].any(axis=None) and not quick.undecided.any()
+    np.testing.assert_allclose(maxima.loc[["dual-a", "dual-b"]], [[0.02, 0.93]] * 2, atol=0.07)
+    exact = quick.groupby("method").fdma_optimum.mean()[["dual-b", "dual-a", "local-b", "local-a"]]
+    np.testing.assert_allclose(exact, [0.975, 0.965, 0.294, 0.065], atol=0.1)
+
+
+@pytest.mark.optimized
+def test_long_term_rates(quick):
+    table = quick.set_index("method")[["geometric_mean_bits", "fifth_percentile_bits"]]
+    baselines = table.loc[["ITLinQ", "FPLinQ"]]
+    assert (table.loc["Auto"] > 1.25 * baselines.max()).all()
+    assert (baselines.min() > 1.25 * table.loc["Best fixed powers"]).all()
+
+
+def test_move_transmitters(quick):
+    bits = quick.groupby("step").sum_rate_bits.mean()
+    assert bits.iloc[-1] > 1.8 * bits.iloc[0]
+    path = quick[["x", "y"]].to_numpy().reshape(-1, 4, 2)
+    assert np.linalg.norm(path - path[0], axis=2).max() <= 0.1 + 1e-12  # Each stays in its site.
+
+
+def test_one_tone(quick):
+    (row,) = quick.itertuples()
+    assert row.found == row.proved == 1 and row.wmmse == pytest.approx(0.953, abs=0.04)
+
+
+def test_quality(quick):
+    share = quick.groupby("method").percent_of_bound.min()
+    assert 99 <= share["auto"] <= quick.percent_of_bound.max() <= 100  # The quick gap is 1%.
+    assert share["auto"] > share["hybrid"] > share["wmmse"]
+    np.testing.assert_allclose(share[["hybrid", "wmmse", "iwfa"]], [92.2, 77.0, 52.6], atol=6)
+
+
+@pytest.mark.torch
+def test_torch_network(quick):
+    bits = quick.set_index("method").sum_rate_bits
+    assert bits["fp"] < bits["network"] < bits["auto"]

@@ -24,7 +24,7 @@ from jaxspec.driver.entry import solve
 from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import GoalLike, as_goal
 from jaxspec.kernels.method import Method, honoured_by, require_runnable
-from jaxspec.methods.registry import BY_NAME, METHODS, as_method
+from jaxspec.methods.registry import BY_NAME, as_method
 from jaxspec.model.constraints import constraints_of
 from jaxspec.model.problem import Problem, require_problem
 from jaxspec.model.public import public
@@ -127,7 +127,7 @@ def label_methods(
 def _default_methods(problem: Problem) -> list[str]:
     needed = set(constraints_of(problem))
     names = MANY_TONES if problem.tones > 1 or needed else ONE_TONE
-    return [name for name in names if name == "auto" or needed <= set(honoured_by(METHODS[name]))]
+    return [name for name in names if name == "auto" or needed <= set(honoured_by(BY_NAME[name]))]
 
 
 def run_methods(

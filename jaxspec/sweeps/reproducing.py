@@ -18,8 +18,9 @@ Values = Float[np.ndarray, "trials 2"]
 
 # The relative difference that rounding makes in a result.
 _ROUNDING = {"float64": 1e-6, "float32": 1e-3}
-# On another machine, rounding tips a search into another answer on up to this share of the trials.
-_TIPPED = 0.02
+# On another machine, rounding may tip a search into another answer: on up to this share of the
+# trials, and by up to this share of their total.
+_TIPPED, _MOVED = 0.02, 1e-4
 
 
 def require_reproduced(
@@ -63,5 +64,9 @@ def _values(trials: Trials) -> Values:
 
 def _count_differing(before: Values, after: Values, tolerance: float) -> int:
     """The trials that differ, or zero if rounding explains them."""
-    differs = ~np.isclose(before, after, tolerance, 0, equal_nan=True).all(1)
-    return int(differs.sum()) if differs.mean() > _TIPPED else 0
+    close = np.isclose(before, after, tolerance, 0, equal_nan=True)
+    differs = ~close.all(1)
+    moved = abs(np.where(close, 0, after) - np.where(close, 0, before)).sum(0)
+    total = abs(before).sum(0, where=np.isfinite(before))
+    is_rounding = differs.mean() <= _TIPPED and (moved <= max(_MOVED, tolerance) * total).all()
+    return 0 if is_rounding else int(differs.sum())

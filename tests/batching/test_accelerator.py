@@ -28,7 +28,7 @@ def assert_same_as_on_a_cpu(call, tree, count, monkeypatch):
         np.testing.assert_allclose(a, np.asarray(b)[index], rtol=1e-5, atol=1e-7)
 
 
-# One for each way to differentiate: a fixed point, an assignment, a KKT point, and links that are on.
+# One of each derivative: at a fixed point, an assignment, a KKT point, and links that are on.
 DIFFERENTIATED = ("iwfa", "dual-b", "priced", "fplinq")
 
 
@@ -39,7 +39,6 @@ def assert_method_same_as_on_a_cpu(name, call, monkeypatch):
     assert_same_as_on_a_cpu(call, problem, count, monkeypatch)
 
 
-@pytest.mark.optimized
 @pytest.mark.parametrize("name", [*js.METHODS, *js.ONE_TONE_METHODS])
 def test_every_method(name, monkeypatch):
     def answer(problem):
@@ -49,7 +48,6 @@ def test_every_method(name, monkeypatch):
     assert_method_same_as_on_a_cpu(name, answer, monkeypatch)
 
 
-@pytest.mark.optimized
 @pytest.mark.parametrize("name", DIFFERENTIATED)
 def test_the_gradient(name, monkeypatch):
     def relative_gradient(problem):
@@ -59,7 +57,6 @@ def test_the_gradient(name, monkeypatch):
     assert_method_same_as_on_a_cpu(name, relative_gradient, monkeypatch)
 
 
-@pytest.mark.optimized
 def test_check(monkeypatch):
     def examine(pair):
         report = js.check(*pair)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import jaxspec as js
 from jaxspec.batching.layout import Job, fixed_layout
 from jaxspec.driver.plan import Request, make_plan
-from jaxspec.methods.stages import Stage
+from jaxspec.methods.stages import stages_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +105,7 @@ def test_a_learning_rate_takes_effect_and_compiles_nothing(compiled):
 @pytest.mark.parametrize("name", ["sgd", "adamw", "rmsprop", "adagrad", "lion", "lamb", "yogi"])
 def test_an_optimiser_that_was_taken_apart_steps_as_before(name):
     def parts(optimizer):
-        request = Request(Stage(js.Gradient(optimizer=optimizer)))
+        request = Request(stages_of(js.Gradient(optimizer=optimizer), None, budgets()))
         plan, numbers, _ = make_plan(request, 2, 2, np.dtype(float))
         return plan, plan[-1].outline.method(numbers[-1]).optimizer
 
@@ -128,7 +128,8 @@ def test_the_settings_of_prerequisites_are_traced_too(compiled):
 
 @pytest.mark.slow
 def test_other_methods_reuse_the_stages_of_auto(compiled):
-    problem = js.Problem(**cases.small_arrays(tones=5))
+    problem = js.Problem(**cases.small_arrays())
+    jax.clear_caches()  # Other tests share this shape.
     js.solve(problem)
     assert len(compiled) >= 7
     compiled.clear()

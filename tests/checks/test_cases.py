@@ -153,8 +153,8 @@ def test_infeasible_is_a_verdict(change):
         ({"tol": 0}, ValueError, "tol is 0"),
         ({"tol": [1e-6, 1e-6]}, ValueError, "tol has shape"),
         ({"zero_tol": np.nan}, ValueError, "zero_tol is NaN"),
-        ({"utility": "fair"}, TypeError, "utility is 'fair'"),
-        ({"utility": lambda rates: rates}, ValueError, "must return a scalar"),
+        ({"goal": "fair"}, ValueError, "goal is 'fair'"),
+        ({"goal": lambda rates: rates}, ValueError, "must return a scalar"),
     ],
 )
 def test_bad_input(change, error, message):

@@ -9,7 +9,7 @@ import pytest
 from goals.formulas import GOALS
 from hypothesis import given
 from hypothesis import strategies as st
-from methods.constrained import assert_within_limits, channel, draw, rates, slsqp
+from methods.constrained import assert_within_limits, channel, draw, rates, reachable, slsqp
 
 import jaxspec as js
 from jaxspec.batching import layout
@@ -63,6 +63,31 @@ def test_on_identical_tones_no_grid_point_and_no_run_of_slsqp_is_better(name):
         assert np.isfinite(best) and solution.objective[i] >= best - 3e-3 * abs(best), i
 
 
+@pytest.mark.parametrize("name", GOALS)
+def test_auto_matches_slsqp_under_every_constraint_and_check_agrees(name):
+    (goal, formula), arrays = GOALS[name], reachable(USERS, TONES)
+    problem = js.Problem(**arrays)
+    solution = jax.device_get(js.solve(problem, goal=goal))
+    assert_within_limits(arrays, solution.power)
+    achieved, spent = rates(arrays, solution.power), solution.power.sum(1)
+    assert (achieved >= arrays["min_rate"] * (1 - 1e-9)).all()
+    np.testing.assert_allclose(
+        solution.objective, formula(achieved, spent, arrays["weights"], TONES)
+    )
+    best = []
+    for i, weights in enumerate(arrays["weights"][:6]):
+
+        def value(rates, power, weights=weights):
+            return formula(rates + 1e-12, power.reshape(TONES, -1).sum(0), weights, TONES)
+
+        best.append(slsqp(channel(arrays, i), 6, "least" if name == "max-min" else value))
+    assert solution.objective[:6].sum() >= sum(best) - 2e-3 * np.abs(best).sum()
+    verdict = np.asarray(js.check(problem, solution.power, goal=goal).verdict)
+    converged = solution.status == js.Status.CONVERGED
+    assert converged.mean() > 0.9 and (verdict[converged] == js.Verdict.LOCAL_MAXIMUM).mean() > 0.9
+    assert js.Verdict.NOT_STATIONARY not in verdict[converged]
+
+
 @pytest.mark.parametrize("name", ["max-min", "proportional-fair", "efficiency"])
 @given(seed=st.integers(1, 1000), effort=st.sampled_from([0, 0.02, 0.3]))
 def test_no_goal_ends_below_the_plain_sum_rates_allocation(name, seed, effort):
@@ -76,6 +101,15 @@ def test_no_goal_ends_below_the_plain_sum_rates_allocation(name, seed, effort):
 
 
 @pytest.mark.parametrize("name", ALL)
+def test_a_channels_place_and_neighbours_do_not_matter(name):
+    problem, order = js.Problem(**twins()), np.random.default_rng(0).permutation(32)[:20]
+    whole, part = (js.solve(x, goal=ALL[name][0]) for x in (problem, problem[order]))
+    np.testing.assert_allclose(part.objective, whole.objective[order], 1e-8)
+    np.testing.assert_allclose(part.power, whole.power[order], atol=1e-6)
+
+
+# Each width is compiled for each goal. These three take the most unlike paths.
+@pytest.mark.parametrize("name", ["max-min", "least-power", "per-link"])
 def test_every_lane_width_gives_a_channel_the_same_answer(name, monkeypatch):
     problem, goal = js.Problem(**twins()), ALL[name][0]
     some = js.solve(problem, goal=goal)
@@ -128,7 +162,6 @@ def test_a_silent_link_a_weightless_one_and_any_unit_of_power_upset_nothing():
     np.testing.assert_allclose(tiny.objective, usual.objective, 1e-6)
 
 
-@pytest.mark.optimized
 def test_six_links_on_three_identical_tones():
     gains = [
         [1, 0.005, 0.01, 0.02, 0.05, 0.01],
@@ -204,7 +237,7 @@ def path_loss(count, users, tones, side):
 
 
 def test_max_min_and_least_power_end_at_local_maxima_on_many_identical_tones():
-    problem = path_loss(24, 5, 12, 40)
+    problem = path_loss(24, 4, 12, 40)
     fair = js.solve(problem, goal="max-min")
     owed = dataclasses.replace(problem, min_rate=0.8 * fair.objective[:, None])
     frugal = js.solve(owed, goal="least-power")

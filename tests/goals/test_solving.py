@@ -8,7 +8,7 @@ import pytest
 from goals.formulas import GOALS
 from hypothesis import given
 from hypothesis import strategies as st
-from methods.constrained import COUNT, assert_within_limits, channel, draw, rates, slsqp
+from methods.constrained import COUNT, reachable
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
@@ -17,42 +17,11 @@ import jaxspec as js
 USERS, TONES = 4, 2
 
 
-def reachable(users=USERS, tones=TONES):
-    arrays = draw(users, tones)
-    return arrays | {"min_rate": arrays["min_rate"] / 2}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", GOALS)
-def test_auto_matches_slsqp_under_every_constraint_and_check_agrees(name):
-    (goal, formula), arrays = GOALS[name], reachable()
-    problem = js.Problem(**arrays)
-    solution = jax.device_get(js.solve(problem, goal=goal))
-    assert_within_limits(arrays, solution.power)
-    achieved, spent = rates(arrays, solution.power), solution.power.sum(1)
-    assert (achieved >= arrays["min_rate"] * (1 - 1e-9)).all()
-    np.testing.assert_allclose(
-        solution.objective, formula(achieved, spent, arrays["weights"], TONES)
-    )
-    best = []
-    for i, weights in enumerate(arrays["weights"][:6]):
-
-        def value(rates, power, weights=weights):
-            return formula(rates + 1e-12, power.reshape(TONES, -1).sum(0), weights, TONES)
-
-        best.append(slsqp(channel(arrays, i), 6, "least" if name == "max-min" else value))
-    assert solution.objective[:6].sum() >= sum(best) - 2e-3 * np.abs(best).sum()
-    verdict = np.asarray(js.check(problem, solution.power, goal=goal).verdict)
-    converged = solution.status == js.Status.CONVERGED
-    assert converged.mean() > 0.9 and (verdict[converged] == js.Verdict.LOCAL_MAXIMUM).mean() > 0.9
-    assert js.Verdict.NOT_STATIONARY not in verdict[converged]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["priced", "gradient"])
 @pytest.mark.parametrize("name", ["max-min", "sinr-product", "least-power", "own"])
 def test_the_local_methods_end_at_a_local_maximum_of_any_goal(method, name):
-    problem, goal = js.Problem(**reachable()), GOALS[name][0]
+    problem, goal = js.Problem(**reachable(USERS, TONES)), GOALS[name][0]
     solution = js.solve(problem, method, goal=goal)
     verdict = np.asarray(js.check(problem, solution.power, goal=goal).verdict)
     converged = np.asarray(solution.status == js.Status.CONVERGED)

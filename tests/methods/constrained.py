@@ -27,6 +27,12 @@ def draw(users, tones, seed=0, count=COUNT):
     return arrays | {"min_rate": share * rates(arrays, some), "station": np.arange(users) // 2}
 
 
+def reachable(users, tones):
+    """`draw`, with targets that can be met."""
+    arrays = draw(users, tones)
+    return arrays | {"min_rate": arrays["min_rate"] / 2}
+
+
 def channel(arrays, index):
     return {name: x if name == "station" else x[index] for name, x in arrays.items()}
 

@@ -8,14 +8,8 @@ from methods import networks
 
 import jaxspec as js
 
-SLOW = pytest.mark.slow
-TARGETS = [
-    ("d2d-50", 0.998),
-    ("d2d-50-long", 0.998),
-    pytest.param("gaussian-30", 0.998, marks=SLOW),
-    pytest.param("d2d-200", 0.996, marks=SLOW),
-]
-pytestmark = pytest.mark.optimized
+TARGETS = [("d2d-50", 0.998), ("d2d-50-long", 0.998), ("gaussian-30", 0.998), ("d2d-200", 0.996)]
+pytestmark = [pytest.mark.slow, pytest.mark.optimized]
 
 
 @pytest.mark.parametrize(("name", "share"), TARGETS)
@@ -37,7 +31,6 @@ def test_more_effort_gives_more_rate_in_any_batch():
     np.testing.assert_allclose(js.solve(problem[order]).sum_rate, rates[-1][order], rtol=1e-12)
 
 
-@SLOW
 def test_a_thousand_links():
     problem = js.scenarios.d2d(jax.random.key(0), 2, links=1000, side=500 * 20**0.5)
 
@@ -52,7 +45,6 @@ def test_a_thousand_links():
     np.testing.assert_allclose(slope.budget, report.multipliers, atol=1e-8)
 
 
-@SLOW
 @pytest.mark.parametrize("tones", [1, 3])
 def test_derivatives_with_many_users_weights_and_masks(tones):
     arrays = cases.small_arrays(count=6, tones=tones, users=35)
@@ -70,7 +62,6 @@ def test_derivatives_with_many_users_weights_and_masks(tones):
     np.testing.assert_allclose(change, (rates(up) - rates(down)) / 2e-7, rtol=1e-3, atol=1e-4)
 
 
-@SLOW
 def test_a_binder_of_25_lines():
     problem = js.scenarios.dsl(0, np.linspace(0.3, 1.2, 25), service="vdsl-up")
     solution = js.solve(problem)

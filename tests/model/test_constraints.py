@@ -25,8 +25,7 @@ class Flat(js.Method):
     max_steps = 0
 
     def start(self, block, given):
-        noise, _, budget, _, _ = block
-        return 0 * noise + budget[:, None] / block.tones
+        return 0 * block.noise + block.budget[:, None] / block.tones
 
 
 class Careful(Flat):

@@ -33,6 +33,7 @@ def mean_rates(problem, found):
     return np.array(means)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize("side, least", [(500, 1), (220, 0.999)])
 def test_proportional_fairness_reaches_the_best_mixture_of_on_off_sets(side, least):

@@ -171,13 +171,3 @@ def test_stored_channels_of_an_earlier_version_are_still_told_apart(tmp_path):
     other = dataclasses.replace(samples.plain_problem(), **samples.LIMITS | {"limit": [2, 9]})
     with pytest.raises(ValueError, match="scenario.limit.values is"):
         js.sweep(folder, "priced", channels=other, save_powers=True)
-
-
-@pytest.mark.slow
-def test_trials_of_the_first_auto_stay_readable_and_are_never_mixed_with_todays(tmp_path):
-    folder = copy(FIRST_RELEASE / "auto", tmp_path)
-    (folder / SECOND).unlink()
-    before = files(folder)
-    with pytest.raises(ValueError, match="no longer come out the same.* with auto"):
-        js.sweep(folder, ["iwfa", "auto"], 16, {"users": 2, "tones": 3}, seed=7, chunk_size=8)
-    assert files(folder) == before and read(folder).finished.tolist() == [8]

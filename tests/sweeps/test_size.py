@@ -57,7 +57,7 @@ def test_a_billion_trials_start_resume_and_show(tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:the means leave out")  # The files are empty.
-def test_many_files_are_never_held_at_once(tmp_path, monkeypatch):
+def test_many_files_are_never_held_at_once(tmp_path, monkeypatch, request):
     js.sweep(tmp_path, "iwfa", 8, GRID, chunk_size=8)
     files, held = 2000, []
     for first in range(0, 8 * files, 8):
@@ -70,6 +70,8 @@ def test_many_files_are_never_held_at_once(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Chunk, "verify", visit)
     monkeypatch.setattr(Chunk, "totals", visit)
+    gc.freeze()  # Or each count would search all that earlier tests have compiled.
+    request.addfinalizer(gc.unfreeze)
     before = objects()
     assert js.sweep(tmp_path, "iwfa", 8 * files, GRID, chunk_size=8).complete
     assert read(tmp_path).finished[0] == 8 * files
