@@ -82,8 +82,7 @@ def main():
     options = _common.options(__doc__)
     points, trials = (6, 2) if options.quick else (28, 20)
     rayleigh = np.random.default_rng(0).exponential(size=(trials, FADING_TONES, 2, 2))
-    # A quick run gives both channels one shape, so that each function compiles once.
-    flat = np.ones(rayleigh.shape if options.quick else (1, FLAT_TONES, 2, 2))
+    flat = np.ones((1, FLAT_TONES, 2, 2))
     halves = np.arange(flat.shape[1]) % 2
     # On a flat channel, by symmetry and concavity, the best FDMA gives each user half the tones.
     results = {"flat": survey(two_users(points, flat), halves)}

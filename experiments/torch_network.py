@@ -70,7 +70,7 @@ def train(steps: int, held_out: Tensor) -> tuple[Network, dict[int, float]]:
 
 def main() -> None:
     chosen = options(__doc__)
-    steps, trials = (300, BATCH) if chosen.quick else (2000, 500)
+    steps, trials = (500, BATCH) if chosen.quick else (2000, 500)
     print(f"Training for {steps} steps...", flush=True)
     gains = channels(0, trials, LINKS)
     network, curve = train(steps, gains)

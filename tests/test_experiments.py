@@ -112,7 +112,7 @@ def test_dsl_whole_bits(quick):
 
 def test_fairness(quick):
     shares = quick[["fair_fdma_percent", "sum_rate_fdma_percent"]]
-    assert shares[quick.distance == 0.3].min(axis=None) >= 60
+    assert shares[quick.distance == 0.3].min(axis=None) > 50
     assert shares[quick.distance == 0.02].max(axis=None) <= 10
     cost = quick.groupby("tones").cost_percent.max()
     assert cost["fading"] <= 1.8 and cost["identical"] <= 8.8

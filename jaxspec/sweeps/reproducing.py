@@ -19,8 +19,8 @@ Values = Float[np.ndarray, "trials 2"]
 # The relative difference that rounding makes in a result.
 _ROUNDING = {"float64": 1e-6, "float32": 1e-3}
 # On another machine, rounding may tip a search into another answer: on up to this share of the
-# trials, and by up to this share of their total.
-_TIPPED, _MOVED = 0.02, 1e-4
+# trials, and by up to this share of their total. Between two JAXes, `priced` moved 1 in 400 by 3%.
+_TIPPED, _MOVED = 0.02, 1e-3
 
 
 def require_reproduced(
@@ -68,5 +68,5 @@ def _count_differing(before: Values, after: Values, tolerance: float) -> int:
     differs = ~close.all(1)
     moved = abs(np.where(close, 0, after) - np.where(close, 0, before)).sum(0)
     total = abs(before).sum(0, where=np.isfinite(before))
-    is_rounding = differs.mean() <= _TIPPED and (moved <= max(_MOVED, tolerance) * total).all()
+    is_rounding = differs.mean() <= _TIPPED and (moved <= _MOVED * total).all()
     return 0 if is_rounding else int(differs.sum())

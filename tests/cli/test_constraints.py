@@ -92,10 +92,8 @@ def test_efficiency_with_units_on_solve_and_sweep(run):
     flags = "one.npy --axes batch,tx,rx --noise 1W --budget 9W --circuit-power 2000mW"
     flags += " --inefficiency 2 --symbol-rate 1e6"
     bits = 1 / (2 * np.e * np.log(2))
-    assert (
-        f"efficiency {bits:.5g} Mbit/J"
-        in run(f"solve {flags} --goal efficiency --method priced --out r.h5").out
-    )
+    out = run(f"solve {flags} --goal efficiency --method priced --out r.h5").out
+    assert f"efficiency {bits:.5g} Mbit/J" in out
     np.testing.assert_allclose(js.io.load_result("r.h5").values["efficiency_bits"], bits)
     run(f"sweep s {flags} --methods priced --goal efficiency")
     np.testing.assert_allclose(js.sweeps.read("s").objective, 1 / (2 * np.e))

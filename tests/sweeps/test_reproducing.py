@@ -80,7 +80,7 @@ def test_a_finished_folder_is_returned_and_nothing_is_computed(tmp_path, monkeyp
     ("trials", "factor", "agrees"),
     [
         (slice(None), 1 + 1e-9, True),
-        (slice(63, 64), 1.001, True),  # Rounding tipped one search.
+        (slice(63, 64), 1.03, True),  # Rounding tipped one search.
         (slice(63, 64), 1.25, False),
         (slice(63, 64), np.nan, False),
         (slice(60, 64), 1.0001, False),
