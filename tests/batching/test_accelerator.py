@@ -15,8 +15,10 @@ COUNT = 2 * layout.ACCELERATOR.lanes[-1] + 1000
 DISTINCT = 31
 
 
-def channels(tones):
-    return js.Problem(**cases.small_arrays(count=DISTINCT, tones=tones, users=2))
+def channels(one_tone=False):
+    """In the shapes for which other tests compile the CPU's layout."""
+    shape = {"tones": 1, "users": 7} if one_tone else {}
+    return js.Problem(**cases.small_arrays(count=DISTINCT, **shape))
 
 
 def assert_same_as_on_a_cpu(call, tree, count, monkeypatch):
@@ -33,7 +35,7 @@ DIFFERENTIATED = ("iwfa", "dual-b", "priced", "fplinq")
 
 
 def assert_method_same_as_on_a_cpu(name, call, monkeypatch):
-    problem = channels(tones=1 if name in js.ONE_TONE_METHODS else 2)
+    problem = channels(one_tone=name in js.ONE_TONE_METHODS)
     # The slow methods get several blocks of the middle width.
     count = COUNT if name in js.PAPER_METHODS else 2100
     assert_same_as_on_a_cpu(call, problem, count, monkeypatch)
@@ -62,7 +64,7 @@ def test_check(monkeypatch):
         report = js.check(*pair)
         return report.verdict, report.multipliers, report.improvement
 
-    problem = channels(tones=2)
+    problem = channels()
     half = np.arange(DISTINCT)[:, None, None] % 2
     power = np.where(half, js.solve(problem, "priced").power, js.solve(problem, "iwfa").power)
     assert_same_as_on_a_cpu(examine, (problem, power), 2100, monkeypatch)

@@ -250,8 +250,8 @@ def test_max_min_and_least_power_end_at_local_maxima_on_many_identical_tones():
 
 
 def test_slsqp_cannot_lower_the_shortfall_on_several_tones():
-    arrays = draw(8, 3, count=16)
-    arrays["min_rate"] = np.linspace(2.5, 5, 16)[:, None] * np.ones(8)
+    arrays = draw(USERS, TONES, count=16)
+    arrays["min_rate"] = np.linspace(4, 7, 16)[:, None] * np.ones(USERS)
     solution = jax.device_get(js.solve(js.Problem(**arrays)))
     ours = np.maximum(arrays["min_rate"] - rates(arrays, solution.power), 0).sum(1)
     polished = [-slsqp(channel(arrays, i), 1, "shortfall", solution.power[i]) for i in range(16)]

@@ -1,6 +1,7 @@
 """The method on Optax, and the utilities."""
 
 import cases
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -47,6 +48,20 @@ def test_max_min_matches_scipy():
     solution = js.solve(PAIR, "gradient", goal=SmoothMaxMin(0.2))
     assert solution.status == js.Status.CONVERGED
     np.testing.assert_allclose(solution.objective, -best.fun, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_utility_has_second_derivatives_and_one_from_above_by_a_zero_budget():
+    def best(budget):
+        problem = js.Problem([[1.0, 1.0]], np.zeros((1, 2, 2)), budget)
+        return js.solve(problem, "gradient", goal=SmoothMaxMin(1.0)).objective
+
+    def exact(budget):  # Neither link hears the other, so each spends its budget.
+        return -jnp.log((1 / (1 + budget)).sum())
+
+    for derivative, budget in ((jax.hessian, [1.0, 3.0]), (jax.grad, [0.0, 3.0])):
+        ours, wanted = (derivative(f)(jnp.array(budget)) for f in (best, exact))
+        np.testing.assert_allclose(ours, wanted, 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -55,11 +55,11 @@ def by_position(function, tensors):
     return lambda *x: function(**dict(zip(tensors, x, strict=True))), tuple(tensors.values())
 
 
-def assert_gradients(method, arrays, **fixed):
+def assert_gradients(method, arrays, goal=None, **fixed):
     """Finite differences of every result by every input, and JAX's gradient of a mixed loss."""
 
     def results(**tensors):
-        solution = jt.solve(**tensors, method=method, **fixed)
+        solution = jt.solve(**tensors, method=method, goal=goal, **fixed)
         return tuple(getattr(solution, name) for name in FIELDS)
 
     def loss(solution):
@@ -67,10 +67,10 @@ def assert_gradients(method, arrays, **fixed):
 
     tensors = leaves(arrays)
     assert torch.autograd.gradcheck(*by_position(results, tensors), eps=1e-5)
-    loss(jt.solve(**tensors, method=method, **fixed)).backward()
-    expected = jax.grad(lambda x: loss(js.solve(js.Problem.from_gains(**x, **fixed), method)))(
-        arrays
-    )
+    loss(jt.solve(**tensors, method=method, goal=goal, **fixed)).backward()
+    expected = jax.grad(
+        lambda x: loss(js.solve(js.Problem.from_gains(**x, **fixed), method, goal=goal))
+    )(arrays)
     for name, tensor in tensors.items():
         np.testing.assert_allclose(tensor.grad, expected[name].conj(), rtol=1e-8, atol=1e-10)
     return {name for name, tensor in tensors.items() if tensor.grad.abs().max() > 1e-6}
@@ -92,7 +92,7 @@ def test_gradients_reach_targets_and_stations_of_complex_channels_on_one_tone():
         "station_budget": np.array([1.5, 5]),
     }
     fixed = {"axes": "batch,rx,tx", "station": [0, 0, 1]}
-    assert assert_gradients("max-min", arrays, **fixed) == set(arrays)
+    assert assert_gradients("auto", arrays, "max-min", **fixed) == set(arrays)
 
 
 @given(st.integers(0, 2**31), st.sampled_from([1.0, 1e-22]))
