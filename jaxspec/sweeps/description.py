@@ -122,7 +122,6 @@ class Describer:
         return {"array": dtype, "shape": list(array.shape), "values": values}
 
     def _function(self, function: Any) -> Any:
-        own = str(function.__module__).partition(".")[0] == "jaxspec"  # Its results are checked.
         code = function.__code__
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         held = {
@@ -137,9 +136,11 @@ class Describer:
             words = dict.fromkeys(step.argval for step in steps if step.opcode in dis.hasname)
             held |= _from_own_modules(held, list(words))
             held |= {f".{n}": x for n, x in vars(function).items() if not n.startswith("__")}
+        if str(function.__module__).partition(".")[0] == "jaxspec":  # Its results are checked.
+            return {"function": function.__qualname__, "uses": self._named(held)}
         return {
             "function": function.__qualname__,
-            "code": None if own else self(code),
+            "code": self(code),
             "defaults": [self(function.__defaults__), self(function.__kwdefaults__)],
             "uses": self._named(held),
         }
