@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+import jaxspec as js
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
@@ -36,6 +38,7 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    js.configure()  # It hides the false alarm that jaxlib 0.10 logs for each program that it loads.
     # Tracing is the rest. It makes millions of objects, and gives each operation a traceback.
     gc.set_threshold(100_000, 50, 100)
     jax.config.update("jax_traceback_in_locations_limit", 0)
