@@ -136,7 +136,8 @@ class Describer:
             words = dict.fromkeys(step.argval for step in steps if step.opcode in dis.hasname)
             held |= _from_own_modules(held, list(words))
             held |= {f".{n}": x for n, x in vars(function).items() if not n.startswith("__")}
-        if str(function.__module__).partition(".")[0] == "jaxspec":  # Its results are checked.
+        # Ours are judged by their results. `functools.wraps` would lend a user's our `__module__`.
+        if str(function.__globals__.get("__name__")).partition(".")[0] == "jaxspec":
             return {"function": function.__qualname__, "uses": self._named(held)}
         return {
             "function": function.__qualname__,

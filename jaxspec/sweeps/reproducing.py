@@ -52,6 +52,7 @@ def _first_chunk(store: Folder, point: int) -> list[Trials]:
     """Each method's trials in it, or nothing if the point has no undamaged chunk."""
     for chunk in store.files(point):
         try:
+            chunk.verify(store.has_powers)
             return [chunk.read(place) for place in range(len(store.settings["methods"]))]
         except (DamagedChunk, FileNotFoundError):  # Another process may have removed it.
             continue

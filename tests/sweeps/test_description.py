@@ -80,6 +80,13 @@ def test_things_that_differ_are_told_apart_and_each_equals_its_copy():
         assert describe(functools.partial(print, thing)) == first, thing
 
 
+def test_a_wrapper_of_our_function_is_the_users_own_code():
+    wrapped = functools.wraps(js.scenarios.wireless)
+    wrappers = lambda x=1: x, lambda x=2: x, lambda x=1: -x
+    first, *others = (describe(wrapped(function)) for function in wrappers)
+    assert first not in others
+
+
 def test_another_process_describes_alike():
     code = f"import runpy; m = runpy.run_path({__file__!r}); print(m['describe'](m['things']()))"
     shown = {
