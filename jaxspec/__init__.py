@@ -11,11 +11,11 @@ from typing import Any
 # file lists them, for the loader and for type checkers alike.
 import lazy_loader
 
+__version__ = "0.4.0"
+
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("jaxspec-spectrum")
     # Not in the stub, or `import *` and whatever walks `dir` would need PyTorch.
     return importlib.import_module(".torch", __name__) if name == "torch" else _load(name)

@@ -53,3 +53,5 @@ from .studies.region import rate_region as rate_region
 from .studies.table import Comparison as Comparison
 from .studies.timing import time_calls as time_calls
 from .sweeps.run import sweep as sweep
+
+__version__: str

@@ -1,9 +1,8 @@
-"""The machine, and JAX's global settings. Nothing changes those but `configure`."""
+"""JAX's global settings. Nothing changes those but `configure`."""
 
 import contextlib
 import importlib
 import logging
-import math
 import os
 import zlib
 from pathlib import Path
@@ -103,26 +102,3 @@ def _is_whole(entry: Path) -> bool:
         return data.startswith(_ZSTD_MAGIC) or bool(zlib.decompress(data))
     except zlib.error:
         return False
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def usable_memory() -> float:
-    """The bytes of an accelerator, or of the machine within a container's or a job's limit."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    files = [Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")]
-    with contextlib.suppress(OSError):
-        own = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
-        files += ["/sys/fs/cgroup" / group / "memory.max" for group in (own, *own.parents)]
-    for file in files:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(file.read_text()))
-    return min(limits)

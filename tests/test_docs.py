@@ -1,11 +1,11 @@
 """Run the examples of the README and the docs, each page from the top in an empty folder."""
 
 import doctest
+import importlib.metadata
 import importlib.util
 import operator
 import re
 import shlex
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -65,8 +65,7 @@ def test_the_names_exist(page):
 
 
 def test_the_version_is_the_projects():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    assert jaxspec.__version__ == project["version"]
+    assert jaxspec.__version__ == importlib.metadata.version("jaxspec-spectrum")
 
 
 def test_the_docstrings_examples():

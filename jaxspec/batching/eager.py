@@ -19,10 +19,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.batching.layout import Job, Layout, divide_up, fixed_layout, limits
-from jaxspec.batching.stores import DeviceStore, HostStore
+from jaxspec.batching.layout import Job, Layout, divide_up, fixed_layout
+from jaxspec.batching.stores import home_of, store_for
 from jaxspec.batching.threads import side_by_side
-from jaxspec.runtime import usable_cores
+from jaxspec.machine import current_device, on_cpu, usable_cores, usable_devices
 
 # With a chunk on each core, splitting a kernel between threads only adds waiting.
 WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -57,16 +57,20 @@ def run_now(
     """With `to_host` the results are NumPy arrays, which a loop on the host gets sooner."""
     leaves, structure = jax.tree.flatten(rows)
     batch = leaves[0].shape[:rank]
-    store = HostStore(leaves, rank) if limits().is_cpu else DeviceStore(leaves, rank)
-    workers = len(store.devices) if isinstance(store, DeviceStore) else usable_cores()
+    # A batch that the user has put on one accelerator stays there.
+    devices = [] if on_cpu() else usable_devices()[: 1 if home_of(leaves) else None]
+    workers = len(devices) or usable_cores()
     layout = fixed_layout(job, math.prod(batch), workers)
+    store = store_for(leaves, rank, layout.chunk_size)
     kinds = tuple((x.shape[rank:], x.dtype) for x in leaves)
     values = tuple(x.tobytes() for x in jax.tree.leaves(shared))
     pace = _pace(job, layout, structure, kinds, values)
-    compiled = _compiled(jax.default_backend() == "cpu", job.brief)
+    compiled = _compiled(current_device().platform, job.brief)
 
     def cut(worker: int, first: int, count: int) -> Any:
-        return jax.tree.unflatten(structure, store.cut(worker, first, count, layout.chunk_size))
+        chunk = store.cut(first, count, layout.chunk_size)
+        chunk = jax.device_put(chunk, devices[worker]) if devices else chunk
+        return jax.tree.unflatten(structure, chunk)
 
     def run_chunk(worker: int, first: int, count: int) -> None:
         def run(kernel: Any, static: Any, shared: Any, chunk: Any) -> Any:
@@ -76,7 +80,7 @@ def run_now(
         in_parts = job.in_parts or functools.partial(_in_one_part, job.kernel)
         store.keep(first, count, in_parts(job.static, shared, cut(worker, first, count), run))
 
-    if job.in_parts and pace.seconds == math.inf and limits().is_cpu and not _is_uncompiled():
+    if job.in_parts and pace.seconds == math.inf and not _is_uncompiled():
         _compile_parts(job, compiled, layout.width, shared, cut(0, 0, 0))
     if compile_only:
         return run_chunk(0, 0, 0)
@@ -98,7 +102,9 @@ def _compile_parts(job: Job, compiled: Any, width: int, shared: Any, chunk: Any)
         arguments = kernel, static, width, shared, rows, np.int32(0)
         shapes = compiled.eval_shape(*arguments)
         traced.put(arguments)
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        # Where a part's input lies is part of what it is compiled for.
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        return zeros if on_cpu() else jax.device_put(zeros, jax.tree.leaves(chunk)[0].device)
 
     def trace_all() -> None:
         try:
@@ -109,7 +115,7 @@ def _compile_parts(job: Job, compiled: Any, width: int, shared: Any, chunk: Any)
 
     def compile_some() -> None:
         while (arguments := traced.get()) is not None and not stopped.is_set():
-            jax.block_until_ready(compiled(*arguments))  # With no live row it runs no step.
+            compiled.lower(*arguments).compile()
 
     with side_by_side([trace_all, *[compile_some] * cores], stopped.set) as ended:
         list(ended)
@@ -120,14 +126,14 @@ def _is_uncompiled() -> bool:
 
 
 @functools.cache
-def _compiled(on_cpu: bool, brief: bool) -> Callable[..., Any]:
+def _compiled(platform: str, brief: bool) -> Callable[..., Any]:
     def run_chunk(kernel: Any, static: Any, width: int, shared: Any, rows: Any, live: Any) -> Any:
         return kernel(static, width, shared, rows, live)
 
     level = UNOPTIMISED if brief else LIGHTLY_OPTIMISED
     if any(name in os.environ.get("XLA_FLAGS", "") for name in level):
         level = {}  # The user has chosen.
-    options = WHOLE_KERNELS | level if on_cpu else None
+    options = WHOLE_KERNELS | level if platform == "cpu" else None
     return jax.jit(run_chunk, static_argnums=(0, 1, 2), compiler_options=options)
 
 

@@ -9,6 +9,7 @@ from jaxspec.batching.eager import run_now
 from jaxspec.batching.layout import Job
 from jaxspec.batching.meshes import find_shares, run_on_shares
 from jaxspec.batching.traced import run_traced
+from jaxspec.machine import near
 from jaxspec.model.public import public
 from jaxspec.model.validation import is_traced, namespace
 
@@ -20,11 +21,12 @@ def map_batch(job: Job, shared: Any, rows: Any, rank: int) -> Any:
         shared: NumPy arrays that every chunk gets. New values compile nothing.
         rows: a pytree of arrays, whose first `rank` axes are one and the same batch shape.
     """
-    if not job.linear and is_at_hand(rows):
-        return run_now(job, shared, rows, rank)
-    if (shares := find_shares(rows, rank)) is not None:
-        return run_on_shares(job, rank, shares, shared, rows)
-    return run_traced(job, rank, shared, rows)
+    with near(rows):
+        if not job.linear and is_at_hand(rows):
+            return run_now(job, shared, rows, rank)
+        if (shares := find_shares(rows, rank)) is not None:
+            return run_on_shares(job, rank, shares, shared, rows)
+        return run_traced(job, rank, shared, rows)
 
 
 def is_at_hand(rows: Any) -> bool:
@@ -43,7 +45,8 @@ def compile_ahead(job: Job, shared: Any, rows: Any, rank: int) -> None:
     """Compile what `map_batch` will run on these known rows."""
     if any(map(_is_split, jax.tree.leaves(rows))):
         jax.block_until_ready(map_batch(job, shared, rows, rank))
-    else:
+        return
+    with near(rows):
         run_now(job, shared, rows, rank, compile_only=True)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
+from jaxspec.machine import on_cpu, usable_memory
 
 
 class Job(NamedTuple):
@@ -34,26 +34,21 @@ class Job(NamedTuple):
     in_parts: Callable[..., Any] | None = None
 
 
-class Limits(NamedTuple):
-    """Sizes in lanes and in array elements. Triples are for a few, some and many channels."""
-
-    lanes: tuple[int, int, int]
-    chunk_blocks: tuple[int, int, int]
-    chunk_elements: tuple[int, int, int]
-    block_elements: int
-    #: A CPU takes a chunk on each core at once, and its compiler needs some guidance.
-    is_cpu: bool
-
-
-# A CPU block stays in the core's cache. An accelerator wants all the lanes that it can hold.
-CPU = Limits((1, 32, 64), (1, 16, 128), (1, 2**19, 2**21), 2**18, is_cpu=True)
-ACCELERATOR = Limits((32, 2**10, 2**15), (1, 2, 8), (2**22, 2**24, 2**26), 2**24, is_cpu=False)
+# A CPU's block stays in the core's cache. The triples are for a few, some and many channels.
+CPU_LANES, CPU_BLOCK_ELEMENTS = (1, 32, 64), 2**18
+CHUNK_BLOCKS, CHUNK_ELEMENTS = (1, 16, 128), (1, 2**19, 2**21)
 # With so few elements a channel, starting a kernel costs as much as running it: take more lanes.
 TINY_CHANNEL = 16
 # Up to this many of the narrowest blocks are quicker than one wider block.
 FEW_BLOCKS = 4
 # Fewer lanes fill no vector, and keep a CPU from vectorising across the users or tones.
 LEAST_CPU_LANES = 8
+
+# An accelerator reads about this much in the time that it takes to start a kernel, so a narrower
+# block would save nothing.
+FREE_LANES, FREE_ELEMENTS = 2**10, 2**20
+# Its memory must hold this many bytes for each number in a block's `working_size`.
+BYTES_AN_ELEMENT, LEAST_WORKING_SIZE = 128, 0
 
 
 class Layout(NamedTuple):
@@ -65,12 +60,14 @@ class Layout(NamedTuple):
         return self.width * self.blocks
 
 
-def limits() -> Limits:
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
-
-
 def fixed_layout(job: Job, size: int, workers: int) -> Layout:
-    """One of the three layouts that serve every batch size."""
+    """One of the few layouts that serve every batch size."""
+    if not on_cpu():
+        # A search is a long chain of small kernels, which costs as much to start at any width. So
+        # each device gets a single block, of the next power of two.
+        free = _rounded_down(min(FREE_LANES, FREE_ELEMENTS // job.working_size))
+        width = max(free, _rounded_up(divide_up(size, workers)))
+        return Layout(min(width, _rounded_down(_lanes_in_memory(job))), 1)
     few, some, many = (_tier(job, tier) for tier in range(3))
     if size <= FEW_BLOCKS * few.chunk_size and some.width > few.width:
         return few
@@ -81,28 +78,43 @@ def fixed_layout(job: Job, size: int, workers: int) -> Layout:
 
 def fitted_layout(job: Job, size: int) -> Layout:
     """The layout for one size, where the caller's program is compiled for that size anyway."""
+    if not on_cpu():
+        return Layout(_equal_parts(size, _lanes_in_memory(job)), 1)
     most = _tier(job, 2)
-    width = _worthwhile(min(most.width, 1 << (size - 1).bit_length()))
-    blocks = divide_up(size, width)
-    return Layout(width, 1 if job.linear else divide_up(blocks, divide_up(blocks, most.blocks)))
+    width = _worthwhile(min(most.width, _rounded_up(size)))
+    return Layout(width, 1 if job.linear else _equal_parts(divide_up(size, width), most.blocks))
 
 
 def divide_up(top: int, bottom: int) -> int:
     return -(-top // bottom)
 
 
+def _lanes_in_memory(job: Job) -> int:
+    size = max(job.working_size, job.row_size) + LEAST_WORKING_SIZE
+    return max(1, int(min(usable_memory() / (BYTES_AN_ELEMENT * size), 2**30)))
+
+
 def _tier(job: Job, tier: int) -> Layout:
-    most = limits()
-    lanes = most.lanes[tier] * (2 if tier == 2 and job.working_size <= TINY_CHANNEL else 1)
-    rows = min(
-        most.lanes[tier] * most.chunk_blocks[tier], most.chunk_elements[tier] // job.row_size
-    )
+    lanes = CPU_LANES[tier] * (2 if tier == 2 and job.working_size <= TINY_CHANNEL else 1)
+    rows = min(CPU_LANES[tier] * CHUNK_BLOCKS[tier], CHUNK_ELEMENTS[tier] // job.row_size)
     # Each tier is at most half as wide as the next, so that a small batch reaches every core.
-    fits = min(lanes, rows, most.block_elements // job.working_size >> (2 - tier))
-    width = 1 << (max(1, fits).bit_length() - 1) if job.cpu_lanes or not most.is_cpu else 1
-    width = _worthwhile(width)
+    fits = min(lanes, rows, CPU_BLOCK_ELEMENTS // job.working_size >> (2 - tier))
+    width = _worthwhile(_rounded_down(fits)) if job.cpu_lanes else 1
     return Layout(width, max(1, rows // width))
 
 
 def _worthwhile(width: int) -> int:
-    return 1 if limits().is_cpu and width < LEAST_CPU_LANES else width
+    return 1 if width < LEAST_CPU_LANES else width
+
+
+def _equal_parts(whole: int, most: int) -> int:
+    """The size of the fewest equal parts that are no larger than `most`."""
+    return divide_up(whole, divide_up(whole, most))
+
+
+def _rounded_up(count: int) -> int:
+    return 1 << (count - 1).bit_length()
+
+
+def _rounded_down(count: int) -> int:
+    return 1 << (max(1, count).bit_length() - 1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxspec.batching.layout import limits
+from jaxspec.machine import on_cpu
 
 Tables = dict[str, Array]
 _FORWARD = {"allow_negative_indices": False}
@@ -91,7 +91,7 @@ def as_outer_loop(index: Int[Array, " lanes"]) -> Int[Array, " lanes"]:
     JAX 0.12 compiles any loop without a library call as one function, with an older code generator.
     That suits a method's steps, but makes the gathers and scatters around them many times slower.
     """
-    return lax.sort(index, is_stable=False) if limits().is_cpu else index
+    return lax.sort(index, is_stable=False) if on_cpu() else index
 
 
 def count_blocks(rows: Int[Array, ""], width: int) -> Int[Array, ""]:

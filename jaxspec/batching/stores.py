@@ -1,5 +1,7 @@
 """Where a batch and its results stay while the chunks run: in NumPy, or on an accelerator."""
 
+import collections
+import functools
 import math
 import threading
 from typing import Any
@@ -8,8 +10,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspec.batching.rows import take
+from jaxspec.machine import on_cpu, placed_on
+
 # XLA's CPU client uses an array in place if it starts at a multiple of this many bytes.
 ALIGNMENT = 64
+# Copying this many bytes from an accelerator and back takes about as long as compiling two kernels.
+WORTH_COMPILING = 2**28
+
+#: For each batch's shapes, the bytes that have left an accelerator only to be cut up.
+_copied: collections.Counter[tuple[Any, ...]] = collections.Counter()
+
+
+def store_for(leaves: list[Any], rank: int, chunk_size: int) -> "HostStore | DeviceStore":
+    """A device must compile its cuts and joins for each batch shape, and NumPy need not.
+
+    So a batch goes through NumPy, until those copies have cost as much as compiling would.
+    """
+    there = sum(x.nbytes for x in leaves if isinstance(x, jax.Array))
+    if on_cpu() or not there:
+        return HostStore(leaves, rank)
+    shapes = tuple(x.shape for x in leaves)
+    if leaves[0].shape[:rank] == (chunk_size,) or _copied[shapes] >= WORTH_COMPILING:
+        return DeviceStore(leaves, rank)
+    _copied[shapes] += there
+    return HostStore(leaves, rank)
 
 
 class HostStore:
@@ -17,11 +42,11 @@ class HostStore:
 
     def __init__(self, leaves: list[Any], rank: int) -> None:
         self.rows = [np.asarray(x).reshape(-1, *x.shape[rank:]) for x in leaves]
-        self.home, self.lock = _home(leaves), threading.Lock()
+        self.home, self.lock = home_of(leaves), threading.Lock()
         self.results: Any = None
         self.structure: Any = None
 
-    def cut(self, worker: int, first: int, count: int, size: int) -> list[Any]:
+    def cut(self, first: int, count: int, size: int) -> list[Any]:
         """A chunk of `size` rows that begins with the `count` rows from `first`."""
 
         def window(x: np.ndarray) -> np.ndarray:
@@ -51,46 +76,53 @@ class HostStore:
 
 
 class DeviceStore:
-    """Chunks go from device to device, and never through the host."""
+    """Chunks go from device to device. A batch that is one whole chunk is not even copied."""
 
     def __init__(self, leaves: list[Any], rank: int) -> None:
-        self.home = _home(leaves)
-        # A batch that the user has put on one device stays there.
-        self.devices = jax.local_devices() if self.home is None else [self.home]
-        local = [x.addressable_data(0) if isinstance(x, jax.Array) else x for x in leaves]
-        self.rows, self.rank = local, rank
-        self.parts: dict[int, Any] = {}
+        self.rows = [x.addressable_data(0) if isinstance(x, jax.Array) else x for x in leaves]
+        self.rank, self.parts = rank, dict[int, Any]()
 
-    def cut(self, worker: int, first: int, count: int, size: int) -> list[Any]:
-        def window(x: Any) -> jax.Array:
-            index = np.minimum(first + np.arange(size), first + max(count, 1) - 1)
-            return x[np.unravel_index(index, x.shape[: self.rank])] if self.rank else x[None][index]
-
-        return jax.device_put([window(x) for x in self.rows], self.devices[worker])
+    def cut(self, first: int, count: int, size: int) -> list[Any]:
+        if self.rows[0].shape[: self.rank] == (size,):
+            return self.rows
+        with jax.set_mesh(None):
+            return _window(self.rows, np.int32(first), self.rank, size)
 
     def keep(self, first: int, count: int, results: Any) -> None:
-        part = jax.device_put(jax.tree.map(lambda x: x[:count], results), self.devices[0])
-        self.parts[first] = jax.block_until_ready(part)
+        """Every chunk but the last must be full."""
+        self.parts[first] = results
 
     def on_host(self, batch: tuple[int, ...]) -> Any:
         return jax.device_get(self.joined(batch))
 
     def joined(self, batch: tuple[int, ...]) -> Any:
-        def join(*parts: jax.Array) -> jax.Array:
-            return jnp.concatenate(parts).reshape(batch + parts[0].shape[1:])
-
-        mesh = jax.sharding.get_mesh()
-        with jax.set_mesh(None):
-            whole = jax.tree.map(join, *(self.parts[first] for first in sorted(self.parts)))
+        parts = [self.parts[first] for first in sorted(self.parts)]
+        whole, mesh = parts[0], jax.sharding.get_mesh()
+        some = jax.tree.leaves(whole)[0]
+        if batch != some.shape[:1]:
+            with jax.set_mesh(None):
+                whole = _join(jax.device_put(parts, some.device), batch)
         return whole if mesh.empty else jax.device_put(whole, jax.NamedSharding(mesh, jax.P()))
 
 
-def _home(leaves: list[Any]) -> Any:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _window(rows: list[jax.Array], first: jax.Array, rank: int, size: int) -> list[jax.Array]:
+    index = first + jnp.arange(size, dtype=jnp.int32)
+    return take([x.reshape(-1, *x.shape[rank:]) for x in rows], index)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _join(parts: list[Any], batch: tuple[int, ...]) -> Any:
+    def join(*x: jax.Array) -> jax.Array:
+        return jnp.concatenate(x)[: math.prod(batch)].reshape(batch + x[0].shape[1:])
+
+    return jax.tree.map(join, *parts)
+
+
+def home_of(leaves: list[Any]) -> jax.Device | None:
     """The one device that the user has put the batch on, if any."""
-    for x in leaves:
-        if isinstance(x, jax.Array) and x.committed and len(devices := x.devices()) == 1:
-            return next(iter(devices))
-    return None
+    devices = placed_on(leaves)
+    return devices[0] if len(devices) == 1 else None
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

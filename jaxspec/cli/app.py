@@ -1,7 +1,6 @@
 """The commands by name, and the one place where an error becomes a line."""
 
 import importlib
-import importlib.metadata
 import os
 import re
 import sys
@@ -12,6 +11,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from jaxspec import __version__
 from jaxspec.cli.display import complain
 from jaxspec.cli.options import expand_groups
 from jaxspec.model.fields import FIELDS, PARTS, as_flag
@@ -44,7 +44,7 @@ for _name in ("compare", "solve", "schedule", "check", "sweep"):
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print("jaxspec", importlib.metadata.version("jaxspec-spectrum"))
+        print("jaxspec", __version__)
         raise typer.Exit
 
 

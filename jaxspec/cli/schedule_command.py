@@ -1,13 +1,13 @@
 """`jaxspec schedule`: allocate power slot by slot, and save and draw the schedule."""
 
 import dataclasses
-import importlib.metadata
 import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from jaxspec import __version__
 from jaxspec.cli.channels import File, ScenarioOptions, get_channels, require_source
 from jaxspec.cli.display import complain, counted, say
 from jaxspec.cli.goals import EFFICIENCY, score_in_words
@@ -66,7 +66,7 @@ def schedule(
     earlier, before = read_schedule(state, source.max_size or MAX_SIZE) if state else (None, {})
     reading, settings = get_channels(file, source, scenario)
     settings |= {"goal": name_of(aim), "method": method, "set": changes, "memory": memory}
-    settings |= {"slots": slots, "jaxspec": importlib.metadata.version("jaxspec-spectrum")}
+    settings |= {"slots": slots, "jaxspec": __version__}
     networks = _say_what_is_time(reading.problem.batch_shape, slots)
     if not 0 <= channel < networks:
         raise ValueError(f"--channel is {channel}; use an index from 0 to {networks - 1}")

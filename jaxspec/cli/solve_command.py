@@ -1,11 +1,11 @@
 """`jaxspec solve`: allocate power, and save, draw and certify the answer."""
 
-import importlib.metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxspec import __version__
 from jaxspec.cli import goals
 from jaxspec.cli.channels import Channels, File, ScenarioOptions, get_channels, require_source
 from jaxspec.cli.display import complain, counted, say
@@ -185,7 +185,7 @@ def _save(
     reading = channels.reading
     settings = channels.settings | settings
     settings |= {"power_unit": reading.power_unit, "batch_shape": reading.problem.batch_shape}
-    settings["jaxspec"] = importlib.metadata.version("jaxspec-spectrum")
+    settings["jaxspec"] = __version__
     extras = certificate_fields(certificate) if certificate else {}
     if (weighted := _weighted_sum_rate(solution, channels)) is not None:
         extras["weighted_sum_rate_bits"] = weighted * BITS_PER_NAT

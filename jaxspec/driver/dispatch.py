@@ -15,6 +15,7 @@ from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import relaxed
 from jaxspec.kernels.method import Count, Done, Method, Resumable
+from jaxspec.machine import near
 from jaxspec.methods.priced import Priced
 from jaxspec.methods.stages import stages_of
 from jaxspec.model.problem import Problem, without_constraints
@@ -38,7 +39,8 @@ def dispatch_on_host(request: Request, inputs: Inputs) -> Solution:
 
 def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ...]]:
     users, tones = problem.users, problem.tones
-    plan, numbers, working_size = make_plan(request, users, tones, problem.noise.dtype)
+    with near(problem):  # A method's working size may depend on the device.
+        plan, numbers, working_size = make_plan(request, users, tones, problem.noise.dtype)
     job = Job(_in_one_program, plan, users * users * tones, working_size, in_parts=_stage_by_stage)
     return job, numbers
 

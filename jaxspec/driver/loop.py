@@ -14,13 +14,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxspec.batching import rows
-from jaxspec.batching.layout import limits
 from jaxspec.driver import stepping
 from jaxspec.driver.plan import Numbers, Outline, Slot
 from jaxspec.driver.stepping import Ending, Progress, Result
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, as_block, on_assignment, to_lanes
 from jaxspec.kernels.method import Count, Done, Outcome, Resumable, Start
+from jaxspec.machine import on_cpu
 from jaxspec.model.problem import Problem, is_valid
 from jaxspec.model.validation import NON_NEGATIVE
 
@@ -56,7 +56,7 @@ def run_stage(
 ) -> Result:
     """The kernel of one stage: see `Job`."""
     run = Run(outline, numbers)
-    if outline.alone and limits().is_cpu:
+    if outline.alone and on_cpu():
         width = 1
     if run.regroups(width, len(channels.valid)):
         return _in_rounds(run, channels, width, live)

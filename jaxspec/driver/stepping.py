@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, from_lanes
-from jaxspec.kernels.method import Count, Done, Method, State, rates_of, value_of
+from jaxspec.kernels.method import Count, Done, Method, State, TestedOnce, rates_of, value_of
 from jaxspec.kernels.targets import in_whole_bits, target_status
 from jaxspec.model.solution import Solution, Status
 
@@ -59,10 +59,11 @@ def _step(method: Method, block: Block, progress: Progress, count: Count) -> Pro
 def advance(
     method: Method, block: Block, progress: Progress, count: Count, until: Count
 ) -> Progress:
-    return lax.while_loop(
+    return lanes.while_loop(
         lambda carry: (carry[0] < until) & lanes.some(~carry[1].done),
         lambda carry: (carry[0] + 1, _step(method, block, carry[1], carry[0])),
         (count, progress),
+        method.steps_at_once,
     )[1]
 
 
@@ -77,7 +78,11 @@ def record(
         return values | method.observe(block, state)
 
     def step(progress: Progress, count: Count) -> tuple[Progress, dict[str, Array]]:
-        progress = advance(method, block, progress, count, count + 1)
+        progress = lax.cond(
+            lanes.some(~progress.done),
+            lambda: _step(method, block, progress, count),
+            lambda: progress,
+        )
         return progress, observe(progress.state)
 
     if cap == 0:
@@ -104,6 +109,8 @@ def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool)
         )
     finite = jnp.isfinite(lanes.total(lanes.total(power)))
     power = lanes.stored(block.clip(jnp.where(valid & finite, power, 0)))
+    if isinstance(method, TestedOnce):
+        done = method.has_converged(block, state)
     done, steps = method.ending(state, done, steps)
 
     def publish(x: Array) -> Array:

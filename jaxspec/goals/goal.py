@@ -3,6 +3,7 @@
 import abc
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -56,5 +57,8 @@ class Goal(abc.ABC):
 
 def evaluate(goal: Goal, rates: PerUser, spent: PerUser, weights: PerUser | None) -> Scalar:
     """The value on one channel, of a goal that `for_problem` has returned."""
-    value = goal.value(rates, spent, jnp.ones_like(rates) if weights is None else weights)
+    weights = jnp.ones_like(rates) if weights is None else weights
+    # By default a GPU keeps three digits of a product in float32, and the solvers need all seven.
+    with jax.default_matmul_precision("highest"):
+        value = goal.value(rates, spent, weights)
     return require_scalar(f"{type(goal).__name__}.value", value, rates)

@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxspec.machine import on_cpu
+
 Numbers = Float[Array, "..."]
 
 _MANTISSA_BITS = 52
@@ -24,16 +26,20 @@ _DENOMINATOR = (225225, -420420, 242550, -44100, 1225)
 
 @jax.custom_jvp
 def log(x: Numbers) -> Numbers:
-    return _log_of_sum(x, None) if x.dtype == np.float64 else jnp.log(x)
+    return _log_of_sum(x, None) if _needs_help(x) else jnp.log(x)
 
 
 @jax.custom_jvp
 def log1p(x: Numbers) -> Numbers:
-    return _log_of_sum(1 + x, x) if x.dtype == np.float64 else jnp.log1p(x)
+    return _log_of_sum(1 + x, x) if _needs_help(x) else jnp.log1p(x)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def _needs_help(x: Numbers) -> bool:
+    return x.dtype == np.float64 and on_cpu()
 
 
 @jax.jit

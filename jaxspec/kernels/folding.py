@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxspec.batching.layout import limits
 from jaxspec.kernels.storing import stored
+from jaxspec.machine import on_cpu
 
 #: Up to this many users, work runs across channels and tones. Beyond it, across the users.
 FEW_USERS = 32
@@ -26,7 +26,7 @@ def exact() -> str:
 
     A CPU always does. Asked for "highest", JAX 0.12.2 takes a path that is nine times slower.
     """
-    return "default" if limits().is_cpu else "highest"
+    return "default" if on_cpu() else "highest"
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -59,7 +59,7 @@ def charged(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _contract(matrix: Array, vector: Array, axis: int) -> Array:
-    if not limits().is_cpu:
+    if not on_cpu():
         return jnp.sum(matrix * jnp.expand_dims(vector, 1 - axis), axis)
     users, shape = len(vector), jnp.broadcast_shapes(matrix.shape[1:], vector.shape)
     if users > FEW_USERS and math.prod(shape) == users:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from jaxspec.batching.layout import limits
 from jaxspec.kernels import lanes
 from jaxspec.kernels.folding import FEW_USERS, received
+from jaxspec.machine import on_cpu
 
 
 def invert(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
@@ -68,6 +68,6 @@ def _for_each(function: Callable[..., Any], matrices: Float[Array, "... M M"], *
     jaxlib 0.10 splits a large batch over XLA's threads, and waits for them on one of them. With a
     chunk on each core, all of them wait for ever.
     """
-    if matrices.ndim == 2 or matrices.shape[-1] <= FEW_USERS or not limits().is_cpu:
+    if matrices.ndim == 2 or matrices.shape[-1] <= FEW_USERS or not on_cpu():
         return function(matrices, *rest)
     return jax.lax.map(lambda parts: _for_each(function, *parts), (matrices, *rest))

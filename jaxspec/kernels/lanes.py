@@ -5,6 +5,7 @@ selects, which XLA's CPU back end fuses with its neighbours, whereas it runs a g
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -12,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxspec.batching.layout import limits
 from jaxspec.kernels.folding import exact, fold
 from jaxspec.kernels.storing import stored
+from jaxspec.machine import on_cpu
 
 Tree = TypeVar("Tree")
 #: A JAX array in the solvers, or a NumPy array in float64 on the host.
@@ -34,7 +35,7 @@ def namespace(*arrays: AnyArray) -> Any:
 def total(x: AnyArray, axis: int = 0) -> AnyArray:
     if isinstance(x, np.ndarray):
         return x.sum(axis)
-    if x.shape[axis] <= UNROLL_LIMIT and x.size >= LIBRARY_ELEMENTS and limits().is_cpu:
+    if x.shape[axis] <= UNROLL_LIMIT and x.size >= LIBRARY_ELEMENTS and on_cpu():
         return stored(fold(jnp.add, x, axis))
     return jnp.sum(x, axis, x.dtype)
 
@@ -102,6 +103,25 @@ def put(x: Array, index: Int[Array, " lanes"], value: Array) -> Array:
 def choose(condition: Bool[Array, " lanes"], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where`, lane by lane, over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def while_loop(
+    goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree, at_once: int
+) -> Tree:
+    """`lax.while_loop`, for a `step` of a few kernels.
+
+    An accelerator waits for the host at each test, but not in a loop of fixed length. So it takes
+    `at_once` steps between tests, and drops the results of those that were not due.
+    """
+    if at_once == 1 or on_cpu():
+        return jax.lax.while_loop(goes_on, step, first)
+
+    def step_if_due(_: Array, now: Tree) -> Tree:
+        return choose(goes_on(now), step(now), now)
+
+    return jax.lax.while_loop(
+        goes_on, lambda now: jax.lax.fori_loop(0, at_once, step_if_due, now), first
+    )
 
 
 def divide(top: AnyArray, bottom: AnyArray) -> AnyArray:

@@ -68,6 +68,9 @@ class Method(abc.ABC):
     is_fdma: ClassVar[bool] = False
     #: The driver first regroups the unfinished channels after this many steps.
     typical_steps: ClassVar[int] = 6
+    #: An accelerator takes this many steps between its tests for the end, which wait for the host.
+    #: It changes no answer. Raise it if a step is only a few operations on arrays.
+    steps_at_once: ClassVar[int] = 1
     #: The dataclass fields that are passed as traced scalars, so that a new value compiles nothing.
     #: A field that holds methods passes on theirs. `prerequisites`, `steps_allowed`, `working_size`
     #: and `require_suitable` still see plain numbers. A subclass does not inherit this.
@@ -134,6 +137,16 @@ class SelfDifferentiating(Method):
     @abc.abstractmethod
     def power_change(self, block: Block, change: Block, power: Power, info: Any) -> Power:
         """How `power` follows a small `change` in the block. It must be linear in `change`."""
+
+
+class TestedOnce(Method):
+    """A method that takes all its steps, and only then tests whether it has converged."""
+
+    lockstep = True
+
+    @abc.abstractmethod
+    def has_converged(self, block: Block, state: State) -> Done:
+        """The test, on the last state."""
 
 
 class GoalMethod(Method):

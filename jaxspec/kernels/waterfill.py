@@ -6,6 +6,9 @@ has the answer p = clip(level - noise, 0, cap). A tone strictly between its boun
 The level comes from pegging, or variable fixing, in finitely many passes (see Patriksson, "A survey
 on the continuous nonlinear resource allocation problem"). The usual sort of the tones is avoided,
 because a sort along a short axis does not vectorise.
+
+On an accelerator each pass would wait for the host. With few tones it instead tries every level at
+which a tone meets a bound, all at once.
 """
 
 import jax
@@ -14,12 +17,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.curve import link_rate, sinr_of_rate
+from jaxspec.machine import on_cpu
 from jaxspec.model import validation as v
 from jaxspec.model.plausibility import broadcast_batches
 from jaxspec.model.public import public
 
 Tones = Float[Array, "N ..."]
 Level = Float[Array, "..."]
+
+# Trying every level costs the square of this. A pass costs a few kernels and a wait.
+FEW_TONES = 32
 
 
 @public
@@ -139,8 +146,15 @@ def _mean_level(height: Tones, budget: Level, wet: Bool[Array, "N ..."]) -> Leve
     return (budget + lanes.total(jnp.where(wet, height, 0))) / jnp.maximum(count, 1)
 
 
+def _tries_every_level(height: Tones) -> bool:
+    return len(height) <= FEW_TONES and not on_cpu()
+
+
 def _level_without_caps(height: Tones, budget: Level, above: Level) -> Level:
     """Drop the tones above the level until none is left. The level only falls, so this ends."""
+    if _tries_every_level(height):
+        levels = _mean_level(height[:, None], budget, height[:, None] <= height)
+        return jnp.minimum(lanes.smallest(levels), above)
 
     def lower(carry: tuple[Level, Array]) -> tuple[Level, Array]:
         level = carry[0]
@@ -158,6 +172,15 @@ def _peg_to_bounds(
     Each pass ignores the bounds, and pegs whichever side is violated more in total: those tones
     are at that bound in the solution too (Bitran and Hax's variable fixing).
     """
+    if _tries_every_level(height):
+
+        def spent_at(depth: Tones) -> Tones:
+            """For each tone, the power spent when the level is `depth` above it."""
+            return lanes.total(jnp.clip(height - height[:, None] + depth, 0, cap[:, None]))
+
+        usable = height < jnp.inf
+        full = usable & (spent_at(cap) < budget)
+        return usable & ~full & ((spent_at(jnp.zeros_like(cap)) < budget) | (height == 0)), full
 
     def peg(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         wet, full, _ = carry

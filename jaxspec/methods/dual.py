@@ -93,6 +93,7 @@ class DualDecomposition(Method):
     takes_start = False
     is_fdma = True
     honours = ("orthogonal",)
+    steps_at_once = 4
     traced_settings = ("tol", "max_steps")
 
     def __post_init__(self) -> None:

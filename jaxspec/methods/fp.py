@@ -7,11 +7,10 @@ Beamforming".
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxspec.kernels.block import Block, PerUser, Power, own_weights
-from jaxspec.kernels.method import Count, Done, Method, Start, Steps
+from jaxspec.kernels.method import Count, Done, Start, TestedOnce
 from jaxspec.kkt.stationarity import stationarity
 from jaxspec.methods.wmmse import wmmse_step
 from jaxspec.moves.starts import first_power
@@ -21,11 +20,10 @@ from jaxspec.moves.stopping import reachable, require_stopping_rule
 class Iterate(NamedTuple):
     power: Power
     price: PerUser
-    is_stationary: Done  # false until the last step
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FP(Method):
+class FP(TestedOnce):
     """Closed-form fractional programming (Shen and Yu, 2018), as papers run it for a baseline.
 
     Step for step it is `WMMSE`, but it always takes `max_steps` steps, and tests the KKT
@@ -41,7 +39,7 @@ class FP(Method):
 
     solves = "kkt"
     honours = ("self_interference",)
-    lockstep = True
+    steps_at_once = 10
     traced_settings = ("tol", "max_steps")
 
     def __post_init__(self) -> None:
@@ -52,23 +50,17 @@ class FP(Method):
         return (2 * users + 30) * users * tones
 
     def start(self, block: Block, given: Start) -> Iterate:
-        power = block.clip(first_power(block, given))
-        return Iterate(power, jnp.zeros_like(block.budget), jnp.zeros(power.shape[-1], bool))
+        return Iterate(block.clip(first_power(block, given)), jnp.zeros_like(block.budget))
 
     def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
         power, price, _ = wmmse_step(block, state.power, state.price)
-
-        def test() -> Done:
-            residual = stationarity(block, power, own_weights(block)).residual
-            return residual <= reachable(self.tol, power, 64)
-
-        never = jnp.zeros_like(state.is_stationary)
-        is_stationary = jax.lax.cond(count + 1 == self.max_steps, test, lambda: never)
         # One tone needs no guess at the next price, which spares computing this one.
-        return Iterate(power, price if block.tones > 1 else state.price, is_stationary), never
+        price = price if block.tones > 1 else state.price
+        return Iterate(power, price), jnp.zeros(power.shape[-1], bool)
+
+    def has_converged(self, block: Block, state: Iterate) -> Done:
+        residual = stationarity(block, state.power, own_weights(block)).residual
+        return residual <= reachable(self.tol, state.power, 64)
 
     def finish(self, block: Block, state: Iterate) -> Power:
         return state.power
-
-    def ending(self, state: Iterate, done: Done, steps: Steps) -> tuple[Done, Steps]:
-        return state.is_stationary, steps

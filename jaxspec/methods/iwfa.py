@@ -57,6 +57,7 @@ class IWFA(Method):
     solves = "water-filling"
     honours = ("max_sinr", "self_interference")
     typical_steps = 7
+    steps_at_once = 4
     traced_settings = ("damping", "probability", "tol", "max_steps")
 
     def __post_init__(self) -> None:

@@ -55,6 +55,7 @@ class WMMSE(Method):
     solves = "kkt"
     honours = ("self_interference",)
     typical_steps = 60
+    steps_at_once = 10
     traced_settings = ("tol", "max_steps")
 
     def __post_init__(self) -> None:

@@ -20,7 +20,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.batching.layout import limits
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.curve import rate_ratio
@@ -28,6 +27,7 @@ from jaxspec.kernels.elementary import log
 from jaxspec.kernels.folding import fold, received
 from jaxspec.kernels.limits import tone_caps, usable_noise
 from jaxspec.kernels.method import Count
+from jaxspec.machine import on_cpu
 from jaxspec.moves import draws
 
 Links = Float[Array, " K"]
@@ -94,12 +94,12 @@ def anneal(
     )
 
     count = block.noise[0].size
-    when = _branch if count == 1 else _select
+    when = _branch if count == 1 and on_cpu() else _select
 
     def walk(tone: _Tone, power: Links, hot: Scalar, cold: Scalar) -> Links:
         return _walk(tone, power, schedule._replace(hot=hot, cold=cold), on_off, when)
 
-    groups = -(-count // CPU_TONES) if limits().is_cpu else 1
+    groups = -(-count // CPU_TONES) if on_cpu() else 1
     size = -(-count // groups)
 
     def by_tone(x: Array) -> Array:
@@ -192,7 +192,7 @@ def _rate_gain(tone: _Tone, new: _Walk, old: _Walk) -> Scalar:
 
 
 def _branch(condition: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:
-    """A lone walk skips the work that a move does not need.
+    """On a CPU, a lone walk skips the work that a move does not need.
 
     That also leaves few kernels in the loop's body. JAX 0.12 then compiles the loop as one
     function, whereas starting each kernel apart would cost five times as much as the move.
@@ -201,7 +201,7 @@ def _branch(condition: Bool[Array, ""], compute: Callable[[], Any], otherwise: A
 
 
 def _select(condition: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:
-    """Walks side by side cannot branch, and a mapped `cond` would copy every operand for each."""
+    """Walks side by side cannot branch, and on an accelerator a branch waits for the host."""
     return lax.optimization_barrier(lanes.choose(condition, compute(), otherwise))
 
 

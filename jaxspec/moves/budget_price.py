@@ -7,7 +7,6 @@ allocation problem", by Newton's method with bisection as a safeguard.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -52,4 +51,6 @@ def budget_price(
     untried = jnp.full_like(least, -1)
     first, unsettled = jnp.clip(guess, least, most), jnp.ones(least.shape, bool)
     start: tuple[Array, ...] = (jnp.int32(0), first, untried, most, unsettled)
-    return jax.lax.while_loop(lambda c: (c[0] < MOST_TRIALS) & lanes.some(c[4]), refine, start)[1]
+    return lanes.while_loop(
+        lambda c: (c[0] < MOST_TRIALS) & lanes.some(c[4]), refine, start, at_once=3
+    )[1]

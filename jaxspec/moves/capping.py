@@ -1,9 +1,9 @@
 """An SINR cap is a mask that moves with the interference: power <= max_sinr * interference."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, Power, relaxed
 from jaxspec.kernels.curve import sinr_without_self
 
@@ -45,4 +45,4 @@ def trim(block: Block, power: Power) -> Power:
         return count + 1, power, going & wasted.any((0, 1))
 
     first = jnp.int32(0), power, jnp.ones(power.shape[2:], bool)
-    return jax.lax.while_loop(lambda c: (c[0] < MOST_PASSES) & c[2].any(), lower, first)[1]
+    return lanes.while_loop(lambda c: (c[0] < MOST_PASSES) & c[2].any(), lower, first, 4)[1]

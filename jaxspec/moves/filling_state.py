@@ -16,6 +16,7 @@ from jaxspec.kernels.curve import link_rate
 from jaxspec.kernels.elementary import log1p
 from jaxspec.kernels.limits import usable_noise
 from jaxspec.kernels.waterfill import fill_users
+from jaxspec.machine import on_cpu
 from jaxspec.moves.fdma import Assignment
 from jaxspec.moves.fenwick_tree import FenwickTree, fill_with
 
@@ -59,9 +60,12 @@ def with_tone(
         return refill()
     quick = _lower_level(block.budget, held, noise)
     dries_a_tone = quick[1].level < held.highest_wet
-    return jax.lax.cond(
-        lanes.some(dries_a_tone), lambda: lanes.choose(dries_a_tone, refill(), quick), lambda: quick
-    )
+
+    def exact() -> tuple[PerUser, FillingState]:
+        return lanes.choose(dries_a_tone, refill(), quick)
+
+    # In an accelerator's wide block some lane nearly always needs it.
+    return jax.lax.cond(lanes.some(dries_a_tone), exact, lambda: quick) if on_cpu() else exact()
 
 
 def _fill_afresh(block: Block, owner: Assignment, tone: Int[Array, "K lanes"]) -> FillingState:

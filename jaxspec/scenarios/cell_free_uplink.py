@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxspec import runtime
+from jaxspec import machine
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
 from jaxspec.model.public import public
@@ -74,7 +74,7 @@ def cell_free(
 
 def _require_room_for_paths(access_points: int, users: int) -> None:
     size = _WORKING_COPIES * access_points * users * jnp.result_type(float).itemsize
-    if size > (memory := runtime.usable_memory()):
+    if size > (memory := machine.usable_memory()):
         raise ValueError(
             f"one layout of {access_points:,} access points and {users:,} users takes "
             f"{size / 1e9:,.1f} GB to draw, but there is {memory / 1e9:,.1f} GB of memory; use "

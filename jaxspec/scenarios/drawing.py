@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxspec import runtime
+from jaxspec import machine
 from jaxspec.model import validation as v
 from jaxspec.model.keys import as_key
 
@@ -18,7 +18,7 @@ WORKING_COPIES = 3
 def require_room(channels: int, tones: int, users: int) -> None:
     """Refuse channels that cannot fit in memory, before anything is allocated."""
     each = int(tones) * int(users) ** 2 * jnp.result_type(float).itemsize
-    memory = runtime.usable_memory()
+    memory = machine.usable_memory()
     if WORKING_COPIES * each * int(channels) <= memory:
         return
     if WORKING_COPIES * each > memory:

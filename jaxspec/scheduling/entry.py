@@ -25,6 +25,7 @@ from jaxspec.kernels.block import host_block
 from jaxspec.kernels.constraints import misses_target, tolerance
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Method, require_runnable
+from jaxspec.machine import near
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.registry import as_method
 from jaxspec.methods.stages import slot_stages
@@ -104,7 +105,8 @@ def schedule(
             weights, log_weights, is_finite = weigh(demand, now, alone)
             start: Any = best_recent(now, weights) if type(method) is Auto else None
             inputs = Inputs(_in_slot(channels, slot, weights), start, None)
-            solution = dispatch_on_host(request, inputs)
+            with near(problem):
+                solution = dispatch_on_host(request, inputs)
             power[:, slot], rates[:, slot] = solution.power, solution.rates
             status = np.asarray(solution.status)
             status = np.where(is_finite | (status > Status.MAX_STEPS), status, Status.NOT_FINITE)

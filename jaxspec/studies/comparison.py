@@ -15,7 +15,7 @@ from jaxtyping import ArrayLike
 
 from jaxspec.batching.eager import reporting_to
 from jaxspec.batching.entry import is_staged
-from jaxspec.batching.layout import fixed_layout, limits
+from jaxspec.batching.layout import fixed_layout
 from jaxspec.batching.progress import is_wanted, progress_bar
 from jaxspec.batching.threads import side_by_side
 from jaxspec.driver.baselines import goal_to_pass
@@ -24,13 +24,13 @@ from jaxspec.driver.entry import solve
 from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import GoalLike, as_goal
 from jaxspec.kernels.method import Method, honoured_by, require_runnable
+from jaxspec.machine import near, on_cpu, usable_cores
 from jaxspec.methods.registry import BY_NAME, as_method
 from jaxspec.model.constraints import constraints_of
 from jaxspec.model.problem import Problem, require_problem
 from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
 from jaxspec.model.tensors import on_host
-from jaxspec.runtime import usable_cores
 from jaxspec.studies.scoring import Run, given_run, scored
 from jaxspec.studies.table import Comparison
 from jaxspec.studies.timing import timed
@@ -152,7 +152,8 @@ def run_methods(
             ready(label, runs[label])
     for label, run in runs.items():
         if run.seconds < SHORTEST_TIMING or label in disturbed:
-            seconds = _time_again(problem, methods[label], goals[label], run.seconds)
+            with near(problem):
+                seconds = _time_again(problem, methods[label], goals[label], run.seconds)
             runs[label] = run._replace(seconds=seconds)
     return {label: runs[label] for label in methods}
 
@@ -163,7 +164,7 @@ def _time_again(problem: Problem, method: Method, goal: Goal | None, seconds: fl
     job, cores = job_for(problem, method, goal)[0], usable_cores()
     layout = fixed_layout(job, size, cores)
     count = layout.width * cores * math.ceil(size * LONG_TIMING / seconds / layout.width / cores)
-    if count < size and limits().is_cpu and fixed_layout(job, count, cores) == layout:
+    if count < size and on_cpu() and fixed_layout(job, count, cores) == layout:
         part = jax.tree.map(lambda x: np.asarray(x).reshape(-1, *x.shape[rank:])[:count], problem)
         return min(seconds, timed(lambda: solve(part, method, goal=goal))[1] * size / count)
     repeats = 2 if seconds < SHORTEST_TIMING else 1

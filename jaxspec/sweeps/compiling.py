@@ -9,13 +9,18 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxspec.batching.eager import WHOLE_KERNELS
+from jaxspec.machine import on_cpu
 from jaxspec.model.keys import THREEFRY
 
 
-@functools.cache
 def compiled(function: Callable[..., Any], statics: int) -> Callable[..., Any]:
     """`function` under `jit`, on one core a call. Its first `statics` arguments are static."""
-    options = WHOLE_KERNELS if jax.default_backend() == "cpu" else None
+    return _compiled(function, statics, on_cpu())
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any], statics: int, for_cpu: bool) -> Callable[..., Any]:
+    options = WHOLE_KERNELS if for_cpu else None
     return jax.jit(function, static_argnums=range(statics), compiler_options=options)
 
 

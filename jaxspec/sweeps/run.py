@@ -1,6 +1,5 @@
 """`sweep`: check the settings, claim the folder, and keep the cores and the disk busy."""
 
-import importlib.metadata
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspec import __version__
 from jaxspec.batching.progress import progress_bar
 from jaxspec.driver.baselines import goal_to_pass
 from jaxspec.goals.goal import Goal
@@ -134,7 +134,7 @@ def sweep(
         "save_powers": engine.save_powers,
         "precision": jnp.result_type(float).name,
         "threefry_partitionable": jax.config.values.get("jax_threefry_partitionable", True),
-        "jaxspec": importlib.metadata.version("jaxspec-spectrum"),
+        "jaxspec": __version__,
     }
     if engine.goal is not None:
         settings["goal"] = _described_goal(engine.goal, shapes, describe)

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import jax
 
-from jaxspec import runtime
+from jaxspec import machine
 from jaxspec.batching.threads import side_by_side, wait_for
 from jaxspec.model.problem import Problem
 from jaxspec.scenarios.drawing import WORKING_COPIES
@@ -26,10 +26,10 @@ _ASSUMED_CORES = 32
 def default_chunk_size(trials: int, problem: Problem) -> int:
     """Chunks that fit in memory. In a short sweep, every core gets the same number of them."""
     elements, shares = _ACCELERATOR_ELEMENTS, jax.device_count()
-    if jax.default_backend() == "cpu":
+    if machine.on_cpu():
         processes = jax.process_count()
         elements = _CPU_ELEMENTS
-        shares = runtime.usable_cores() if processes == 1 else processes * _ASSUMED_CORES
+        shares = machine.usable_cores() if processes == 1 else processes * _ASSUMED_CORES
     most = min(max(1, elements // (problem.tones * problem.users**2)), _LONGEST_CHUNK)
     rounds = -(-trials // (most * shares))
     if rounds >= _MANY_ROUNDS:
@@ -87,10 +87,10 @@ def _bridged(gaps: Iterable[range], size: int) -> Iterator[range]:
 
 def worker_devices(chunk_bytes: int) -> list[jax.Device]:
     """A device for each thread. A spare one keeps the cores busy while another waits to save."""
-    devices = jax.local_devices()
-    room = max(1, runtime.usable_memory() / (WORKING_COPIES * chunk_bytes))
-    if jax.default_backend() == "cpu":
-        return devices[:1] * int(min(room, runtime.usable_cores() + 1))
+    devices = machine.usable_devices()
+    room = max(1, machine.usable_memory() / (WORKING_COPIES * chunk_bytes))
+    if machine.on_cpu():
+        return devices[:1] * int(min(room, machine.usable_cores() + 1))
     return devices * int(min(room, 2))
 
 

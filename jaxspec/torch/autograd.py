@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import torch
 from torch import Tensor
 
+from jaxspec.machine import near
 from jaxspec.model.public import public
 from jaxspec.torch.tensors import to_jax, to_torch
 
@@ -43,8 +45,7 @@ class _Step(torch.autograd.Function):
     ) -> tuple[Any, ...]:
         ctx.function, ctx.varied, ctx.derivatives = function, varied, derivatives
         ctx.set_materialize_grads(False)
-        with jax.enable_x64(True):
-            arrays = [to_jax(x) for x in inputs]
+        with _as_arrays(inputs) as arrays:
             if varied and derivatives:
                 results, linear, others = _linearize(function, arrays, varied)
                 # As saved tensors, the residuals are freed by the backward pass.
@@ -76,13 +77,21 @@ class _Step(torch.autograd.Function):
                 function, [*inputs, *map(torch.clone, given)], ctx.derivatives - 1
             )
         else:
-            with jax.enable_x64(True):
+            with _as_arrays([inputs[i] for i in varied]) as like:
                 linear = ctx.structure.unflatten(map(to_jax, saved[count:]))
-                like = [to_jax(inputs[i]) for i in varied]
                 found = _transpose(linear, like, used, list(map(to_jax, given)))
                 gradients = list(map(to_torch, found))
         by_input = {i: x.conj().clone() for i, x in zip(varied, gradients, strict=False)}
         return None, None, None, *map(by_input.get, range(count))
+
+
+@contextlib.contextmanager
+def _as_arrays(tensors: Sequence[Tensor]) -> Iterator[list[jax.Array]]:
+    """Within this, JAX works in float64 on the device of the tensors, whatever its default."""
+    with jax.enable_x64(True):
+        arrays = [to_jax(x) for x in tensors]
+        with near(arrays):
+            yield arrays
 
 
 def _linearize(function: JaxFunction, arrays: Sequence[jax.Array], varied: list[int]) -> Any:

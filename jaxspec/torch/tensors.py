@@ -15,6 +15,7 @@ from torch import Tensor
 from jaxspec.model import validation as v
 
 CPU = torch.device("cpu")
+GPU_ALIGNMENT = 256
 
 
 class Placement(NamedTuple):
@@ -55,6 +56,10 @@ class Placement(NamedTuple):
 def to_jax(tensor: Tensor) -> jax.Array:
     """The same memory where its layout allows. Call it with x64 on, or JAX rounds it."""
     plain = tensor.detach().resolve_conj().resolve_neg().contiguous()
+    # DLPack calls pinned memory CUDA's, which JAX may not have. And a slice of a CUDA tensor may
+    # begin where XLA's kernels cannot.
+    if plain.data_ptr() % GPU_ALIGNMENT if plain.is_cuda else plain.is_pinned():
+        plain = plain.clone()
     # An axis of length 1 counts as contiguous with any stride, but XLA takes only the usual one.
     return jnp.from_dlpack(plain.view(-1).view(plain.shape))
 

@@ -20,7 +20,7 @@ from benchmarks import (
     solvers,
     sweep,
 )
-from jaxspec.runtime import usable_cores
+from jaxspec.machine import usable_cores
 
 PARTS = {
     "first": lambda *_: first.first_calls(options.beside),
@@ -40,7 +40,8 @@ PARTS = {
 parser = argparse.ArgumentParser(
     prog="scripts/benchmark",
     description=__doc__,
-    epilog="scripts/benchmark a100 [METHOD ...] compiles for a GPU, with none present.",
+    epilog="scripts/benchmark a100 [WORD ...] compiles for a GPU with none present, and scripts/gpu "
+    "runs on one.",
 )
 parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
 parser.add_argument("--quick", action="store_true", help="an eighth of the channels, twice")

@@ -13,9 +13,9 @@ LAYOUTS, LINKS, TONES, LONG_EFFORT = 64, 10, 5, 10.0
 SIDE = 250 * (LINKS / 50) ** 0.5  # four times the standard density
 
 
-def _network(fading: bool) -> js.Problem:
-    flat = js.scenarios.d2d(jax.random.key(0), LAYOUTS, LINKS, SIDE)
-    shape = (LAYOUTS, TONES, LINKS, LINKS)
+def dense_network(layouts: int, fading: bool = True) -> js.Problem:
+    flat = js.scenarios.d2d(jax.random.key(0), layouts, LINKS, SIDE)
+    shape = (layouts, TONES, LINKS, LINKS)
     gains = np.random.default_rng(0).exponential(size=shape) if fading else np.ones(shape)
     direct = np.einsum("bnkk->bnk", gains)
     crosstalk = flat.crosstalk * gains / direct[:, :, None]
@@ -39,7 +39,7 @@ def goals(_: ModuleType, channels: int, repeats: int) -> None:
     print(f"of it and an effort of {LONG_EFFORT:g}. Targets are 80% of the max-min rate.")
     print(f"{'tones':11}{'goal':19}{'ms a layout':>12}{'mean %':>8}{'worst %':>9}{'converged':>11}")
     for tones, fading in (("fading", True), ("identical", False)):
-        free = _network(fading)
+        free = dense_network(LAYOUTS, fading)
         least = js.solve(free, js.Auto(LONG_EFFORT), goal="max-min").objective
         owed = dataclasses.replace(free, min_rate=0.8 * least[:, None])
         efficiency = js.goals.Efficiency(float(free.budget.max()), 4.0, per_link=True)

@@ -70,7 +70,7 @@ def test_the_advice_leads_to_channels(function, wrong, advice, right):
 
 def test_as_many_channels_as_advised_fit(monkeypatch):
     # Three copies of 3 × 3 gains of 8 bytes, for 8 channels.
-    monkeypatch.setattr("jaxspec.runtime.usable_memory", lambda: 3 * 9 * 8 * 8)
+    monkeypatch.setattr("jaxspec.machine.usable_memory", lambda: 3 * 9 * 8 * 8)
     with pytest.raises(ValueError, match="at most 8 at a time"):
         s.gaussian(KEY, 9, 3)
     assert s.gaussian(KEY, 8, 3).batch_shape == (8,)

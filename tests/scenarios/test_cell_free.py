@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxspec import runtime
+from jaxspec import machine
 from jaxspec.scenarios import cell_free
 
 KEY = jax.random.key(3)
@@ -117,6 +117,6 @@ def test_a_trial_depends_on_its_index_alone_under_jit_and_in_float32():
     ],
 )
 def test_bad_settings_are_refused(monkeypatch, settings, message):
-    monkeypatch.setattr(runtime, "usable_memory", lambda: 8e9)
+    monkeypatch.setattr(machine, "usable_memory", lambda: 8e9)
     with pytest.raises(ValueError, match=message):
         cell_free(KEY, **settings)

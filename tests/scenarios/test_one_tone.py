@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxspec as js
-from jaxspec import runtime
+from jaxspec import machine
 from jaxspec.scenarios import d2d, d2d_gains, d2d_layout, gaussian
 
 KEY = jax.random.key(3)
@@ -98,8 +98,8 @@ def test_bad_settings_are_refused(scenario, settings, message):
     ],
 )
 def test_a_size_beyond_the_memory_is_refused_with_the_size(monkeypatch, draw, message):
-    assert 1e8 < runtime.usable_memory() < np.inf
-    monkeypatch.setattr(runtime, "usable_memory", lambda: 8e9)
+    assert 1e8 < machine.usable_memory() < np.inf
+    monkeypatch.setattr(machine, "usable_memory", lambda: 8e9)
     with pytest.raises(ValueError, match=message):
         draw()
 

@@ -78,7 +78,7 @@ def test_the_advice_on_settings_leads_to_a_sweep_in_the_same_folder(wrong, advic
 
 def test_the_advised_chunk_size_fits(monkeypatch):
     # Three copies of 3 × 2 × 2 gains of 8 bytes, for 8 channels.
-    monkeypatch.setattr("jaxspec.runtime.usable_memory", lambda: 3 * 12 * 8 * 8)
+    monkeypatch.setattr("jaxspec.machine.usable_memory", lambda: 3 * 12 * 8 * 8)
     refused("8 at a time, as a sweep does with that chunk size", trials=16, chunk_size=16)
     assert run(trials=16, chunk_size=8).complete
 

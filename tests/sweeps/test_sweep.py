@@ -167,7 +167,7 @@ def test_an_interrupted_sweep_stops_and_resumes(whole, tmp_path):
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jaxspec.runtime.usable_cores", lambda: 2)
+        patch.setattr("jaxspec.machine.usable_cores", lambda: 2)
         run(tmp_path, progress=interrupt)
     assert 8 <= read(tmp_path).finished.sum() <= 24
     assert_same(run(tmp_path), whole)

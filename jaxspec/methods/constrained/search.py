@@ -25,13 +25,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.batching.layout import limits
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Count, GoalMethod, Resumable, Start
 from jaxspec.kkt.constrained.lagrangian import Duals, first_duals, upper_bounds
+from jaxspec.machine import on_cpu
 from jaxspec.methods.constrained import annealed, cooling
 from jaxspec.methods.constrained.incumbent import Incumbent, assess, best_lane, least_powers
 from jaxspec.moves import draws, metropolis
@@ -104,7 +104,7 @@ class GoalSearch(GoalMethod, Resumable):
         return state.duals
 
     def working_size(self, users: int, tones: int) -> int:
-        own = 0 if limits().is_cpu else REPLICAS * users * tones
+        own = 0 if on_cpu() else REPLICAS * users * tones
         return max(own, super().working_size(users, tones))
 
     def run(self, block: Block, number: Count, power: Power) -> Run:
@@ -128,7 +128,7 @@ class GoalSearch(GoalMethod, Resumable):
             return power[..., 0], is_near
 
         channels = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (block, seeds))
-        power, is_near = lax.map(one, channels) if limits().is_cpu else jax.vmap(one)(channels)
+        power, is_near = lax.map(one, channels) if on_cpu() else jax.vmap(one)(channels)
         return jnp.moveaxis(power, 0, -1), is_near
 
 

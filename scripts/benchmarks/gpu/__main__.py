@@ -1,0 +1,89 @@
+"""Check jaxspec's answers on a GPU, and then time it there beside PyTorch."""
+
+import argparse
+import importlib.metadata
+import importlib.util
+import os
+import platform
+import sys
+import tempfile
+import time
+
+began = time.time()
+os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # Many processes share the card.
+
+import jax  # noqa: E402
+
+import jaxspec as js  # noqa: E402
+from benchmarks.gpu import answers, speed  # noqa: E402
+from benchmarks.gpu.workers import Options, run_all  # noqa: E402
+from jaxspec.machine import usable_cores, usable_memory  # noqa: E402
+
+PARTS = (*answers.PARTS, "speed")
+# For a process to start, and to hold its arrays.
+WORKER_BYTES = 3 * 2**30
+# For the last process to end, after its time is up.
+SPARE_SECONDS = 10
+
+parser = argparse.ArgumentParser(prog="scripts/gpu", description=__doc__)
+parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+parser.add_argument(
+    "--rehearse", action="store_true", help="run on the CPU, with tiny sizes and a GPU's layout"
+)
+parser.add_argument(
+    "--precision",
+    choices=("float64", "float32"),
+    help="only this one; by default both are checked, and float64 is timed",
+)
+parser.add_argument("--minutes", type=float, default=8, help="when to stop; by default 8")
+given = parser.parse_args()
+if unknown := set(given.parts) - set(PARTS):
+    parser.error(f"unknown part {min(unknown)!r}; choose from {', '.join(PARTS)}")
+if not given.minutes > 0:
+    parser.error(f"--minutes is {given.minutes:g}; give a time above zero")
+
+if given.rehearse:
+    jax.config.update("jax_platforms", "cpu")
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+elif jax.default_backend() != "gpu":
+    sys.exit(
+        f"error: JAX {jax.__version__} finds no GPU, in {sys.executable}. With a card, run pip "
+        'install ".[cuda]". Without one, --rehearse runs these checks on the CPU.'
+    )
+elif "cpu" not in (os.environ.get("JAX_PLATFORMS") or "cpu"):
+    os.environ["JAX_PLATFORMS"] += ",cpu"  # The CPU's answers are the reference.
+
+has_torch = importlib.util.find_spec("torch") is not None
+options = Options(
+    rehearse=given.rehearse,
+    precisions=(given.precision,) if given.precision else ("float64", "float32"),
+    has_torch=has_torch,
+    workers=max(1, int(min(usable_cores(), usable_memory() / WORKER_BYTES))),
+)
+card = f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
+card = "A rehearsal, with no GPU" if given.rehearse else card
+torch = f"PyTorch {importlib.metadata.version('torch')}" if has_torch else "no PyTorch"
+print(f"{card}; jaxspec {js.__version__}, JAX {jax.__version__}, {torch},", end=" ")
+print(f"Python {platform.python_version()}; {options.workers} processes.", flush=True)
+if given.rehearse:
+    print("The times mean nothing, and are held to no target.")
+if not has_torch and "torch" in given.parts:
+    sys.exit('error: the part "torch" needs PyTorch; run pip install ".[torch]"')
+
+parts = given.parts or PARTS
+# Each stage has its share of the time that is left, so a slow one cannot starve the next.
+stages = [(answers.HEADING, answers.tasks(parts, options), 9)]
+if "speed" in parts:
+    first, largest = speed.tasks(options)
+    stages += [(speed.heading(options), first, 8), ("", largest, 3)]
+stages = [stage for stage in stages if stage[1]]
+failed, end = [], began + 60 * given.minutes - SPARE_SECONDS
+with tempfile.TemporaryDirectory() as scratch:
+    for place, (heading, tasks, share) in enumerate(stages):
+        print(heading, end="", flush=True)
+        seconds = (end - time.time()) * share / sum(stage[2] for stage in stages[place:])
+        failed += run_all(tasks, options, seconds, scratch)
+print(f"\nIt took {time.time() - began:.0f} s.", end=" ")
+print(f"FAILED: {'; '.join(failed)}." if failed else "Every answer is right.")
+sys.exit(bool(failed))
