@@ -13,6 +13,8 @@ import pytest
 from hypothesis import settings
 
 import jaxspec as js
+from jaxspec import machine
+from jaxspec.batching import layout
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -72,6 +74,14 @@ def compiled():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """The second CPU device plays an accelerator, with narrow blocks. It is not the default."""
+    monkeypatch.setattr(machine, "is_cpu", lambda device: device.id == 0)
+    monkeypatch.setattr(layout, "FREE_LANES", 8)
+    return jax.devices()[1]
 
 
 @pytest.fixture(scope="session")

@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.batching.layout import Job, Layout, divide_up, fixed_layout
+from jaxspec.batching.layout import Job, Layout, call_kernel, divide_up, fixed_layout
 from jaxspec.batching.stores import home_of, store_for
 from jaxspec.batching.threads import side_by_side
 from jaxspec.machine import current_device, on_cpu, usable_cores, usable_devices
@@ -128,7 +128,7 @@ def _is_uncompiled() -> bool:
 @functools.cache
 def _compiled(platform: str, brief: bool) -> Callable[..., Any]:
     def run_chunk(kernel: Any, static: Any, width: int, shared: Any, rows: Any, live: Any) -> Any:
-        return kernel(static, width, shared, rows, live)
+        return call_kernel(kernel, static, width, shared, rows, live)
 
     level = UNOPTIMISED if brief else LIGHTLY_OPTIMISED
     if any(name in os.environ.get("XLA_FLAGS", "") for name in level):

@@ -1,7 +1,10 @@
 """How a batch is cut into chunks, and a chunk into blocks of lanes."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import jax
 
 from jaxspec.machine import on_cpu, usable_memory
 
@@ -16,6 +19,7 @@ class Job(NamedTuple):
         static: whatever the kernel is compiled for.
         row_size: roughly how many numbers one channel's input holds.
         working_size: roughly how many numbers one channel needs at once.
+        powers: how many powers one channel has.
         linear: whether JAX must be able to transpose the job. Its chunks are single blocks.
         cpu_lanes: whether a CPU gains from taking several channels side by side.
         brief: whether optimising its code would take a CPU longer than it saves.
@@ -28,6 +32,7 @@ class Job(NamedTuple):
     static: Any
     row_size: int
     working_size: int
+    powers: int = 0
     linear: bool = False
     cpu_lanes: bool = True
     brief: bool = False
@@ -47,8 +52,9 @@ LEAST_CPU_LANES = 8
 # An accelerator reads about this much in the time that it takes to start a kernel, so a narrower
 # block would save nothing.
 FREE_LANES, FREE_ELEMENTS = 2**10, 2**20
-# Its memory must hold this many bytes for each number in a block's `working_size`.
-BYTES_AN_ELEMENT, LEAST_WORKING_SIZE = 128, 0
+# The bytes that a lane needs, for each number of its working size and for each of its powers. That
+# is about twice what XLA plans for: see `scripts/benchmark a100`.
+BYTES_AN_ELEMENT, BYTES_A_POWER = 64, 512
 
 
 class Layout(NamedTuple):
@@ -85,13 +91,22 @@ def fitted_layout(job: Job, size: int) -> Layout:
     return Layout(width, 1 if job.linear else _equal_parts(divide_up(size, width), most.blocks))
 
 
+def call_kernel(kernel: Callable[..., Any], *arguments: Any) -> Any:
+    """Its products keep every digit, those in a user's own method too.
+
+    A CPU's always do. Asked for "highest", JAX 0.12.2 takes a path there that is nine times slower.
+    """
+    with contextlib.nullcontext() if on_cpu() else jax.default_matmul_precision("highest"):
+        return kernel(*arguments)
+
+
 def divide_up(top: int, bottom: int) -> int:
     return -(-top // bottom)
 
 
 def _lanes_in_memory(job: Job) -> int:
-    size = max(job.working_size, job.row_size) + LEAST_WORKING_SIZE
-    return max(1, int(min(usable_memory() / (BYTES_AN_ELEMENT * size), 2**30)))
+    lane = BYTES_AN_ELEMENT * max(job.working_size, job.row_size) + BYTES_A_POWER * job.powers
+    return max(1, int(min(usable_memory() / lane, 2**30)))  # Lanes are counted in 32 bits.
 
 
 def _tier(job: Job, tier: int) -> Layout:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxspec.batching.layout import Job, Layout, divide_up, fitted_layout
+from jaxspec.batching.layout import Job, Layout, call_kernel, divide_up, fitted_layout
 from jaxspec.batching.rows import take
 from jaxspec.model.public import public
 
@@ -52,7 +52,8 @@ def map_chunks(job: Job, layout: Layout, batch: tuple[int, ...], shared: Any, ro
     def run(first: jax.Array, chunk: Any) -> Any:
         if chunk is None:
             chunk = take(rows, first + jnp.arange(step, dtype=jnp.int32))
-        return job.kernel(job.static, layout.width, shared, chunk, jnp.minimum(step, size - first))
+        live = jnp.minimum(step, size - first)
+        return call_kernel(job.kernel, job.static, layout.width, shared, chunk, live)
 
     # Padding copies the whole input. But the transpose of `take` would write all of it each time.
     stacked = jax.tree.map(stack, rows) if job.linear or chunks == 1 else None

@@ -18,9 +18,10 @@ def map_channels(
 ) -> Any:
     """`function(*static, *row)` for each channel. The first of `rows` is the problem."""
     problem: Problem = rows[0]
-    size = problem.tones * problem.users**2
+    powers = problem.tones * problem.users
+    sizes = powers * problem.users, 4 * powers * problem.users, powers
     # A CPU takes one channel at a time, so that each pays only for the tests that it needs.
-    job = Job(_chunk, (function, *static), size, size, cpu_lanes=False, brief=brief)
+    job = Job(_chunk, (function, *static), *sizes, cpu_lanes=False, brief=brief)
     return map_batch(job, None, rows, len(problem.batch_shape))
 
 

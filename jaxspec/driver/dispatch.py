@@ -41,8 +41,8 @@ def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ..
     users, tones = problem.users, problem.tones
     with near(problem):  # A method's working size may depend on the device.
         plan, numbers, working_size = make_plan(request, users, tones, problem.noise.dtype)
-    job = Job(_in_one_program, plan, users * users * tones, working_size, in_parts=_stage_by_stage)
-    return job, numbers
+    sizes = users * users * tones, working_size, users * tones
+    return Job(_in_one_program, plan, *sizes, in_parts=_stage_by_stage), numbers
 
 
 def job_for(problem: Problem, method: Method, goal: Goal | None) -> tuple[Job, tuple[Numbers, ...]]:

@@ -12,6 +12,7 @@ from jaxspec.kernels import assignment, lanes
 from jaxspec.kernels.constraints import Constraints, power_limits
 from jaxspec.kernels.curve import capped_rate
 from jaxspec.kernels.folding import received
+from jaxspec.machine import on_cpu
 from jaxspec.model.normalising import if_differentiated
 from jaxspec.model.problem import Problem, arrays_of, with_arrays
 
@@ -156,4 +157,8 @@ def host_block(problem: Problem) -> Block:
 
 
 def own_weights(block: Block) -> PerUser:
-    return block.weighted(lanes.namespace(block.budget).ones_like(block.budget))
+    ones = lanes.namespace(block.budget).ones_like(block.budget)
+    if isinstance(ones, jax.Array) and not on_cpu():
+        # XLA would take seconds to work out a sum or a maximum of so wide a constant.
+        ones = jax.lax.optimization_barrier(ones)
+    return block.weighted(ones)

@@ -21,14 +21,6 @@ FEW_USERS = 32
 _PARTS = 8
 
 
-def exact() -> str:
-    """The `precision` of a matrix product that keeps every digit.
-
-    A CPU always does. Asked for "highest", JAX 0.12.2 takes a path that is nine times slower.
-    """
-    return "default" if on_cpu() else "highest"
-
-
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def fold(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> Array:
     """`x` reduced along `axis`. A long axis is folded on itself first, so the code stays short."""
@@ -65,7 +57,7 @@ def _contract(matrix: Array, vector: Array, axis: int) -> Array:
     if users > FEW_USERS and math.prod(shape) == users:
         # JAX 0.10 would fuse the reshapes into the product, and then not vectorise it.
         operands = stored(matrix.reshape(users, users)), stored(vector.ravel())
-        return lax.dot_general(*operands, (((axis,), (0,)), ((), ())), exact()).reshape(shape)
+        return lax.dot_general(*operands, (((axis,), (0,)), ((), ()))).reshape(shape)
 
     def add_terms(sum_: Array, first: int | Array, count: int = _PARTS) -> Array:
         for user in (first + i for i in range(count)):

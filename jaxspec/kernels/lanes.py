@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxspec.kernels.folding import exact, fold
+from jaxspec.kernels.folding import fold
 from jaxspec.kernels.storing import stored
 from jaxspec.machine import on_cpu
 
@@ -138,6 +138,6 @@ def identity(like: Array) -> Array:
 def matmul(a: Array, b: Array) -> Array:
     """The matrix product over the first two axes."""
     if a.shape[1] > UNROLL_LIMIT:
-        return jnp.einsum("ij...,jk...->ik...", a, b, precision=exact())
+        return jnp.einsum("ij...,jk...->ik...", a, b)
     # XLA would store a product this large before summing it; term by term it is one loop.
     return sum((a[:, j, None] * b[None, j] for j in range(1, len(b))), a[:, 0, None] * b[None, 0])

@@ -39,7 +39,7 @@ from jaxspec.kernels.assignment import groups_of
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.constraints import limit_matrix, shared_limits
 from jaxspec.kernels.curve import rate_of_sinr, rate_of_two_tones
-from jaxspec.kernels.folding import exact, received
+from jaxspec.kernels.folding import received
 from jaxspec.kernels.method import Count
 from jaxspec.moves import draws
 from jaxspec.moves.replica_draws import Draws, draws_at
@@ -321,7 +321,7 @@ def _on_tones(channel: Channel, pair: Int[Array, " pair"]) -> Channel:
 
 def _load(coefficients: Float[Array, "#N K rows 1"], power: Array) -> Array:
     power = power.sum(0, keepdims=True) if len(coefficients) == 1 else power
-    return jnp.einsum("nkl,nkr->lr", coefficients[..., 0], power, precision=exact())
+    return jnp.einsum("nkl,nkr->lr", coefficients[..., 0], power)
 
 
 def _left_of(whole: Array, used: Array) -> Array:

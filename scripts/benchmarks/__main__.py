@@ -40,8 +40,8 @@ PARTS = {
 parser = argparse.ArgumentParser(
     prog="scripts/benchmark",
     description=__doc__,
-    epilog="scripts/benchmark a100 [WORD ...] compiles for a GPU with none present, and scripts/gpu "
-    "runs on one.",
+    epilog="scripts/benchmark a100 [WORD ...] compiles for a GPU with none present, and "
+    "scripts/gpu runs on one.",
 )
 parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
 parser.add_argument("--quick", action="store_true", help="an eighth of the channels, twice")

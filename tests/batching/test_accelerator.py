@@ -1,81 +1,155 @@
-"""The layout and the path that a GPU gets, run on two CPU devices."""
+"""The layout and the path that a GPU gets. `test_gpu_script.py` takes every method along them."""
+
+import collections
+import dataclasses
+import re
 
 import cases
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxspec as js
-from jaxspec.batching import layout
-
-pytestmark = pytest.mark.slow
-
-# More than two of the widest blocks, so that the unfinished channels are regrouped.
-COUNT = 2 * layout.ACCELERATOR.lanes[-1] + 1000
-DISTINCT = 31
+from jaxspec import machine
+from jaxspec.batching import layout, stores
+from jaxspec.batching.layout import Job, fitted_layout, fixed_layout
 
 
-def channels(one_tone=False):
-    """In the shapes for which other tests compile the CPU's layout."""
-    shape = {"tones": 1, "users": 7} if one_tone else {}
-    return js.Problem(**cases.small_arrays(count=DISTINCT, **shape))
+@dataclasses.dataclass(frozen=True)
+class Spy(js.Method):
+    """It spends half of the budget, and its `info` is the width of its block."""
+
+    max_steps = 0
+
+    def start(self, block, given):
+        return block.budget[:, None] / 2
+
+    def info(self, block, state, power):
+        return jnp.full(power.shape[-1], power.shape[-1])
 
 
-def assert_same_as_on_a_cpu(call, tree, count, monkeypatch):
-    """A large batch repeats a few channels, whose answers the CPU's layout gives."""
-    expected, index = call(tree), np.arange(count) % DISTINCT
-    monkeypatch.setattr(layout, "CPU", layout.ACCELERATOR)
-    ours = call(jax.tree.map(lambda x: jax.device_put(np.asarray(x)[index]), tree))
-    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_allclose(a, np.asarray(b)[index], rtol=1e-5, atol=1e-7)
+def budgets(*batch):
+    budget = 1.0 + np.arange(np.prod(batch, dtype=int)).reshape(*batch, 1)
+    return js.Problem(np.ones((1, 1)), np.ones((1, 1, 1)), budget)
 
 
-# One of each derivative: at a fixed point, an assignment, a KKT point, and links that are on.
-DIFFERENTIATED = ("iwfa", "dual-b", "priced", "fplinq")
+def widths(problem, solve=js.solve):
+    solution = solve(problem, Spy())
+    np.testing.assert_array_equal(np.asarray(solution.power)[..., 0, :] * 2, problem.budget)
+    assert solution.power.devices() == problem.budget.devices()
+    return set(np.ravel(solution.info).tolist())
 
 
-def assert_method_same_as_on_a_cpu(name, call, monkeypatch):
-    problem = channels(one_tone=name in js.ONE_TONE_METHODS)
-    # The slow methods get several blocks of the middle width.
-    count = COUNT if name in js.PAPER_METHODS else 2100
-    assert_same_as_on_a_cpu(call, problem, count, monkeypatch)
+@pytest.fixture(autouse=True)
+def nothing_copied(monkeypatch):
+    monkeypatch.setattr(stores, "_copied", collections.Counter())
 
 
-@pytest.mark.parametrize("name", [*js.METHODS, *js.ONE_TONE_METHODS])
-def test_every_method(name, monkeypatch):
-    def answer(problem):
-        solution = js.solve(problem, name)
-        return solution.power, solution.objective
-
-    assert_method_same_as_on_a_cpu(name, answer, monkeypatch)
-
-
-@pytest.mark.parametrize("name", DIFFERENTIATED)
-def test_the_gradient(name, monkeypatch):
-    def relative_gradient(problem):
-        gradient = jax.grad(lambda problem: js.solve(problem, name).rates[:, 0].sum())(problem)
-        return jax.tree.map(lambda x, slope: x * slope, problem, gradient)
-
-    assert_method_same_as_on_a_cpu(name, relative_gradient, monkeypatch)
+def test_a_batch_is_one_block_as_far_as_memory_allows(card, monkeypatch):
+    monkeypatch.setattr(layout, "usable_memory", lambda: 60e9)
+    fifty_links, binder = Job(None, None, 2500, 6500, 50), Job(None, None, 10**6, 10**6, 40_000)
+    with jax.default_device(card):
+        for size in (9, 128, 4096, 20_000, 65_536):
+            width, blocks = fixed_layout(fifty_links, size, 1)
+            assert size <= width < 2 * size and blocks == 1
+            assert fitted_layout(fifty_links, size) == (size, 1)
+        assert fixed_layout(fifty_links, 65_536, 4) == (16_384, 1)
+        for width, blocks in (fixed_layout(binder, 10**5, 1), fitted_layout(binder, 10**5)):
+            assert 60e9 / 32 < width * blocks * 8 * binder.row_size < 60e9 / 4
 
 
-def test_check(monkeypatch):
-    def examine(pair):
-        report = js.check(*pair)
-        return report.verdict, report.multipliers, report.improvement
+def test_the_layout_follows_the_data_and_not_the_default_device(card):
+    cpu = jax.devices()[0]
+    assert widths(jax.device_put(budgets(3), card)) == {8}
+    with jax.default_device(card):
+        assert widths(jax.device_put(budgets(3), cpu)) == {1}
+        assert widths(budgets(3)) == {8}
+        assert widths(budgets(100)) == {128}
+        assert widths(budgets(100), jax.jit(js.solve, static_argnums=1)) == {100}
+    assert widths(budgets(3)) == {1}
 
-    problem = channels()
-    half = np.arange(DISTINCT)[:, None, None] % 2
-    power = np.where(half, js.solve(problem, "priced").power, js.solve(problem, "iwfa").power)
-    assert_same_as_on_a_cpu(examine, (problem, power), 2100, monkeypatch)
+
+def test_a_new_batch_size_compiles_nothing(card, compiled):
+    shapes = [(100,), (128,), (65,), (127,), (9, 11), (100,)]
+    first, *others = (jax.device_put(budgets(*shape), card) for shape in shapes)
+    widths(first)
+    compiled.clear()
+    assert [widths(problem) for problem in others] == [{128}] * 5
+    assert compiled == []
 
 
-def test_any_batch_shape_and_a_mesh(monkeypatch):
-    arrays = {name: x.reshape(4, 8, *x.shape[1:]) for name, x in cases.small_arrays().items()}
-    problem = js.Problem(**arrays)
-    expected = np.asarray(js.solve(problem, "iwfa").power)
-    monkeypatch.setattr(layout, "CPU", layout.ACCELERATOR)
-    np.testing.assert_allclose(js.solve(problem[1, 2], "iwfa").power, expected[1, 2], atol=1e-9)
+@pytest.mark.parametrize("batch", [(), (5,), (16,), (3, 7), (50,)])
+def test_a_batch_that_keeps_coming_stays_on_the_device(batch, card, compiled, monkeypatch):
+    monkeypatch.setattr(stores, "WORTH_COMPILING", 1)
+    monkeypatch.setattr(layout, "_lanes_in_memory", lambda job: 16)
+    problem = jax.device_put(budgets(*batch), card)
+    widths(problem)
+    monkeypatch.delattr(stores, "HostStore")
+    compiled.clear()
+    assert widths(problem) == widths(problem) <= {8, 16}
+    assert len(compiled) == (0 if batch == (16,) else 2)
+
+
+@pytest.mark.parametrize("worth_compiling", [0, np.inf])
+def test_two_accelerators_share_a_batch(worth_compiling, monkeypatch):
+    # No other test has these shapes, so none meets what this one traces for the default device.
+    monkeypatch.setattr(machine, "is_cpu", lambda device: False)
+    monkeypatch.setattr(stores, "WORTH_COMPILING", worth_compiling)
+    problem = budgets(3000)
+    solution = jax.device_get(js.solve(problem, Spy()))
+    np.testing.assert_array_equal(solution.power[:, 0] * 2, problem.budget)
+    assert (solution.info == 2048).all()
     with jax.set_mesh(jax.make_mesh((2,), ("x",))):
-        power = js.solve(js.Problem(**arrays), "iwfa").power
-        np.testing.assert_allclose(power + 0, expected, atol=1e-9)
+        np.testing.assert_array_equal(js.solve(budgets(3000), Spy()).power + 0, solution.power)
+
+
+@pytest.mark.parametrize(("name", "tones"), [("fp", 1), ("iwfa", 4), ("auto", 1)])
+def test_a_step_never_waits_for_the_host_at_a_branch(name, tones, card):
+    problem = js.Problem(**cases.small_arrays(count=1, tones=tones))
+    with jax.default_device(card):
+        program = str(jax.make_jaxpr(lambda problem: js.solve(problem, name))(problem))
+    assert " cond[" not in program
+    # The baselines have one loop of unknown length: that over their steps.
+    assert name == "auto" or program.count(" while[") == 1
+
+
+@pytest.mark.parametrize("method", [js.IWFA, js.FP])
+def test_steps_taken_at_once_stop_where_single_ones_do(method, card):
+    problem = js.Problem(**cases.small_arrays())
+    for steps in (1, 7, 11, 40):
+        expected = js.solve(problem, method(max_steps=steps))
+        found = js.solve(jax.device_put(problem, card), method(max_steps=steps))
+        np.testing.assert_array_equal(found.steps, expected.steps)
+        np.testing.assert_array_equal(found.status, expected.status)
+        np.testing.assert_allclose(found.power, expected.power, atol=1e-7)
+
+
+@dataclasses.dataclass(frozen=True)
+class Product(js.Goal):
+    def value(self, rates, spent, weights):
+        return weights @ rates
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixing(js.Method):
+    max_steps = 0
+
+    def start(self, block, given):
+        return (jnp.eye(block.users) @ block.budget)[:, None]
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda x: js.solve(x, "priced", goal=Product()),
+        lambda x: js.solve(x, "priced", goal=lambda rates: rates @ rates),
+        lambda x: js.solve(x, Mixing()),
+    ],
+    ids=["goal", "utility", "method"],
+)
+def test_a_users_products_keep_every_digit(run, card):
+    with jax.default_device(card), jax.default_matmul_precision("tensorfloat32"):
+        program = str(jax.make_jaxpr(run)(budgets(2)))
+    precisions = re.findall(r"dot_general\[.*?precision=\((.*?),", program, re.DOTALL)
+    assert set(precisions) == {"Precision.HIGHEST"}

@@ -113,7 +113,7 @@ def test_a_channels_place_and_neighbours_do_not_matter(name):
 def test_every_lane_width_gives_a_channel_the_same_answer(name, monkeypatch):
     problem, goal = js.Problem(**twins()), ALL[name][0]
     some = js.solve(problem, goal=goal)
-    monkeypatch.setattr(layout, "CPU", layout.CPU._replace(chunk_blocks=(1, 1, 1)))
+    monkeypatch.setattr(layout, "CHUNK_BLOCKS", (1, 1, 1))
     index = np.arange(31, 159) % 32
     many = js.solve(problem[index], goal=goal)
     np.testing.assert_allclose(many.objective, np.asarray(some.objective)[index], 1e-8)
@@ -124,11 +124,10 @@ def test_every_lane_width_gives_a_channel_the_same_answer(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["max-min", "per-link"])
-def test_the_accelerators_layout_finds_the_same(name, monkeypatch):
+def test_the_accelerators_layout_finds_the_same(name, card):
     problem, goal = js.Problem(**twins()), ALL[name][0]
     expected = np.asarray(js.solve(problem, goal=goal).objective)
-    monkeypatch.setattr(layout, "CPU", layout.ACCELERATOR)
-    ours = js.solve(jax.device_put(problem[1:]), goal=goal)  # A new size, for a new program.
+    ours = js.solve(jax.device_put(problem[1:], card), goal=goal)
     np.testing.assert_allclose(ours.objective, expected[1:], 1e-7)
 
 

@@ -41,6 +41,26 @@ def test_matches_a_root_finder(seed, masked):
     np.testing.assert_allclose(power, by_root(noise, budget, cap), atol=1e-12)
 
 
+@pytest.mark.parametrize("masked", [False, True])
+def test_an_accelerator_fills_alike_with_ties_and_dead_tones(masked, card):
+    rng = np.random.default_rng(0)
+    noise = rng.choice([0.5, 1, 1, 2, 3, 1e9, np.inf], (400, 6))
+    noise[:200] *= rng.uniform(0.5, 2, (200, 6))
+    budget = rng.choice([0, 1e-3, 0.5, 1, 2, 3, 50], 400)
+    cap = rng.choice([0, 1e-9, 0.5, 1, np.inf] if masked else [np.inf], noise.shape)
+    with jax.default_device(card):
+        fill = jax.jit(lambda: js.water_fill(noise, budget, cap if masked else None))
+        assert "while" not in str(jax.make_jaxpr(fill)())
+        power = np.asarray(fill())
+    for found, floor, total, most in zip(power, noise, budget, cap, strict=True):
+        expected, usable = np.zeros(6), floor < np.inf
+        if usable.any() and total > 0:
+            expected[usable] = by_root(floor[usable], total, most[usable])
+        np.testing.assert_allclose(
+            found, expected, atol=1e-5 if floor[usable].sum() > 1e8 else 1e-12
+        )
+
+
 @given(seed=st.integers(0, 10**6))
 def test_the_projection_and_its_derivative(seed):
     rng = np.random.default_rng(seed)

@@ -1,5 +1,6 @@
-"""PyTorch is optional, and using it changes nothing in JAX. Each test needs a new process."""
+"""PyTorch is optional, and using it changes nothing in JAX."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -45,3 +46,22 @@ assert abs(solution.power[0, 0].item() - (4 + 1e-10)) < 1e-13
 assert abs(budget.grad.item() - 2 / (5 + 1e-10)) < 1e-14
 assert jax.config.values == before and jax.numpy.ones(1).dtype == "float32"
 """)
+
+
+@pytest.mark.parametrize(
+    ("chosen", "left"),
+    [({}, "false"), ({"PREALLOCATE": "true"}, "true"), ({"MEM_FRACTION": ".4"}, None)],
+)
+@pytest.mark.torch
+def test_jax_leaves_the_cards_memory_to_pytorch_unless_the_user_chose(chosen, left, monkeypatch):
+    pytest.importorskip("torch")
+    module = importlib.import_module("jaxspec.torch")
+    monkeypatch.setattr(os, "environ", {f"XLA_PYTHON_CLIENT_{x}": chosen[x] for x in chosen})
+    importlib.reload(module)
+    assert os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") == left
+
+
+@pytest.mark.torch
+def test_importing_it_starts_no_device_so_that_choice_still_counts():
+    pytest.importorskip("torch")
+    run('import jax, jaxspec.torch; jax.config.update("jax_num_cpu_devices", 3)')

@@ -413,3 +413,33 @@ def test_exclusive_tones_reach_the_method():
         jt.solve(gains, 1.0, 1.0, "iwfa", max_tones=torch.tensor([1, 2]), orthogonal=True)
     rates = jt.rates(gains, 1.0, torch.ones(2, 2), max_tones=1, orthogonal=True)
     np.testing.assert_allclose(rates, 2 * np.log(1.5))
+
+
+def test_a_pinned_tensor_is_copied(monkeypatch):
+    """Pinning needs a GPU, so this tensor only says to DLPack what a pinned one does."""
+    tensors = {name: torch.tensor(x) for name, x in channels().items()}
+    expected = jt.solve(**tensors, method="iwfa").power
+    pinned, plain = tensors["gains"].data_ptr(), torch.Tensor.__dlpack_device__
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda x: x.data_ptr() == pinned)
+    monkeypatch.setattr(
+        torch.Tensor, "__dlpack_device__", lambda x: (3, 0) if x.is_pinned() else plain(x)
+    )
+    with pytest.raises((TypeError, BufferError, RuntimeError), match="(?i)dlpack|backend"):
+        jax.numpy.from_dlpack(tensors["gains"])
+    assert torch.equal(jt.solve(**tensors, method="iwfa").power, expected)
+
+
+def test_cpu_tensors_get_the_cpus_layout_where_jax_has_an_accelerator(card):
+    widths = []
+
+    class Spy(js.Method):
+        max_steps, solves = 0, "water-filling"
+
+        def start(self, block, given):
+            widths.append(block.budget.shape[-1])
+            return block.budget[:, None]
+
+    budget = torch.tensor([3.0], requires_grad=True)
+    with jax.default_device(card):
+        jt.solve(torch.ones(1, 1, 1), 1.0, budget, Spy()).sum_rate.backward()
+    assert set(widths) == {1} and budget.grad.item() == pytest.approx(1 / 4)

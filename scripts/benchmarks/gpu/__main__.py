@@ -19,7 +19,7 @@ from benchmarks.gpu import answers, speed  # noqa: E402
 from benchmarks.gpu.workers import Options, run_all  # noqa: E402
 from jaxspec.machine import usable_cores, usable_memory  # noqa: E402
 
-PARTS = (*answers.PARTS, "speed")
+PARTS = (*answers.PARTS, "speed", *speed.PARTS)
 # For a process to start, and to hold its arrays.
 WORKER_BYTES = 3 * 2**30
 # For the last process to end, after its time is up.
@@ -74,9 +74,8 @@ if not has_torch and "torch" in given.parts:
 parts = given.parts or PARTS
 # Each stage has its share of the time that is left, so a slow one cannot starve the next.
 stages = [(answers.HEADING, answers.tasks(parts, options), 9)]
-if "speed" in parts:
-    first, largest = speed.tasks(options)
-    stages += [(speed.heading(options), first, 8), ("", largest, 3)]
+first, largest = speed.tasks(parts, options)
+stages += [(speed.heading(options), first, 8), ("", largest, 3)]
 stages = [stage for stage in stages if stage[1]]
 failed, end = [], began + 60 * given.minutes - SPARE_SECONDS
 with tempfile.TemporaryDirectory() as scratch:

@@ -12,7 +12,8 @@ import jax
 from jax.experimental import topologies
 
 import jaxspec as js
-from benchmarks.gpu.cases import CASES
+from benchmarks.goals import dense_network
+from benchmarks.gpu.cases import CASES, Case
 from benchmarks.gpu.speed import RACES
 from jaxspec import machine
 from jaxspec.batching import layout
@@ -36,7 +37,7 @@ gpu_device_info {
 """
 
 
-def _compile(name: str, solve: Callable[..., js.Solution], one: js.Problem, count: int) -> None:
+def _compile(name: str, solve: Callable[..., object], one: js.Problem, count: int) -> None:
     card = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
     place = getattr(jax.sharding, "make_single_device_sharding", None)  # newer JAX only
     there = (place or jax.sharding.SingleDeviceSharding)(card.devices[0])
@@ -61,6 +62,10 @@ def main(words: list[str]) -> None:
     layout.usable_memory = lambda: 0.75 * 40 * 2**30  # JAX's share of the card
     rows = [(x.name, x.solve, x.draw, x.batch) for x in RACES]
     rows += [(str(x), x.solve, x.problem, CHANNELS) for part in CASES.values() for x in part]
+    for case in (Case("priced", users=10, tones=8), Case("priced", "max-min", users=2, tones=256)):
+        gradient = jax.grad(lambda problem, case=case: case.solve(problem).rates[:, 0].sum())
+        rows.append((f"gradient of {case}", gradient, case.problem, 4096))
+    rows.append(("check, 10 x 5", lambda x: js.check(x, x.noise), dense_network, 4096))
     rows = [row for row in rows if not words or any(word in row[0] for word in words)]
     if not rows:
         sys.exit(f"error: no case has {words[0]!r} in its name; try a method or a goal")

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -53,6 +53,8 @@ RACES = (
     Race("fp, 50 links", _d2d, "fp", 65_536),
     Race("iwfa, paper", _paper, "iwfa", 65_536),
 )
+#: The part "speed" is all of these.
+PARTS = tuple(dict.fromkeys(f"speed-{race.method}" for race in RACES))
 
 
 def heading(options: Options) -> str:
@@ -62,13 +64,14 @@ processes compile too, and then the best later call, alone, in microseconds a ch
 """
 
 
-def tasks(options: Options) -> tuple[list[Task], list[Task]]:
+def tasks(parts: Collection[str], options: Options) -> tuple[list[Task], list[Task]]:
     """Those with a target or a small batch, and the rest, which could take up all of the time."""
-    first = [(race, race.batch) for race in RACES]
+    races = [race for race in RACES if {"speed", f"speed-{race.method}"} & {*parts}]
+    first = [(race, race.batch) for race in races]
     if options.rehearse:
         return [_task(race, 8) for race, _ in first], []
-    first += [(race, batch) for batch in BATCHES[1::-1] for race in RACES]
-    rest = [(race, BATCHES[-1]) for race in RACES[::-1] if race.batch != BATCHES[-1]]
+    first += [(race, batch) for batch in BATCHES[1::-1] for race in races]
+    rest = [(race, BATCHES[-1]) for race in races[::-1] if race.batch != BATCHES[-1]]
     return [_task(*pair) for pair in first], [_task(*pair) for pair in rest]
 
 

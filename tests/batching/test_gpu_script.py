@@ -1,0 +1,105 @@
+"""`scripts/gpu`, with no GPU: it rehearses every case, and says so when one fails."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxspec as js
+
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+
+
+@pytest.fixture(autouse=True)
+def importable(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+
+
+def gpu(*arguments):
+    chosen = os.environ | {"PYTHON": sys.executable, "JAX_PLATFORMS": "cpu"}
+    command = ["bash", SCRIPTS / "gpu", *arguments]
+    return subprocess.run(command, env=chosen, capture_output=True, text=True)
+
+
+def rehearse(*arguments):
+    """The names in each kind of line. Other tests share the cores, so it gets more time."""
+    ended = gpu("--rehearse", "--minutes=60", *arguments)
+    assert ended.returncode == 0 and "Every answer is right" in ended.stdout, (
+        ended.stdout + ended.stderr
+    )
+    lines = ended.stdout.splitlines()
+    assert not [line for line in lines if line.startswith("skipped")]
+    return ([x[8:].lstrip() for x in lines if x.startswith(word)] for word in ("right", "time "))
+
+
+def test_with_no_gpu_it_says_so_and_fails():
+    ended = gpu()
+    assert ended.returncode == 1 and "finds no GPU" in ended.stderr and not ended.stdout
+
+
+@pytest.mark.slow
+def test_the_rehearsal_takes_every_method_through_an_accelerators_layout():
+    right, timed = rehearse("--precision=float64")
+    methods = {*js.METHODS, *js.ONE_TONE_METHODS, "whole-bits"}
+    assert methods <= {line.partition(",")[0] for line in right}
+    assert len(timed) == 5
+
+
+@pytest.mark.slow
+@pytest.mark.torch
+def test_the_rehearsal_in_float32_beside_pytorch():
+    pytest.importorskip("torch")
+    right, timed = rehearse("--precision=float32", "torch", "speed-fp", "speed-iwfa")
+    assert sum("tensors" in line for line in right) == 2
+    assert len(timed) == 2 and all("eager" in line and "compiled" in line for line in timed)
+
+
+@pytest.mark.parametrize(
+    ("fault", "found"),
+    [
+        (lambda x: {"rates": x.rates * (1 + 1e-4)}, "rates"),
+        (lambda x: {"objective": x.objective + 1e-3}, "objective"),
+        (lambda x: {"power": x.power * 1.001}, "limits"),
+        (lambda x: {"power": x.power * np.nan}, "limits"),
+        (lambda x: {"objective": x.objective * np.resize([1, 1, 0.9], 32)}, "loss"),
+        (lambda x: {"status": x.status + 1}, "status"),
+    ],
+)
+def test_a_wrong_answer_is_called_wrong(fault, found, capsys):
+    from benchmarks.gpu import answers, cases
+
+    problem = cases.Case().problem(32)
+    right = answers.on_host(js.solve(problem, "iwfa"))
+    for solution in (right, dataclasses.replace(right, **fault(right))):
+        errors = answers.by_numpy(answers.on_host(problem), solution, "sum-rate")
+        errors |= answers.by_cpu(solution, right)
+        assert answers.judge("iwfa", {found: errors[found]}, "float32") == (solution is right)
+    assert "WRONG" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_task_that_fails_crashes_or_hangs_does_not_stop_the_others(tmp_path, capfd):
+    from benchmarks.gpu.workers import Options, Task, run_all
+
+    def task(name, code, is_timed=False):
+        """Another process cannot import this file. The stage becomes `eval`'s unused locals."""
+        return Task(name, partial(eval, f"(lambda: {code})()", {}), is_timed)
+
+    tasks = [
+        task("wrong", "False"),
+        task("raises", "1 / 0"),
+        task("crashes", "__import__('os')._exit(3)"),
+        task("fine", "True"),
+    ]
+    options = Options(rehearse=True, precisions=(), has_torch=False, workers=2)
+    assert sorted(run_all(tasks, options, 600, tmp_path)) == ["crashes", "raises", "wrong"]
+    hang = "__import__('time').sleep(600)"
+    late = [task("hangs", hang), task("slow", hang, is_timed=True), task("unbegun", "True")]
+    assert sorted(run_all(late, options, 1, tmp_path)) == ["hangs", "unbegun"]
+    said = capfd.readouterr().out
+    assert "ZeroDivisionError" in said and "code 3" in said and said.count("out of time") == 3
