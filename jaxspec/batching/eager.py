@@ -1,7 +1,7 @@
 """Run a job on known values: threads take chunks of a fixed size until none is left.
 
 JAX sees all of a CPU's cores as one device, so the threads are what spreads a batch over them.
-Cutting and joining happen outside compiled code, so a new batch size compiles nothing.
+Cutting and joining happen in `stores`, so that a new batch size compiles nothing.
 """
 
 import contextlib

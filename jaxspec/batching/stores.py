@@ -17,6 +17,8 @@ from jaxspec.machine import on_cpu, placed_on
 ALIGNMENT = 64
 # Copying this many bytes from an accelerator and back takes about as long as compiling two kernels.
 WORTH_COMPILING = 2**28
+# The host may have no room for a larger batch.
+MOST_COPIED = 2**31
 
 #: For each batch's shapes, the bytes that have left an accelerator only to be cut up.
 _copied: collections.Counter[tuple[Any, ...]] = collections.Counter()
@@ -31,7 +33,8 @@ def store_for(leaves: list[Any], rank: int, chunk_size: int) -> "HostStore | Dev
     if on_cpu() or not there:
         return HostStore(leaves, rank)
     shapes = tuple(x.shape for x in leaves)
-    if leaves[0].shape[:rank] == (chunk_size,) or _copied[shapes] >= WORTH_COMPILING:
+    is_one_chunk = leaves[0].shape[:rank] == (chunk_size,)
+    if is_one_chunk or there > MOST_COPIED or _copied[shapes] >= WORTH_COMPILING:
         return DeviceStore(leaves, rank)
     _copied[shapes] += there
     return HostStore(leaves, rank)

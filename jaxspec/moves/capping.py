@@ -45,4 +45,4 @@ def trim(block: Block, power: Power) -> Power:
         return count + 1, power, going & wasted.any((0, 1))
 
     first = jnp.int32(0), power, jnp.ones(power.shape[2:], bool)
-    return lanes.while_loop(lambda c: (c[0] < MOST_PASSES) & c[2].any(), lower, first, 4)[1]
+    return lanes.while_loop(lambda c: (c[0] < MOST_PASSES) & c[2].any(), lower, first, at_once=4)[1]

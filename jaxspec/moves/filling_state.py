@@ -61,11 +61,12 @@ def with_tone(
     quick = _lower_level(block.budget, held, noise)
     dries_a_tone = quick[1].level < held.highest_wet
 
-    def exact() -> tuple[PerUser, FillingState]:
+    def refill_where_needed() -> tuple[PerUser, FillingState]:
         return lanes.choose(dries_a_tone, refill(), quick)
 
-    # In an accelerator's wide block some lane nearly always needs it.
-    return jax.lax.cond(lanes.some(dries_a_tone), exact, lambda: quick) if on_cpu() else exact()
+    if not on_cpu():  # In an accelerator's wide block, some lane nearly always needs it.
+        return refill_where_needed()
+    return jax.lax.cond(lanes.some(dries_a_tone), refill_where_needed, lambda: quick)
 
 
 def _fill_afresh(block: Block, owner: Assignment, tone: Int[Array, "K lanes"]) -> FillingState:

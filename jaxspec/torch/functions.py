@@ -117,7 +117,7 @@ def solve(
         return differentiable, (found.status, found.steps, found.info)
 
     results, others = _on_tensors(solved, given, twice=False)
-    return Solution(*results, *others, **named)
+    return dataclasses.replace(Solution(*results, *others), goal=named["goal"])
 
 
 @torch.compiler.disable

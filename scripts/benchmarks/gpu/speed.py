@@ -1,6 +1,5 @@
 """How quick is the card? The first call and the throughput, beside PyTorch and the targets."""
 
-import math
 import time
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
@@ -84,6 +83,8 @@ def _run(name: str, race: Race, batch: int, stage: Stage) -> bool:
     precision = stage.options.precisions[0]
     jax.config.update("jax_enable_x64", precision == "float64")
     with stage.card(alone=False):
+        # A compilation that began later might cost this task all of its figures.
+        last_start = time.time() + 0.6 * stage.compiling_seconds
         problem = jax.block_until_ready(race.draw(batch))
         calls = {"jaxspec": partial(race.solve, problem)}
         solution, first, _ = js.time_calls(calls, 0)["jaxspec"]
@@ -92,7 +93,7 @@ def _run(name: str, race: Race, batch: int, stage: Stage) -> bool:
         errors = answers.by_numpy(some, found, race.goal)
         is_right = answers.judge(name, errors, precision, f"; first call {first:.1f} s")
         if race.microseconds is None and stage.options.has_torch:
-            for mode, call, power, first in _baselines(name, race.method, problem, stage):
+            for mode, call, power, first in _baselines(name, race, problem, stage, last_start):
                 rates = formulas.rates(some, answers.on_host(power[:SAMPLE].cpu().numpy()))
                 errors = {"same rates": np.median(answers.difference(rates, found.rates))}
                 more = f"; PyTorch {mode}, first call {first:.1f} s"
@@ -102,22 +103,26 @@ def _run(name: str, race: Race, batch: int, stage: Stage) -> bool:
         each = {who: 1e6 * _best(call) / batch for who, call in calls.items()}
     cells = ", ".join(f"{who} {x:,.2f}" for who, x in each.items())
     ours = each.pop("jaxspec")
-    target = race.microseconds or TARGET_SHARE * min(each.values(), default=math.nan)
-    if batch == race.batch and not math.isnan(target):
+    # A lead on eager PyTorch alone meets no target.
+    target = race.microseconds or (len(each) > 1 and TARGET_SHARE * min(each.values()))
+    if batch == race.batch and target:
         cells += f"; target {target:,.2f}: {'met' if ours <= target else 'MISSED'}"
     say("time", name, cells)
     return is_right
 
 
 def _baselines(
-    name: str, method: str, problem: js.Problem, stage: Stage
+    name: str, race: Race, problem: js.Problem, stage: Stage, last_start: float
 ) -> Iterator[tuple[str, Callable[[], Any], Any, float]]:
     """Each PyTorch version that runs here, with its call, its powers and its first seconds."""
     from benchmarks.gpu import baselines
 
     for mode in baselines.MODES:
+        if time.time() > last_start:
+            say("skipped", name, f"PyTorch {mode}: out of time")
+            continue
         try:
-            call = baselines.solver(method, problem, mode, stage.options.rehearse)
+            call = baselines.solver(race.method, problem, mode, stage.options.rehearse)
             power, first, _ = js.time_calls({mode: call}, 0)[mode]
         except Exception as error:
             why = "out of memory" if is_out_of_memory(error) else repr(error)[:300]

@@ -45,14 +45,18 @@ class Stage(NamedTuple):
     deadline: float
     scratch: Path
 
+    @property
+    def compiling_seconds(self) -> float:
+        return COMPILING_SHARE * (self.deadline - self.began)
+
     @contextlib.contextmanager
     def card(self, *, alone: bool) -> Iterator[None]:
         """Hold the card: with the others to compile, or `alone` to be timed."""
         with (self.scratch / "card").open("a") as file:
             fcntl.flock(file, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
             # One that compiles for ever would keep all the others from their turn.
-            most = COMPILING_SHARE * (self.deadline - self.began)
-            _end_at(self.deadline if alone else min(self.deadline, time.time() + most))
+            compiled_by = min(self.deadline, time.time() + self.compiling_seconds)
+            _end_at(self.deadline if alone else compiled_by)
             try:
                 yield
             finally:
