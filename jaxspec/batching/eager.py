@@ -82,8 +82,8 @@ def run_now(
 
     if job.in_parts and pace.seconds == math.inf and not _is_uncompiled():
         _compile_parts(job, compiled, layout.width, shared, cut(0, 0, 0))
-    if compile_only:
-        return run_chunk(0, 0, 0)
+    if compile_only:  # An accelerator's block takes long even with no live row.
+        return None if job.in_parts and devices else run_chunk(0, 0, 0)
     _Schedule(math.prod(batch), layout, workers, pace).run(run_chunk)
     return store.on_host(batch) if to_host else store.joined(batch)
 

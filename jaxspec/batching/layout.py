@@ -53,7 +53,7 @@ LEAST_CPU_LANES = 8
 # block would save nothing.
 FREE_LANES, FREE_ELEMENTS = 2**10, 2**20
 # The bytes that a lane needs, for each number of its working size and for each of its powers. That
-# is about twice what XLA plans for: see `scripts/benchmark a100`.
+# is above the most that XLA plans for, by half or more: see `scripts/benchmark a100`.
 BYTES_AN_ELEMENT, BYTES_A_POWER = 64, 512
 
 

@@ -57,6 +57,8 @@ class HostStore:
                 return x[first : first + size]
             padded = _aligned((size, *x.shape[1:]), x.dtype)
             padded[:count] = x[first : first + count]
+            if not on_cpu():  # A wide block computes on its padding too.
+                padded[count:] = x[first]
             return padded
 
         return [window(x) for x in self.rows]

@@ -117,7 +117,9 @@ def schedule(
         objective = value_at(demand.goal, means, demand.weights).astype(rates.dtype)
     results = power, rates, means.astype(rates.dtype), objective, _status(now, demand, objective)
     arrays, now = jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), (results, now))
-    return Schedule(*jax.device_put(arrays), goal=name_of(chosen), state=now)  # type: ignore[misc]
+    with near(problem):
+        arrays = jax.device_put(arrays)
+    return Schedule(*arrays, goal=name_of(chosen), state=now)  # type: ignore[misc]
 
 
 def _checked_memory(memory: object) -> float:

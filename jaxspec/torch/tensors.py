@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -60,8 +61,10 @@ def to_jax(tensor: Tensor) -> jax.Array:
     # begin where XLA's kernels cannot.
     if plain.data_ptr() % GPU_ALIGNMENT if plain.is_cuda else plain.is_pinned():
         plain = plain.clone()
-    # An axis of length 1 counts as contiguous with any stride, but XLA takes only the usual one.
-    return jnp.from_dlpack(plain.view(-1).view(plain.shape))
+    # PyTorch exports from its current GPU only.
+    with torch.cuda.device(plain.device) if plain.is_cuda else contextlib.nullcontext():
+        # An axis of length 1 counts as contiguous with any stride, but XLA takes only the usual.
+        return jnp.from_dlpack(plain.view(-1).view(plain.shape))
 
 
 def to_torch(array: Any) -> Tensor:

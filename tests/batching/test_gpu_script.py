@@ -27,14 +27,12 @@ def gpu(*arguments):
 
 
 def rehearse(*arguments):
-    """The names in each kind of line. Other tests share the cores, so it gets more time."""
-    ended = gpu("--rehearse", "--minutes=60", *arguments)
-    assert ended.returncode == 0 and "Every answer is right" in ended.stdout, (
-        ended.stdout + ended.stderr
-    )
-    lines = ended.stdout.splitlines()
-    assert not [line for line in lines if line.startswith("skipped")]
-    return ([x[8:].lstrip() for x in lines if x.startswith(word)] for word in ("right", "time "))
+    """The lines of the answers that are right, and of the times."""
+    ended = gpu("--rehearse", *arguments)
+    assert ended.returncode == 0, ended.stdout + ended.stderr
+    assert ended.stdout.endswith(" right, 0 skipped, 0 failed\n")
+    lines = [line.partition(" ") for line in ended.stdout.splitlines()]
+    return ([rest.lstrip() for first, _, rest in lines if first == x] for x in ("right", "time"))
 
 
 def test_with_no_gpu_it_says_so_and_fails():
@@ -47,7 +45,7 @@ def test_the_rehearsal_takes_every_method_through_an_accelerators_layout():
     right, timed = rehearse("--precision=float64")
     methods = {*js.METHODS, *js.ONE_TONE_METHODS, "whole-bits"}
     assert methods <= {line.partition(",")[0] for line in right}
-    assert len(timed) == 5
+    assert len([line for line in timed if "PyTorch" not in line]) == 5
 
 
 @pytest.mark.slow
@@ -56,7 +54,7 @@ def test_the_rehearsal_in_float32_beside_pytorch():
     pytest.importorskip("torch")
     right, timed = rehearse("--precision=float32", "torch", "speed-fp", "speed-iwfa")
     assert sum("tensors" in line for line in right) == 2
-    assert len(timed) == 2 and all("eager" in line and "compiled" in line for line in timed)
+    assert len(timed) == 8 and sum("PyTorch" in line for line in timed) == 6
 
 
 @pytest.mark.parametrize(
@@ -82,6 +80,17 @@ def test_a_wrong_answer_is_called_wrong(fault, found, capsys):
     assert "WRONG" in capsys.readouterr().out
 
 
+def test_a_target_is_held_against_the_best_compiled_rival(capsys):
+    from benchmarks.gpu import speed, workers
+
+    fp, iwfa = "fp, 50 links, batch 65,536", "iwfa, paper, batch 65,536"
+    figures = {fp: 2, f"{fp}, PyTorch eager": 9, f"{fp}, PyTorch graphed": 3}
+    figures |= {iwfa: 1, f"{iwfa}, PyTorch eager": 9, "auto, paper, batch 65,536": 19}
+    speed.say_targets(["speed"], workers.Options(False, (), True, 1), figures)
+    words = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
+    assert words == ["unknown", "met", "unknown", "MISSED", "unknown"]
+
+
 @pytest.mark.slow
 def test_a_task_that_fails_crashes_or_hangs_does_not_stop_the_others(tmp_path, capfd):
     from benchmarks.gpu.workers import Options, Task, run_all
@@ -91,15 +100,16 @@ def test_a_task_that_fails_crashes_or_hangs_does_not_stop_the_others(tmp_path, c
         return Task(name, partial(eval, f"(lambda: {code})()", {}), is_timed)
 
     tasks = [
-        task("wrong", "False"),
+        task("too large", "bytes(2**62)", is_timed=True),
         task("raises", "1 / 0"),
         task("crashes", "__import__('os')._exit(3)"),
-        task("fine", "True"),
+        task("fine", "2.5"),
     ]
     options = Options(rehearse=True, precisions=(), has_torch=False, workers=2)
-    assert sorted(run_all(tasks, options, 600, tmp_path)) == ["crashes", "raises", "wrong"]
+    figures, failed = run_all(tasks, options, 600, tmp_path)
+    assert figures == {"fine": 2.5} and sorted(failed) == ["crashes", "raises"]
     hang = "__import__('time').sleep(600)"
     late = [task("hangs", hang), task("slow", hang, is_timed=True), task("unbegun", "True")]
-    assert sorted(run_all(late, options, 1, tmp_path)) == ["hangs", "unbegun"]
+    assert sorted(run_all(late, options, 1, tmp_path).failed) == ["hangs", "unbegun"]
     said = capfd.readouterr().out
     assert "ZeroDivisionError" in said and "code 3" in said and said.count("out of time") == 3

@@ -35,12 +35,13 @@ parser.add_argument(
     choices=("float64", "float32"),
     help="only this one; by default both are checked, and float64 is timed",
 )
-parser.add_argument("--minutes", type=float, default=8, help="when to stop; by default 8")
+parser.add_argument("--minutes", type=float, help="when to stop; by default 8, or 60 to rehearse")
 given = parser.parse_args()
+minutes = (60 if given.rehearse else 8) if given.minutes is None else given.minutes
 if unknown := set(given.parts) - set(PARTS):
     parser.error(f"unknown part {min(unknown)!r}; choose from {', '.join(PARTS)}")
-if not given.minutes > 0:
-    parser.error(f"--minutes is {given.minutes:g}; give a time above zero")
+if not minutes > 0:
+    parser.error(f"--minutes is {minutes:g}; give a time above zero")
 
 if given.rehearse:
     jax.config.update("jax_platforms", "cpu")
@@ -67,22 +68,31 @@ torch = f"PyTorch {importlib.metadata.version('torch')}" if has_torch else "no P
 print(f"{card}; jaxspec {js.__version__}, JAX {jax.__version__}, {torch},", end=" ")
 print(f"Python {platform.python_version()}; {options.workers} processes.", flush=True)
 if given.rehearse:
-    print("The times mean nothing, and are held to no target.")
+    print("Its times mean nothing.")
 if not has_torch and "torch" in given.parts:
     sys.exit('error: the part "torch" needs PyTorch; run pip install ".[torch]"')
 
 parts = given.parts or PARTS
+ours, rivals, largest = speed.tasks(parts, options)
 # Each stage has its share of the time that is left, so a slow one cannot starve the next.
-stages = [(answers.HEADING, answers.tasks(parts, options), 9)]
-first, largest = speed.tasks(parts, options)
-stages += [(speed.heading(options), first, 8), ("", largest, 3)]
+stages = [
+    (answers.HEADING, answers.tasks(parts, options), 11),
+    (speed.heading(options), ours, 6),
+    ("", rivals, 4),
+    ("", largest, 0.1),
+]
 stages = [stage for stage in stages if stage[1]]
-failed, end = [], began + 60 * given.minutes - SPARE_SECONDS
+figures, failed, end = {}, [], began + 60 * minutes - SPARE_SECONDS
 with tempfile.TemporaryDirectory() as scratch:
     for place, (heading, tasks, share) in enumerate(stages):
         print(heading, end="", flush=True)
         seconds = (end - time.time()) * share / sum(stage[2] for stage in stages[place:])
-        failed += run_all(tasks, options, seconds, scratch)
-print(f"\nIt took {time.time() - began:.0f} s.", end=" ")
-print(f"FAILED: {'; '.join(failed)}." if failed else "Every answer is right.")
+        results = run_all(tasks, options, seconds, scratch)
+        figures, failed = figures | results.figures, failed + results.failed
+
+# A log is often cut to its end, so that holds what matters most.
+print(f"\n{card}, in {time.time() - began:.0f} s.")
+speed.say_targets(parts, options, figures)
+skipped = sum(len(stage[1]) for stage in stages) - len(figures) - len(failed)
+print(f"{len(figures)} right, {skipped} skipped, {len(failed)} failed", *failed, sep="\n  ")
 sys.exit(bool(failed))

@@ -15,15 +15,15 @@ from jaxtyping import ArrayLike, Float
 import jaxspec as js
 from benchmarks.gpu import formulas
 from benchmarks.gpu.cases import CASES, ONE_TONE, Case
-from benchmarks.gpu.workers import Options, Stage, Task, say
+from benchmarks.gpu.workers import Options, Stage, Task, WrongAnswer, say
+from jaxspec import machine
 from jaxspec.batching import layout, stores
-from jaxspec.machine import current_device
 from jaxspec.model import tensors
 
 HEADING = """
-Relative errors. Against NumPy's formulas: the "rates", the "objective", the "limits" and targets,
-the "rise" that check promises, and finite "differences". Against the CPU, whose search may take
-another path: the "median" channel, the "loss" in the mean, and the share with a worse "status".
+Each error that is not 0, as a share. Against NumPy's formulas: the "rates", the "objective", the
+"limits" and targets, the "rise" that check promises, and finite "differences". Against the CPU,
+whose search may go another way: the "median" channel, the mean's "loss", and a worse "status".
 """
 #: What is allowed in float64, and in float32.
 ROUNDING, CONVERGENCE = (1e-11, 1e-5), (1e-6, 1e-3)
@@ -82,14 +82,20 @@ def by_cpu(found: Any, expected: Any) -> Errors:
     }
 
 
-def judge(name: str, errors: Errors, precision: str, more: str = "") -> bool:
+def too_large(errors: Errors, precision: str) -> dict[str, float]:
+    """The limit of each error that is above it, or is NaN."""
     allowed = {key: ALLOWED[key][precision == "float32"] for key in errors}
-    over = [key for key in errors if not errors[key] <= allowed[key]]  # NaN is over too.
+    return {key: most for key, most in allowed.items() if not errors[key] <= most}
+
+
+def judge(name: str, errors: Errors, precision: str, more: str = "") -> bool:
+    over = too_large(errors, precision)
     cells = [
-        f"{key} {float(f'{x:.0e}'):g}" + f" > {allowed[key]:g}" * (key in over)
+        f"{key} {float(f'{x:.0e}'):g}" + (f" > {over[key]:g}" if key in over else "")
         for key, x in errors.items()
+        if x != 0
     ]
-    say("WRONG" if over else "right", name, f"{precision}: {', '.join(cells)}{more}")
+    say("WRONG" if over else "right", name, f"{precision}: {', '.join(cells) or 'exact'}{more}")
     return not over
 
 
@@ -100,7 +106,7 @@ def _solve(case: Case, count: int) -> Callable[[], Errors]:
         problem = case.problem(count)
         solution = case.solve(problem)
         found = on_host(solution)
-        misplaced = {"misplaced": solution.power.devices() != {current_device()}}
+        misplaced = {"misplaced": solution.power.devices() != {machine.current_device()}}
         return by_numpy(on_host(problem), found, case.goal) | by_cpu(found, expected) | misplaced
 
     return errors
@@ -220,7 +226,7 @@ def _torch(case: Case, count: int, where: str) -> Callable[[], Errors]:
     def tensor(values: np.ndarray) -> torch.Tensor:
         """A slice, which need not begin where its memory does."""
         whole = torch.tensor(values, dtype=torch.float64 if jax.enable_x64.value else torch.float32)
-        if not torch.cuda.is_available():
+        if jax.default_backend() == "cpu":
             return whole[1:]
         return (whole.pin_memory() if where == "pinned" else whole.to(where))[1:]
 
@@ -242,18 +248,26 @@ def _torch(case: Case, count: int, where: str) -> Callable[[], Errors]:
             }
         )
 
-    return errors
+    # A rehearsal's tensors are all on the CPU, which must then play the card.
+    as_card = mock.patch.object(machine, "is_cpu", lambda device: False)
+    return as_card(errors) if where == "cuda" and jax.default_backend() == "cpu" else errors
 
 
 _TARGETS = Case("priced", constraints=("min_rate",))
+_SOLVES = {part: [("", _solve, case) for case in cases] for part, cases in CASES.items()}
+#: The slowest come first, and then those that no other case stands in for.
 PARTS: dict[str, list[tuple[str, Trial, Case]]] = {
+    "goals": _SOLVES["goals"],
+    "constraints": _SOLVES["constraints"],
+    "torch": [
+        (f"{where} tensors, ", partial(_torch, where=where), Case("priced"))
+        for where in ("cuda", "pinned")
+    ],
     "gradients": [
         *(("gradient of ", _gradient, x) for x in (_TARGETS, Case("priced"), Case("dual-b"))),
         ("gradient of ", _gradient, Case("fplinq", **ONE_TONE)),
         ("gradient under jit of ", partial(_gradient, under_jit=True), Case("iwfa")),
     ],
-    **{part: [("", _solve, case) for case in cases] for part, cases in CASES.items()},
-    "blocks": [("many blocks of ", _in_blocks, Case("iwfa"))],
     "check": [
         ("check of ", _check, Case("priced")),
         ("check of ", _check, Case("priced", "sinr-product")),
@@ -261,11 +275,8 @@ PARTS: dict[str, list[tuple[str, Trial, Case]]] = {
     ],
     "schedule": [("schedule of ", _schedule, Case(goal="proportional-fair", **ONE_TONE))],
     "sweep": [("sweep of ", _sweep, Case("hybrid"))],
-    "torch": [
-        (f"{where} tensors, ", partial(_torch, where=where), Case("priced"))
-        for where in ("cuda", "pinned")
-    ],
-}
+    "blocks": [("many blocks of ", _in_blocks, Case("iwfa"))],
+} | _SOLVES
 
 
 def tasks(parts: Collection[str], options: Options) -> list[Task]:
@@ -277,11 +288,12 @@ def tasks(parts: Collection[str], options: Options) -> list[Task]:
     ]
 
 
-def _run(name: str, trial: Trial, case: Case, stage: Stage) -> bool:
-    errors, verdicts = trial(case, 30 if stage.options.rehearse else 200), []
+def _run(name: str, trial: Trial, case: Case, stage: Stage) -> None:
+    errors, verdicts = trial(case, 30 if stage.options.rehearse else 203), []
     for precision in stage.options.precisions:
         began = time.perf_counter()
         with jax.enable_x64(precision == "float64"):
             found = errors()
         verdicts.append(judge(name, found, precision, f" ({time.perf_counter() - began:.0f} s)"))
-    return all(verdicts)
+    if not all(verdicts):
+        raise WrongAnswer

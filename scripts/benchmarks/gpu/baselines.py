@@ -11,8 +11,6 @@ from torch import Tensor
 import jaxspec as js
 
 Power = Float[Tensor, "batch N K"]
-#: The options of `torch.compile`. The last replays its kernels as a CUDA graph.
-MODES = {"eager": None, "compiled": "default", "graphed": "reduce-overhead"}
 FP_STEPS_A_CALL, IWFA_STEPS_A_TEST = 10, 4
 
 
@@ -62,11 +60,12 @@ def solver(method: str, problem: js.Problem, mode: str, rehearse: bool) -> Calla
     others.diagonal(dim1=-2, dim2=-1).zero_()
     step = _fp_steps if method == "fp" else _iwfa_step
     fixed = noise, others if method == "fp" else others.movedim(-1, 0).contiguous(), budget
-    if MODES[mode]:
+    if mode != "eager":
         for x in fixed:
             torch._dynamo.mark_static_address(x)  # Or a graph would copy it at every call.
         # A rehearsal captures the same graph, but needs no C++ compiler.
-        how = {"backend": "aot_eager"} if rehearse else {"mode": MODES[mode]}
+        how = {"mode": "reduce-overhead" if mode == "graphed" else "default"}
+        how = {"backend": "aot_eager"} if rehearse else how
         step = torch.compile(step, fullgraph=True, dynamic=False, **how)
     step = partial(step, *fixed)
 

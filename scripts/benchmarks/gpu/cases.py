@@ -84,10 +84,10 @@ CASES = {
     "constraints": [
         Case(constraints=("min_rate", "max_sinr", "station", "limit")),
         Case(constraints=("max_tones", "orthogonal")),
+        Case("whole-bits", constraints=("max_sinr",)),
         Case("iwfa", constraints=("max_sinr", "self_interference")),
     ],
     "methods": [
-        Case("whole-bits", constraints=("max_sinr",)),
         *(Case(name) for name in js.METHODS),
         *(Case(name, **ONE_TONE) for name in ("auto", *js.ONE_TONE_METHODS)),
     ],

@@ -24,8 +24,8 @@ import jaxspec as js
 from jaxspec import machine
 from jaxspec.batching import layout
 
-# A task that is timed must end its first calls within this share of the stage.
-COMPILING_SHARE = 0.65
+# A task that is timed must compile within this share of the time that its stage has left.
+COMPILING_SHARE = 0.75
 # The exit codes of a process that has already said what went wrong.
 WRONG, OUT_OF_MEMORY = 10, 11
 
@@ -41,13 +41,8 @@ class Stage(NamedTuple):
     """What the tasks of one stage share. Times are by the clock."""
 
     options: Options
-    began: float
     deadline: float
     scratch: Path
-
-    @property
-    def compiling_seconds(self) -> float:
-        return COMPILING_SHARE * (self.deadline - self.began)
 
     @contextlib.contextmanager
     def card(self, *, alone: bool) -> Iterator[None]:
@@ -55,7 +50,7 @@ class Stage(NamedTuple):
         with (self.scratch / "card").open("a") as file:
             fcntl.flock(file, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
             # One that compiles for ever would keep all the others from their turn.
-            compiled_by = min(self.deadline, time.time() + self.compiling_seconds)
+            compiled_by = self.deadline - (1 - COMPILING_SHARE) * (self.deadline - time.time())
             _end_at(self.deadline if alone else compiled_by)
             try:
                 yield
@@ -63,35 +58,51 @@ class Stage(NamedTuple):
                 _end_at(self.deadline)
 
 
+class WrongAnswer(Exception):
+    """A task raises it once it has said what is wrong."""
+
+
 class Task(NamedTuple):
-    """`run` prints its results, and returns whether they are right.
+    """`run` prints its results, and may return a figure.
 
     Attributes:
         is_timed: it gets no compiled code from disk, and may run out of time or memory.
     """
 
     name: str
-    run: Callable[[Stage], bool]
+    run: Callable[[Stage], float | None]
     is_timed: bool = False
 
 
 def say(word: str, name: str, text: str = "") -> None:
-    sys.stdout.write(f"{word:8}{name:48} {text}".rstrip() + "\n")  # One write, so lines stay whole.
+    sys.stdout.write(
+        f"{word:10}{name:48} {text}".rstrip() + "\n"
+    )  # One write, so lines stay whole.
     sys.stdout.flush()
 
 
-def run_all(tasks: list[Task], options: Options, seconds: float, scratch: str) -> list[str]:
-    """The names of the tasks that fail. None runs for longer than `seconds` from now."""
-    stage = Stage(options, time.time(), time.time() + seconds, Path(scratch))
+class Results(NamedTuple):
+    """By the tasks' names. A task that is in neither was skipped."""
+
+    figures: dict[str, float | None]
+    failed: list[str]
+
+
+def run_all(tasks: list[Task], options: Options, seconds: float, scratch: str) -> Results:
+    """No task runs for longer than `seconds` from now."""
+    results = Results({}, [])
+    stage = Stage(options, time.time() + seconds, Path(scratch))
     waiting: queue.SimpleQueue[Task] = queue.SimpleQueue()
     for task in tasks:
         waiting.put(task)
     with ThreadPoolExecutor(options.workers) as threads:
-        served = [threads.submit(_serve, waiting, stage) for _ in range(options.workers)]
+        served = [threads.submit(_serve, waiting, stage, results) for _ in range(options.workers)]
         try:
-            return [name for one in served for name in one.result()]
+            for one in served:
+                one.result()
         finally:
             list(_taken(waiting))  # After Ctrl-C, which the processes get too, begin no more.
+    return results
 
 
 def _taken(waiting: queue.SimpleQueue[Task]) -> Iterator[Task]:
@@ -100,10 +111,9 @@ def _taken(waiting: queue.SimpleQueue[Task]) -> Iterator[Task]:
             yield waiting.get_nowait()
 
 
-def _serve(waiting: queue.SimpleQueue[Task], stage: Stage) -> list[str]:
+def _serve(waiting: queue.SimpleQueue[Task], stage: Stage, results: Results) -> None:
     """Give tasks to one process. After a fault start another, since CUDA's errors stay."""
-    failed, context = [], multiprocessing.get_context("spawn")
-    tasks = _taken(waiting)
+    context, tasks = multiprocessing.get_context("spawn"), _taken(waiting)
     while (task := next(tasks, None)) is not None:
         ending = -signal.SIGALRM
         if time.time() < stage.deadline:
@@ -114,7 +124,7 @@ def _serve(waiting: queue.SimpleQueue[Task], stage: Stage) -> list[str]:
             with ours, contextlib.suppress(EOFError, OSError):
                 while task is not None:
                     ours.send(task)
-                    ours.recv()
+                    results.figures[task.name] = ours.recv()
                     task = next(tasks, None)
             process.join()
             ending = process.exitcode
@@ -126,8 +136,7 @@ def _serve(waiting: queue.SimpleQueue[Task], stage: Stage) -> list[str]:
             continue
         if ending != WRONG:
             say("FAILED", task.name, "out of time" if is_late else f"crashed with code {ending}")
-        failed.append(task.name)
-    return failed
+        results.failed.append(task.name)
 
 
 def _work(connection: Connection, stage: Stage, is_timed: bool) -> None:
@@ -136,24 +145,24 @@ def _work(connection: Connection, stage: Stage, is_timed: bool) -> None:
     _prepare(stage, is_timed)
     status = 0
     with contextlib.suppress(EOFError):
-        while not (status := _attempt(connection.recv(), stage)):
-            connection.send(None)
+        while not status:
+            status = _attempt(connection.recv(), stage, connection)
     os._exit(status)  # Shutting XLA down takes seconds, and nothing here needs it.
 
 
-def _attempt(task: Task, stage: Stage) -> int:
+def _attempt(task: Task, stage: Stage, connection: Connection) -> int:
     try:
-        return 0 if task.run(stage) else WRONG
+        connection.send(task.run(stage))
+    except WrongAnswer:
+        return WRONG
     except Exception as error:
-        if task.is_timed and is_out_of_memory(error):
+        is_too_large = isinstance(error, MemoryError) or "out of memory" in str(error).lower()
+        if task.is_timed and is_too_large:
             say("skipped", task.name, "out of memory")
             return OUT_OF_MEMORY
         say("FAILED", task.name, traceback.format_exc(limit=-6))
         return WRONG
-
-
-def is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError) or "out of memory" in str(error).lower()
+    return 0
 
 
 def _prepare(stage: Stage, is_timed: bool) -> None:
