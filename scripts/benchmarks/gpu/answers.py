@@ -23,7 +23,8 @@ from jaxspec.model import tensors
 HEADING = """
 Each error that is not 0, as a share. Against NumPy's formulas: the "rates", the "objective", the
 "limits" and targets, the "rise" that check promises, and finite "differences". Against the CPU,
-whose search may go another way: the "median" channel, the mean's "loss", and a worse "status".
+whose search may go another way: the "median" channel and its "gradient", the mean's "loss", and a
+worse "status".
 """
 #: What is allowed in float64, and in float32.
 ROUNDING, CONVERGENCE = (1e-11, 1e-5), (1e-6, 1e-3)
@@ -32,6 +33,7 @@ ALLOWED = {
     "objective": ROUNDING,
     "limits": (1e-9, 4e-5),
     "median": CONVERGENCE,
+    "gradient": CONVERGENCE,
     "loss": (0.005, 0.005),
     "status": (0.1, 0.1),
     "rise": CONVERGENCE,
@@ -167,7 +169,7 @@ def _gradient(case: Case, count: int, under_jit: bool = False) -> Callable[[], E
         total = found[:, : case.users * case.tones].sum(1)  # The noise is the first input.
         return {
             "differences": np.median(difference(total, by_noise)),
-            "median": np.median(difference(found, expected)),
+            "gradient": np.median(difference(found, expected)),
         }
 
     return errors
@@ -237,16 +239,11 @@ def _torch(case: Case, count: int, where: str) -> Callable[[], Errors]:
         found = on_host(tensors.on_host(solution))
         budget = given["budget"].requires_grad_()
         solve().rates[:, 0].sum().backward()
-        against = by_cpu(found, expected)
-        gradient = np.median(difference(budget.grad.cpu().numpy(), slope))
-        return (
-            by_numpy(on_host(exact), found, case.goal)
-            | against
-            | {
-                "median": np.max([against["median"], gradient]),
-                "misplaced": {solution.power.device, budget.grad.device} != {budget.device},
-            }
-        )
+        every = by_numpy(on_host(exact), found, case.goal) | by_cpu(found, expected)
+        return every | {
+            "gradient": np.median(difference(budget.grad.cpu().numpy(), slope)),
+            "misplaced": {solution.power.device, budget.grad.device} != {budget.device},
+        }
 
     # A rehearsal's tensors are all on the CPU, which must then play the card.
     as_card = mock.patch.object(machine, "is_cpu", lambda device: False)

@@ -97,11 +97,8 @@ def say_targets(parts: Collection[str], options: Options, figures: dict[str, flo
             say("unknown", name(), "it was not timed" if ours is None else "PyTorch was not timed")
         else:
             text = f"{ours:,.2f} us a channel; the target is {target:,.2f}{source}"
-            say(
-                "rehearsed" if options.rehearse else "met" if ours <= target else "MISSED",
-                name(),
-                text,
-            )
+            verdict = "met" if ours <= target else "MISSED"
+            say("rehearsed" if options.rehearse else verdict, name(), text)
 
 
 def _races(parts: Collection[str]) -> list[Race]:
