@@ -1,14 +1,14 @@
 """The settings of the docs site, which `scripts/docs` builds with Sphinx."""
 
+import importlib
 import sys
-import tomllib
 from pathlib import Path
 
 HERE = Path(__file__).parent
 sys.path[:0] = [str(HERE / "_site"), str(HERE.parent)]
 
 project = "jaxspec"
-release = tomllib.loads((HERE.parent / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+release = importlib.import_module("jaxspec").__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "mathml", "reference"]
 exclude_patterns = ["_site"]
 
