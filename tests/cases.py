@@ -12,6 +12,11 @@ def rates(problem, power):
     return np.log1p(np.asarray(power) / floor).sum(-2)
 
 
+def budgets(*batch):
+    budget = 1.0 + np.arange(np.prod(batch, dtype=int)).reshape(*batch, 1)
+    return js.Problem(np.ones((1, 1)), np.ones((1, 1, 1)), budget)
+
+
 def paper_channels(seed=0):
     """200 channels of the paper's scenario, 40 at each of five distances."""
     key = jax.random.key(seed)

@@ -1,6 +1,5 @@
 """How a batch is cut into chunks, and a chunk into blocks of lanes."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -94,9 +93,9 @@ def fitted_layout(job: Job, size: int) -> Layout:
 def call_kernel(kernel: Callable[..., Any], *arguments: Any) -> Any:
     """Its products keep every digit, those in a user's own method too.
 
-    A CPU's always do. Asked for "highest", JAX 0.12.2 takes a path there that is nine times slower.
+    A CPU's default does. With "highest", JAX 0.12.2 takes a path there that is nine times slower.
     """
-    with contextlib.nullcontext() if on_cpu() else jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("default" if on_cpu() else "highest"):
         return kernel(*arguments)
 
 

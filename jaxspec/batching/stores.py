@@ -29,8 +29,8 @@ def store_for(leaves: list[Any], rank: int, chunk_size: int) -> "HostStore | Dev
 
     So a batch goes through NumPy, until those copies have cost as much as compiling would.
     """
-    there = sum(x.nbytes for x in leaves if isinstance(x, jax.Array))
-    if on_cpu() or not there:
+    there = 0 if on_cpu() else sum(x.nbytes for x in leaves if isinstance(x, jax.Array))
+    if not there:
         return HostStore(leaves, rank)
     shapes = tuple(x.shape for x in leaves)
     is_one_chunk = leaves[0].shape[:rank] == (chunk_size,)

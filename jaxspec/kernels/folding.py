@@ -57,7 +57,7 @@ def _contract(matrix: Array, vector: Array, axis: int) -> Array:
     if users > FEW_USERS and math.prod(shape) == users:
         # JAX 0.10 would fuse the reshapes into the product, and then not vectorise it.
         operands = stored(matrix.reshape(users, users)), stored(vector.ravel())
-        return lax.dot_general(*operands, (((axis,), (0,)), ((), ()))).reshape(shape)
+        return lax.dot_general(*operands, (((axis,), (0,)), ((), ())), "default").reshape(shape)
 
     def add_terms(sum_: Array, first: int | Array, count: int = _PARTS) -> Array:
         for user in (first + i for i in range(count)):

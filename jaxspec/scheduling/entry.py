@@ -96,7 +96,11 @@ def schedule(
 
     power = np.empty((networks, count, problem.tones, problem.users), problem.noise.dtype)
     rates = np.empty((networks, count, problem.users), problem.noise.dtype)
-    with np.errstate(all="ignore"), progress_bar(progress, "schedule", count, "slots") as bar:
+    with (
+        near(problem),
+        np.errstate(all="ignore"),
+        progress_bar(progress, "schedule", count, "slots") as bar,
+    ):
         alone = _rates_alone(channels, 0)
         require_concave(demand.goal, alone, demand.weights)
         for slot in range(count):
@@ -105,8 +109,7 @@ def schedule(
             weights, log_weights, is_finite = weigh(demand, now, alone)
             start: Any = best_recent(now, weights) if type(method) is Auto else None
             inputs = Inputs(_in_slot(channels, slot, weights), start, None)
-            with near(problem):
-                solution = dispatch_on_host(request, inputs)
+            solution = dispatch_on_host(request, inputs)
             power[:, slot], rates[:, slot] = solution.power, solution.rates
             status = np.asarray(solution.status)
             status = np.where(is_finite | (status > Status.MAX_STEPS), status, Status.NOT_FINITE)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import budgets
 
 import jaxspec as js
 from jaxspec import machine
@@ -27,11 +28,6 @@ class Spy(js.Method):
 
     def info(self, block, state, power):
         return jnp.full(power.shape[-1], power.shape[-1])
-
-
-def budgets(*batch):
-    budget = 1.0 + np.arange(np.prod(batch, dtype=int)).reshape(*batch, 1)
-    return js.Problem(np.ones((1, 1)), np.ones((1, 1, 1)), budget)
 
 
 def widths(problem, solve=js.solve):
@@ -153,3 +149,9 @@ def test_a_users_products_keep_every_digit(run, card):
         program = str(jax.make_jaxpr(run)(budgets(2)))
     precisions = re.findall(r"dot_general\[.*?precision=\((.*?),", program, re.DOTALL)
     assert set(precisions) == {"Precision.HIGHEST"}
+
+
+def test_a_users_matmul_precision_does_not_reach_a_cpus_products():
+    with jax.default_matmul_precision("highest"):
+        program = str(jax.make_jaxpr(lambda x: js.solve(x, Mixing()))(budgets(2)))
+    assert "dot_general" in program and "HIGHEST" not in program

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from cases import budgets
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -32,11 +33,6 @@ class Share(js.Method):
 
     def step(self, block, power, count):
         return power, jnp.broadcast_to(count + 1 >= self.rounds, power.shape[-1:])
-
-
-def budgets(*batch):
-    budget = 1.0 + np.arange(np.prod(batch, dtype=int)).reshape(*batch, 1)
-    return js.Problem(np.ones((1, 1)), np.ones((1, 1, 1)), budget)
 
 
 def test_all_batch_sizes_take_three_compilations(compiled):

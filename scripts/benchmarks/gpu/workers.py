@@ -75,9 +75,8 @@ class Task(NamedTuple):
 
 
 def say(word: str, name: str, text: str = "") -> None:
-    sys.stdout.write(
-        f"{word:10}{name:48} {text}".rstrip() + "\n"
-    )  # One write, so lines stay whole.
+    # One write, so that the processes' lines stay whole.
+    sys.stdout.write(f"{word:10}{name:48} {text}".rstrip() + "\n")
     sys.stdout.flush()
 
 
