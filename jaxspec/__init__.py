@@ -11,7 +11,11 @@ from typing import Any
 # file lists them, for the loader and for type checkers alike.
 import lazy_loader
 
+from jaxspec import xla_flags
+
 __version__ = "0.4.0"
+
+xla_flags.compile_small_loops_whole()
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

@@ -2,28 +2,19 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
-from jaxspec.batching import rows
 from jaxspec.batching.eager import run_now
 from jaxspec.batching.entry import compile_ahead, map_batch
 from jaxspec.batching.layout import Job
-from jaxspec.driver.loop import Channels, Inputs, Run, Seed, load, run_stage
+from jaxspec.driver.loop import Channels, Inputs, Seed, run_stage
 from jaxspec.driver.plan import Entry, Numbers, Plan, Request, make_plan
 from jaxspec.driver.stepping import Result
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import relaxed
-from jaxspec.kernels.method import Count, Done, Method, Resumable
+from jaxspec.kernels.method import Count, Method
 from jaxspec.machine import near
-from jaxspec.methods.priced import Priced
 from jaxspec.methods.stages import stages_of
 from jaxspec.model.problem import Problem, without_constraints
 from jaxspec.model.solution import Solution
-
-# Within a caller's program nothing is reused, and regrouping each stage of a longer plan would
-# take seconds to compile. The steps that it would save are a small part of the whole.
-MOST_REGROUPED_STAGES = 4
 
 
 def dispatch(request: Request, inputs: Inputs) -> Solution:
@@ -42,7 +33,8 @@ def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ..
     with near(problem):  # A method's working size may depend on the device.
         plan, numbers, working_size = make_plan(request, users, tones, problem.noise.dtype)
     sizes = users * users * tones, working_size, users * tones
-    return Job(_in_one_program, plan, *sizes, in_parts=_stage_by_stage), numbers
+    has_lanes = not all(entry.outline.alone for entry in plan)
+    return Job(_in_one_program, plan, *sizes, cpu_lanes=has_lanes, in_parts=_stage_by_stage), numbers
 
 
 def job_for(problem: Problem, method: Method, goal: Goal | None) -> tuple[Job, tuple[Numbers, ...]]:
@@ -66,19 +58,9 @@ def _in_one_program(
     plan: Plan, width: int, numbers: tuple[Numbers, ...], inputs: Inputs, live: Count
 ) -> Solution:
     """The kernel of `solve` within a caller's program: see `Job`."""
-    runs = [Run(entry.outline, own) for entry, own in zip(plan, numbers, strict=True)]
-    size = len(inputs.problem.noise)
-    if len(plan) <= MOST_REGROUPED_STAGES and any(run.regroups(width, size) for run in runs):
-        return _in_turn(
-            plan, inputs, lambda i, rows: run_stage(plan[i].outline, width, numbers[i], rows, live)
-        )
-
-    def all_stages(inputs: Inputs, is_live: Done) -> Solution:
-        block, valid = load(Channels(inputs, is_live), is_live)
-        views = [block if entry.constrained else relaxed(block) for entry in plan]
-        return _in_turn(plan, inputs, lambda i, rows: runs[i].whole(rows, views[i], valid))
-
-    return rows.map_blocks(all_stages, inputs, width, live)
+    return _in_turn(
+        plan, inputs, lambda i, rows: run_stage(plan[i].outline, width, numbers[i], rows, live)
+    )
 
 
 def _in_turn(plan: Plan, inputs: Inputs, run: Callable[[int, Channels], Result]) -> Solution:
@@ -90,24 +72,14 @@ def _in_turn(plan: Plan, inputs: Inputs, run: Callable[[int, Channels], Result])
 
 def _channels(entry: Entry, inputs: Inputs, results: list[Result]) -> Channels:
     """Only what the stage uses, so that its program is the same whatever runs around it."""
-    (problem, start, key_data), method, info = inputs, entry.outline.settings, None
+    (problem, start, key_data), method = inputs, entry.outline.settings
     if entry.start is not None:
-        before = results[entry.start].solution
-        start, info = before.power, before.info if isinstance(method, Resumable) else None
+        start = results[entry.start].solution.power
     elif not method.takes_start:
         start = None
-    elif type(method) is Priced and start is None and key_data is None:
-        start = _equal_power(problem)  # It is then the same program as the last stage of `auto`.
     seeds, xp = (results[place] for place in entry.seeds), lanes.namespace(problem.noise)
     return Channels(
         Inputs(problem if entry.constrained else without_constraints(problem), start, key_data),
         valid=results[-1].valid if results else xp.ones(len(problem.noise), bool),
         seeds=tuple(Seed(x.solution.power, x.converged, x.solution.steps, x.finite) for x in seeds),
-        info=info,
     )
-
-
-def _equal_power(problem: Problem) -> lanes.AnyArray:
-    with np.errstate(all="ignore"):  # The rows that pad a chunk hold anything.
-        each = problem.budget[:, None] * (1 / problem.tones)  # As XLA rounds a division.
-    return lanes.namespace(each).broadcast_to(each, problem.noise.shape)

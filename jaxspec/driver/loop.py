@@ -16,10 +16,11 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxspec.batching import rows
 from jaxspec.driver import stepping
 from jaxspec.driver.plan import Numbers, Outline, Slot
+from jaxspec.driver.precision import as_floats, precision_of
 from jaxspec.driver.stepping import Ending, Progress, Result
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, as_block, on_assignment, to_lanes
-from jaxspec.kernels.method import Count, Done, Outcome, Resumable, Start
+from jaxspec.kernels.method import Count, Done, Outcome, Start
 from jaxspec.machine import on_cpu
 from jaxspec.model.problem import Problem, is_valid
 from jaxspec.model.validation import NON_NEGATIVE
@@ -48,7 +49,6 @@ class Channels(NamedTuple):
     inputs: Inputs
     valid: Bool[Array | np.ndarray, " rows"]  # as far as the stages before it could tell
     seeds: tuple[Seed, ...] = ()
-    info: Any = None  # of the stage that it resumes
 
 
 def run_stage(
@@ -58,11 +58,10 @@ def run_stage(
     run = Run(outline, numbers)
     if outline.alone and on_cpu():
         width = 1
-    if run.regroups(width, len(channels.valid)):
-        return _in_rounds(run, channels, width, live)
-    return rows.map_blocks(
-        lambda c, is_live: run.whole(c, *load(c, is_live)), channels, width, live
-    )
+    with precision_of(run.method):
+        if run.regroups(width, len(channels.valid)):
+            return _in_rounds(run, channels, width, live)
+        return rows.map_blocks(run.whole, channels, width, live)
 
 
 def load(channels: Channels, is_live: Done) -> tuple[Block, Done]:
@@ -85,8 +84,13 @@ class Run:
     """What one stage does with a block of rows."""
 
     def __init__(self, outline: Outline, numbers: Numbers) -> None:
-        self.outline, self.method = outline, outline.method(numbers)
+        self.outline = outline
+        with precision_of(outline.settings):
+            self.method = outline.method(self.widened(numbers))
         self.cap: Any = outline.cap.read(numbers) if isinstance(outline.cap, Slot) else outline.cap
+
+    def widened(self, tree: Any) -> Any:
+        return as_floats(tree, jnp.float64) if self.outline.settings.needs_float64 else tree
 
     def regroups(self, width: int, size: int) -> bool:
         return 1 < width < size and not self.method.lockstep and not isinstance(self.cap, int)
@@ -94,22 +98,18 @@ class Run:
     def view(self, channels: Channels, posed: Block) -> Block:
         """The block that the method sees."""
         if not self.outline.keeps_assignment:
-            return posed
+            return self.widened(posed)
         return on_assignment(posed, lanes.stored(to_lanes(channels.seeds[0].power, 2) > 0))
 
     def begin(self, channels: Channels, block: Block, valid: Done) -> Progress:
         _, start, key_data = channels.inputs
         power = None if start is None else _harmless(valid, to_lanes(start, 2))
-        if channels.info is not None:
-            assert isinstance(self.method, Resumable) and power is not None
-            info = _harmless(valid, jax.tree.map(_lanes_last, channels.info))
-            state = self.method.resume(block, power, info)
-        else:
-            key = None
-            if key_data is not None:
-                key = jax.random.wrap_key_data(key_data, impl=self.outline.key_impl)
-            earlier = tuple(_outcome(seed, valid) for seed in channels.seeds)
-            state = self.method.start(block, Start(power, key, earlier))
+        key = None
+        if key_data is not None:
+            key = jax.random.wrap_key_data(key_data, impl=self.outline.key_impl)
+        earlier = tuple(_outcome(seed, valid) for seed in channels.seeds)
+        given = Start(power, key, earlier)
+        state = self.method.start(block, self.widened(given))
         stepping.require_lanes_last(self.method, state, len(valid))
         return Progress(state, ~valid | (self.cap == 0), jnp.zeros(len(valid), jnp.int32))
 
@@ -117,7 +117,8 @@ class Run:
         kind = {"is_search": self.outline.is_search, "whole_bits": self.outline.whole_bits}
         return stepping.result(self.method, ending, **kind)
 
-    def whole(self, channels: Channels, posed: Block, valid: Done) -> Result:
+    def whole(self, channels: Channels, is_live: Done) -> Result:
+        posed, valid = load(channels, is_live)
         block = self.view(channels, posed)
         progress, history = self.begin(channels, block, valid), None
         if self.outline.history:

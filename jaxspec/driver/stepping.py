@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jaxspec.driver.precision import as_floats
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, from_lanes
 from jaxspec.kernels.method import Count, Done, Method, State, TestedOnce, rates_of, value_of
@@ -107,10 +108,11 @@ def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool)
             f"{type(method).__name__}.finish must return the power, [user, tone, lane] = "
             f"{block.noise.shape}"
         )
+    done = method.has_converged(block, state) if isinstance(method, TestedOnce) else done
+    seen, dtype = block, posed.noise.dtype
+    block, power, history = as_floats((block, power, history), dtype)
     finite = jnp.isfinite(lanes.total(lanes.total(power)))
     power = lanes.stored(block.clip(jnp.where(valid & finite, power, 0)))
-    if isinstance(method, TestedOnce):
-        done = method.has_converged(block, state)
     done, steps = method.ending(state, done, steps)
 
     def publish(x: Array) -> Array:
@@ -133,7 +135,7 @@ def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool)
     solution = Solution(
         power=from_lanes(power, 2),
         steps=jnp.where(valid, steps, 0),
-        info=jax.tree.map(publish, method.info(block, state, power)),
+        info=jax.tree.map(publish, as_floats(method.info(seen, state, power), dtype)),
         history=jax.tree.map(publish, history),
         **scores,
     )

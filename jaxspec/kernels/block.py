@@ -156,6 +156,11 @@ def host_block(problem: Problem) -> Block:
     return as_block(jax.tree.map(lambda x: np.asarray(x, float), problem), np)
 
 
+def per_weight(block: Block, per_user: PerUser) -> PerUser:
+    """Zero for a user of weight zero."""
+    return per_user if block.weights is None else lanes.divide(per_user, block.weights)
+
+
 def own_weights(block: Block) -> PerUser:
     ones = lanes.namespace(block.budget).ones_like(block.budget)
     if isinstance(ones, jax.Array) and not on_cpu():

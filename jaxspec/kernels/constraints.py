@@ -10,8 +10,8 @@
 | `Stations` | station | its links' total power <= station_budget |
 | `LinearLimits` | limit | the sum of limit_gains * power <= limit |
 
-A kind gives its `excess`, and the transpose, by which multipliers y become prices A'y on the powers
-and weights B'y on the rates. Only the last stores a matrix: a budget is a plain sum. A mask and
+A kind gives its `excess`. Only the last stores a matrix: a budget is a plain sum.
+A mask and
 zero are simple bounds on each power, and need no row. `max_tones` and `orthogonal` are no rows
 either: see `assignment`.
 
@@ -79,24 +79,6 @@ class Usage(NamedTuple):
         return lanes.total(self.power, 1)
 
 
-class Prices(NamedTuple):
-    """Effective weights and prices: the Lagrangian's slopes by the rates, and minus by the powers.
-
-    A user's rate on a tone counts `weight - tone_discount`.
-    """
-
-    weight: PerLink
-    price: OnPowers
-    tone_discount: PerPower | None = None
-
-    def slopes(self, like: PerPower) -> Usage:
-        xp = namespace(like)
-        weights = xp.broadcast_to(self.weight[:, None], like.shape)
-        if self.tone_discount is not None:
-            weights = weights - self.tone_discount
-        return Usage(weights, xp.broadcast_to(-self.price, like.shape))
-
-
 @dataclasses.dataclass(frozen=True)
 class Constraint(abc.ABC):
     """The rows of one kind. `bound` is the array of the problem that `name` names."""
@@ -108,42 +90,15 @@ class Constraint(abc.ABC):
     def excess(self, usage: Usage) -> PerRow:
         """How far each row is broken: in nats, or as a share of a limit on power."""
 
-    @abc.abstractmethod
-    def transpose(self, multipliers: PerRow, prices: Prices) -> Prices:
-        """`prices`, with what the Lagrangian's term -multipliers . excess adds to them."""
 
-    @abc.abstractmethod
-    def unit(self, tones: int) -> PerRow:
-        """The excess that counts as large."""
-
-    @abc.abstractmethod
-    def diagonal(self, curvature: PerRow, scale: PerPower) -> tuple[OnPowers | int, OnPowers | int]:
-        """The diagonal of the Hessian of curvature . excess**2 / 2.
-
-        It is by the rates, and by the powers in units of `scale`.
-        """
-
-
-@dataclasses.dataclass(frozen=True)
 class Targets(Constraint):
-    """Each user's least rate. With a `margin`, they are taken that share too high."""
+    """Each user's least rate."""
 
     name = "min_rate"
-    margin: Array | float = 0
 
     def excess(self, usage: Usage) -> PerRow:
-        aim = self.bound * (1 + self.margin)
-        return namespace(aim, usage.tone_rates).where(self.bound > 0, aim - usage.rates, -FAR)
-
-    def transpose(self, multipliers: PerRow, prices: Prices) -> Prices:
-        return prices._replace(weight=prices.weight + multipliers)
-
-    def unit(self, tones: int) -> PerRow:
-        xp = namespace(self.bound)
-        return xp.where(self.bound > 0, xp.minimum(self.bound, tones), 1)
-
-    def diagonal(self, curvature: PerRow, scale: PerPower) -> tuple[OnPowers, int]:
-        return curvature[:, None], 0
+        missing = self.bound - usage.rates
+        return namespace(missing).where(self.bound > 0, missing, -FAR)
 
 
 class Caps(Constraint):
@@ -154,15 +109,6 @@ class Caps(Constraint):
     def excess(self, usage: Usage) -> PerRow:
         over = usage.tone_rates - rate_at_cap(self.bound)
         return namespace(over).where(self.bound < np.inf, over, -FAR)
-
-    def transpose(self, multipliers: PerRow, prices: Prices) -> Prices:
-        return prices._replace(tone_discount=multipliers)
-
-    def unit(self, tones: int) -> PerRow:
-        return namespace(self.bound).minimum(self.bound, 1)
-
-    def diagonal(self, curvature: PerRow, scale: PerPower) -> tuple[OnPowers, int]:
-        return curvature, 0
 
 
 class PowerLimit(Constraint):
@@ -214,11 +160,9 @@ class PowerLimit(Constraint):
     def excess(self, usage: Usage) -> PerRow:
         return share_of(self.load(usage.power), self.bound) - 1
 
-    def transpose(self, multipliers: PerRow, prices: Prices) -> Prices:
-        return prices._replace(price=prices.price + self.price(share_of(multipliers, self.bound)))
-
-    def unit(self, tones: int) -> PerRow:
-        return namespace(self.bound).ones_like(self.bound)
+    def can_move(self, free: Bool[AnyArray, "K N ..."]) -> Bool[AnyArray, "rows ..."]:
+        """The rows with a finite bound, in which some `free` power counts."""
+        return (self.bound < np.inf) & (self.load(free.astype(self.bound.dtype)) > 0)
 
 
 class Budgets(PowerLimit):
@@ -250,9 +194,6 @@ class Budgets(PowerLimit):
 
     def most_power(self) -> OnPowers:
         return self.tightest(self.bound)
-
-    def diagonal(self, curvature: PerRow, scale: PerPower) -> tuple[int, OnPowers]:
-        return 0, self.price(curvature) * share_of(scale, self.most_power()) ** 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -303,10 +244,6 @@ class LinearLimits(PowerLimit):
     def coefficients(self) -> Float[AnyArray, "K N rows ..."]:
         return self.gains.swapaxes(1, 2)
 
-    def diagonal(self, curvature: PerRow, scale: PerPower) -> tuple[int, OnPowers]:
-        shares = share_of(self.gains * scale[:, None], self.bound[None, :, None])
-        return 0, lanes.total(curvature[None, :, None] * shares**2, 1)
-
 
 class _Block(Protocol):
     @property
@@ -338,9 +275,9 @@ def limit_matrix(limits: list[PowerLimit]) -> Float[AnyArray, "#N K rows ..."]:
     return xp.concatenate([xp.broadcast_to(x, (tones, *x.shape[1:])) for x in parts], 2)
 
 
-def rate_constraints(block: _Block, margin: Array | float = 0) -> list[Constraint]:
+def rate_constraints(block: _Block) -> list[Constraint]:
     given = block.constraints
-    kinds = Targets(given.min_rate, margin), Caps(given.max_sinr)
+    kinds = Targets(given.min_rate), Caps(given.max_sinr)
     return [kind for kind in kinds if kind.bound is not None]
 
 

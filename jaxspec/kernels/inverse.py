@@ -39,7 +39,7 @@ def invert(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
 def invert_with_pivoting(matrix: Float[Array, "M M ..."]) -> Float[Array, "M M ..."]:
     """By LAPACK. A few roundings are taken off the diagonal, so that no pivot is exactly zero."""
     shift = 8 * jnp.finfo(matrix.dtype).eps * lanes.largest(abs(matrix))
-    return _for_each(jnp.linalg.inv, (matrix - shift * lanes.identity(matrix)).T).T
+    return for_each(jnp.linalg.inv, (matrix - shift * lanes.identity(matrix)).T).T
 
 
 def solver(
@@ -52,17 +52,17 @@ def solver(
     if len(matrix) <= FEW_USERS:
         inverse = invert(matrix)
         return lambda right: received(inverse, right)
-    factors = _for_each(lu_factor, jnp.moveaxis(matrix, (0, 1), (-2, -1)))
+    factors = for_each(lu_factor, jnp.moveaxis(matrix, (0, 1), (-2, -1)))
 
     def solve(right: Array) -> Array:
         column = jnp.moveaxis(right, 0, -1)[..., None]
-        found = _for_each(lambda lu, order, x: lu_solve((lu, order), x, trans=1), *factors, column)
+        found = for_each(lambda lu, order, x: lu_solve((lu, order), x, trans=1), *factors, column)
         return jnp.moveaxis(found[..., 0], -1, 0)
 
     return solve
 
 
-def _for_each(function: Callable[..., Any], matrices: Float[Array, "... M M"], *rest: Array) -> Any:
+def for_each(function: Callable[..., Any], matrices: Float[Array, "... M M"], *rest: Array) -> Any:
     """A batched call of LAPACK, which on a CPU gets large matrices one at a time.
 
     jaxlib 0.10 splits a large batch over XLA's threads, and waits for them on one of them. With a
@@ -70,4 +70,4 @@ def _for_each(function: Callable[..., Any], matrices: Float[Array, "... M M"], *
     """
     if matrices.ndim == 2 or matrices.shape[-1] <= FEW_USERS or not on_cpu():
         return function(matrices, *rest)
-    return jax.lax.map(lambda parts: _for_each(function, *parts), (matrices, *rest))
+    return jax.lax.map(lambda parts: for_each(function, *parts), (matrices, *rest))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, Power
-from jaxspec.kernels.constraints import OnPowers, power_limits
+from jaxspec.kernels.constraints import OnPowers, power_limits, shared_limits
 
 
 def usable_noise(block: Block) -> Power:
@@ -23,6 +23,24 @@ def tone_caps(block: Block) -> Power:
     """The most that a user can put on each tone: its mask, or its whole budget."""
     whole = jnp.broadcast_to(block.budget[:, None], block.noise.shape)
     return whole if block.mask is None else jnp.minimum(whole, block.mask)
+
+
+def upper_bounds(block: Block) -> Power:
+    """A finite bound on each power. It is zero where power is forbidden, or could serve no one.
+
+    Only a mask, and on one tone a budget, is meant to bind. Every other limit counts double here,
+    so that it binds first, and gets the multiplier.
+    """
+    given, own = block.constraints, block.budget[:, None] * (1 if block.tones == 1 else 2)
+    upper = functools.reduce(jnp.minimum, (2 * x.most_power() for x in shared_limits(block)), own)
+    useful = block.noise < jnp.inf
+    if block.weights is not None:
+        is_owed = False if given.min_rate is None else given.min_rate > 0
+        useful &= ((block.weights > 0) | is_owed)[:, None]
+    if given.max_sinr is not None:
+        useful &= given.max_sinr > 0
+    upper = jnp.where(useful, upper, 0)
+    return upper if block.mask is None else jnp.minimum(upper, block.mask)
 
 
 def most_power(block: Block) -> OnPowers:

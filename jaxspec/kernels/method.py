@@ -71,6 +71,9 @@ class Method(abc.ABC):
     #: An accelerator takes this many steps between its tests for the end, which wait for the host.
     #: It changes no answer. Raise it if a step is only a few operations on arrays.
     steps_at_once: ClassVar[int] = 1
+    #: Whether it is shown the problem in float64, whatever the caller's precision. Its answer is
+    #: rounded to that precision before it is scored.
+    needs_float64: ClassVar[bool] = False
     #: The dataclass fields that are passed as traced scalars, so that a new value compiles nothing.
     #: A field that holds methods passes on theirs. `prerequisites`, `steps_allowed`, `working_size`
     #: and `require_suitable` still see plain numbers. A subclass does not inherit this.
@@ -160,14 +163,6 @@ class GoalMethod(Method):
 
     def is_linear(self) -> bool:
         return self.goal.is_linear
-
-
-class Resumable(Method):
-    """A stage that can go on from another's answer, with more than its power."""
-
-    @abc.abstractmethod
-    def resume(self, block: Block, power: Power, info: Any) -> State:
-        """`start`, from the power and the `info` of the stage before."""
 
 
 def goal_value(goal: Goal, block: Block, rates: PerUser, spent: PerUser) -> PerLane:

@@ -134,26 +134,6 @@ def least_power(block: Block, sinr: Float[Array, "K N lanes"]) -> Power:
     return jnp.where(wanted, jnp.where(solved, power, jnp.inf), 0)
 
 
-def raised_to_targets(block: Block, power: Power) -> Power:
-    """On one tone, a point near `power` that meets the targets and the limits, if any point does.
-
-    It adds the least power that covers each user's deficit and the crosstalk that this causes. Both
-    that sum and the least power meet the targets, which are linear. So does the line between them,
-    on which it goes back until no limit is exceeded.
-    """
-    sinr = sinr_of_rate(targets_of(block))[:, None]
-    least = least_power(block, sinr)
-    deficit = jnp.where(sinr > 0, jnp.maximum(sinr * block.interference(power) - power, 0), 0)
-    raised = power + power_solver(block, sinr, least)(deficit)
-
-    def share_within(low: Array, high: Array, bound: Array) -> PerLane:
-        return lanes.smallest(jnp.where(high > bound, (bound - low) / (high - low), 1))
-
-    shares = [share_within(x.load(least), x.load(raised), x.bound) for x in shared_limits(block)]
-    own = share_within(least[:, 0], raised[:, 0], tone_caps(block)[:, 0])
-    return least + functools.reduce(jnp.minimum, shares, own) * (raised - least)
-
-
 def power_solver(block: Block, sinr: Power, scale: Power) -> Callable[[Power], Power]:
     """The function from `extra` to the powers that equal `sinr` times their crosstalk, plus it.
 

@@ -8,9 +8,9 @@ This is the one place that decides it. A *seed* is a first allocation, a *search
 | sum-rate, no constraint | the best of `tone_search.SEEDS` | `ToneSearch` | `Priced` |
 | max-min, one tone | none | none | `ExactMaxMin`, exact |
 | least power, one tone | none | none | `TargetsOnly`, exact |
-| proportional fairness or SINR product, one tone | equal power | none: convex | `MultiplierClimb` |
-| any, under FDMA | `dual-b` and `local-b` | `AssignmentSearch` | `MultiplierClimb` |
-| any other | the first row's answer, and equal power | `GoalSearch` | `MultiplierClimb` |
+| proportional fairness or SINR product, one tone | equal power | none: convex | `InteriorPoint` |
+| any, under FDMA | `dual-b` and `local-b` | `AssignmentSearch` | `InteriorPoint` |
+| any other | the first row's answer, and equal power | `GoalSearch` | `InteriorPoint` |
 
 On one tone the first row runs `OneToneSearch`, for which all seeds but `wmmse` have a closed form.
 
@@ -24,11 +24,12 @@ the assignment that `auto` found.
 In a slot of a schedule, `WarmSearch` takes the place of the first row, with no climb, and every
 search gets only a share of the effort.
 
-`priced` is the climb alone: `Priced` for the plain sum-rate, and else `MultiplierClimb`. `gradient`
+`priced` is the climb alone: `Priced` for the plain sum-rate, and else `InteriorPoint`. `gradient`
 takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. Any other method
 runs its own steps, after its prerequisites.
 """
 
+import os
 from typing import Any, NamedTuple
 
 from jaxspec import goals, utilities
@@ -37,12 +38,11 @@ from jaxspec.goals.names import name_of
 from jaxspec.goals.standard import LeastPower, SinrProduct, SumRate, Utility
 from jaxspec.kernels.method import Method, honoured_by
 from jaxspec.methods.auto.method import Auto
-from jaxspec.methods.auto.tone_search import OneToneSearch, ToneSearch
-from jaxspec.methods.auto.warm_search import WarmSearch
+from jaxspec.methods.auto.tone_search import ToneSearch
 from jaxspec.methods.constrained.assignment_search import AssignmentSearch
-from jaxspec.methods.constrained.climb import MultiplierClimb
+from jaxspec.methods.constrained.basin_hopping import BasinHopping
 from jaxspec.methods.constrained.cooling import needs_price_seed
-from jaxspec.methods.constrained.price_search import PriceSearch
+from jaxspec.methods.constrained.interior_point import NEAR_BARRIER, InteriorPoint
 from jaxspec.methods.constrained.search import GoalSearch
 from jaxspec.methods.dual import DualDecomposition
 from jaxspec.methods.gradient import Gradient, OptaxAscent
@@ -56,6 +56,7 @@ from jaxspec.model.problem import Problem, without_constraints
 # The shares of its effort that `auto` spends on a slot of a schedule: in `WarmSearch`, which stops
 # once it has settled, and in the searches under a constraint, which do not.
 WARM_EFFORT, SLOT_EFFORT = 0.3, 0.15
+WARM_SWEEPS = 2
 
 
 class Stage(NamedTuple):
@@ -110,7 +111,7 @@ def stages_of(method: Method, goal: Goal | None, problem: Problem) -> Stage:
     if type(method) is Auto:
         return _auto(method.effort, goal, problem)
     if type(method) is Priced:
-        return _climb(goal, problem, tol=method.tol, max_steps=method.max_steps)
+        return _local(goal, problem, tol=method.tol, max_steps=method.max_steps)
     if type(method) is Gradient:
         return _gradient(method, goal, problem)
     if type(method) is WholeBits:
@@ -127,13 +128,13 @@ def slot_stages(method: Method, problem: Problem) -> Stage:
         )
     if type(method) is not Auto:
         return stages_of(method, None, problem)
-    plain = Stage(WarmSearch(WARM_EFFORT * method.effort), alone=problem.tones == 1)
-    effort = SLOT_EFFORT * method.effort
-    return _auto(effort, SumRate(), problem, plain) if constraints_of(problem) else plain
+    if constraints_of(problem):
+        return _auto(SLOT_EFFORT * method.effort, SumRate(), problem)
+    return Stage(ToneSearch(WARM_EFFORT * method.effort, WARM_SWEEPS), alone=True)
 
 
-def _auto(effort: float, goal: Goal, problem: Problem, plain: Stage | None = None) -> Stage:
-    """`plain` finds the sum-rate under no constraint, if the table's first row is not to."""
+def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
+    """The table above."""
     constrained = bool(constraints_of(problem))
     if problem.tones == 1 and not is_exclusive(problem):
         if goal.is_minimum:
@@ -141,32 +142,21 @@ def _auto(effort: float, goal: Goal, problem: Problem, plain: Stage | None = Non
         if isinstance(goal, LeastPower):
             return Stage(TargetsOnly(), constrained)
         if _is_concave_in_log_power(goal):
-            return _climb(goal, problem)
-    free = without_constraints(problem)
-    if plain is None:
-        plain = _sum_rate(effort, free)
+            return _local(goal, problem)
     if goal.is_linear and not constrained:
-        return plain
-    is_large = needs_price_seed(problem.users, problem.tones)
-    search = Stage(GoalSearch(goal=goal, effort=effort), constrained, (plain,), is_search=True)
+        search = Stage(ToneSearch(effort), is_search=True, alone=True)
+        return Stage(Priced(), start=search, alone=True)
+    search = Stage(GoalSearch(goal=goal, effort=effort), constrained, is_search=True, alone=True)
+    local = InteriorPoint(goal=goal, first_barrier=NEAR_BARRIER)
     if _is_fdma(problem):
+        free = without_constraints(problem)
         seeds = tuple(_as_written(x, free) for x in (DualDecomposition(), LocalSearchB()))
         seed = search._replace(method=AssignmentSearch(goal=goal, effort=effort), seeds=seeds)
         search = seed if _is_water_filling(goal, problem) else search._replace(seeds=(seed,))
-    elif is_large or (
-        goal.is_linear and problem.tones == 1 and problem.self_interference is not None
-    ):
-        seed = search._replace(method=PriceSearch(goal=goal, effort=effort))
-        search = search._replace(seeds=(), start=seed)
-    search = search._replace(alone=isinstance(search.method, GoalSearch))
-    return Stage(MultiplierClimb(goal=goal, after_short_search=is_large), constrained, start=search)
-
-
-def _sum_rate(effort: float, problem: Problem) -> Stage:
-    """The table's first row."""
-    alone = problem.tones == 1
-    search = _as_written(OneToneSearch(effort) if alone else ToneSearch(effort), problem)
-    return Stage(Priced(), start=search._replace(is_search=True, alone=alone), alone=alone)
+    elif needs_price_seed(problem.users, problem.tones):
+        local = BasinHopping(goal=goal, effort=effort, first_barrier=float(os.environ.get('MU',.1)))
+        if os.environ.get('NOS'): search = None
+    return Stage(local, constrained, start=search, alone=True)
 
 
 def _is_fdma(problem: Problem) -> bool:
@@ -181,17 +171,17 @@ def _is_water_filling(goal: Goal, problem: Problem) -> bool:
     return is_covered and (goal.is_linear or is_ratio or isinstance(goal, LeastPower))
 
 
-def _climb(goal: Goal, problem: Problem, start: Stage | None = None, **rule: Any) -> Stage:
+def _local(goal: Goal, problem: Problem, start: Stage | None = None, **rule: Any) -> Stage:
     """`rule` is its stopping rule, if not the default."""
     constrained = bool(constraints_of(problem))
     if goal.is_linear and not constrained:
         return Stage(Priced(**rule), start=start)
-    return Stage(MultiplierClimb(goal=goal, **rule), constrained, start=start)
+    return Stage(InteriorPoint(goal=goal, **rule), constrained, start=start, alone=True)
 
 
 def _gradient(method: Gradient, goal: Goal, problem: Problem) -> Stage:
     """Optax's steps know no constraint. They end in Newton's own, but only for a utility."""
-    last = _climb(goal, problem, tol=method.tol, max_steps=method.max_steps)
+    last = _local(goal, problem, tol=method.tol, max_steps=method.max_steps)
     if goal.is_linear or isinstance(goal, Utility):
         first = Stage(OptaxAscent(goal=goal, **vars(method)))
         return last._replace(seeds=(first,)) if constraints_of(problem) else first

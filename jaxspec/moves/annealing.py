@@ -21,7 +21,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
+from jaxspec.kernels.constraints import OnPowers
 from jaxspec.kernels.curve import rate_ratio
 from jaxspec.kernels.elementary import log
 from jaxspec.kernels.folding import fold, received
@@ -29,6 +30,7 @@ from jaxspec.kernels.limits import tone_caps, usable_noise
 from jaxspec.kernels.method import Count
 from jaxspec.machine import on_cpu
 from jaxspec.moves import draws
+from jaxspec.moves.pricing import priced_sweeps
 
 Links = Float[Array, " K"]
 Scalar = Float[Array, ""]
@@ -43,6 +45,8 @@ ON_DECADES = 2.5  # a link comes on up to this far below full power, and one in 
 # A CPU anneals this many tones side by side: enough to hide the start of a kernel, and few enough
 # to stay in the cache.
 CPU_TONES = 64
+# A polish need only rank allocations.
+POLISHING_SWEEPS = 3
 
 
 class Schedule(NamedTuple):
@@ -114,6 +118,19 @@ def anneal(
     grouped = jax.tree.map(by_tone, (tones, start, schedule.hot[None], schedule.cold[None]))
     ends = lax.map(lambda group: walks(*group), grouped)
     return ends.reshape(-1, block.users)[:count].T.reshape(power.shape) * unit
+
+
+def anneal_and_polish(
+    block: Block, power: Power, price: PerUser, schedule: Schedule, sweeps: int | Array = POLISHING_SWEEPS
+) -> Power:
+    """`anneal`, and then priced water-filling, which takes out the noise that it leaves."""
+    power = anneal(block, power, price, schedule)
+    return priced_sweeps(block, power, own_weights(block), price, sweeps, keep_budgets=False)[0]
+
+
+def tone_values(block: Block, power: Power, price: OnPowers) -> Float[Array, "N lanes"]:
+    """What the annealing maximises."""
+    return lanes.total(block.weighted(block.tone_rates(power)) - price * power)
 
 
 def _walk(tone: _Tone, power: Links, schedule: Schedule, on_off: bool, when: When) -> Links:

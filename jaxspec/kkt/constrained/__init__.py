@@ -1,16 +1,18 @@
-"""The KKT system for any goal under any constraints, by the method of multipliers.
+"""The KKT system for any goal under any constraints, and the interior-point method on it.
 
-    maximise  goal(rates, spent)    subject to  excess(powers) <= 0  and  0 <= powers <= upper.
+    maximise  objective(x)    subject to  slack[j](x) >= 0  for every row j.
+
+Read the modules in this order.
 
 | Module | Gives |
 |---|---|
-| `lagrangian` | the multipliers, and the weights and prices that they put on rates and powers |
-| `merit` | the augmented Lagrangian, which the powers climb while the multipliers are held |
-| `direction` | Newton's direction on it, within the bounds |
-| `step` | one iteration: a line search, and then perhaps new multipliers |
-| `derivative` | how the KKT point moves with the problem |
+| `program` | that objective and those rows, from a problem and a goal |
+| `linearisation` | their derivatives at one point |
+| `system` | Newton's equations for the KKT conditions, solved directly |
+| `barrier` | the barrier problem, whose solutions lead to a KKT point |
+| `line_search` | how far to follow Newton's step |
+| `step` | one iteration, and when to stop |
+| `derivative` | how the KKT point moves with the problem, from the same `system` |
 
-A *row* is one inequality g <= 0, its *excess* is g, and a *kind* is a family of rows, such as all
-the targets. The *usage* is the pair of rates and powers, in which every row is linear. A *climb* is
-one run of the method to a local maximum; its iterates may break the constraints on the way.
+All of it needs float64. Arrays are in the layout of a `Block`, with a channel in each lane.
 """

@@ -17,12 +17,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, own_weights
+from jaxspec.kernels.block import Block, PerLane, PerUser, own_weights, per_weight
 from jaxspec.kernels.curve import link_rate
 from jaxspec.kernels.elementary import log
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import goal_value
-from jaxspec.kkt.constrained.lagrangian import per_weight
 from jaxspec.moves.metropolis import Merit
 
 # a is 1, plus this over the temperature.

@@ -28,9 +28,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
-from jaxspec.kernels.limits import most_power
-from jaxspec.kernels.method import Count, GoalMethod, Resumable, Start
-from jaxspec.kkt.constrained.lagrangian import Duals, first_duals, upper_bounds
+from jaxspec.kernels.limits import most_power, upper_bounds
+from jaxspec.kernels.method import Count, GoalMethod, Start
 from jaxspec.machine import on_cpu
 from jaxspec.methods.constrained import annealed, cooling
 from jaxspec.methods.constrained.incumbent import Incumbent, assess, best_lane, least_powers
@@ -47,8 +46,6 @@ PENALTY_RISE, PENALTY_FALL, LAST_ROUNDS = 1.4, 1.18, 0.1
 LARGEST_PENALTY = 1e6  # so that single precision still sees the goal
 # An allocation must win by this share, so that rounding does not choose between twins.
 TIE = 1e-12
-# A seed's duals still suit an answer whose goal is within about this share of its own.
-NEAR_SEED = 0.02
 # A seed's last digits depend on its batch, and the search would magnify that. It keeps this many.
 SEED_BITS = 12
 FIRST_RUN, SHORTFALL_RUN, LAST_RUN = range(3)
@@ -74,14 +71,9 @@ class _Population(NamedTuple):
     visits: Count  # so far, which gives each its own random numbers
 
 
-class _Found(NamedTuple):
-    power: Power
-    duals: Duals
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class GoalSearch(GoalMethod, Resumable):
-    """It never ends below its start or a seed. Its `info` is duals for `MultiplierClimb`."""
+class GoalSearch(GoalMethod):
+    """It never ends below its start or a seed."""
 
     goal: Goal
     effort: float
@@ -89,19 +81,15 @@ class GoalSearch(GoalMethod, Resumable):
     max_steps = 0
     traced_settings = ("goal", "effort")
 
-    def start(self, block: Block, given: Start) -> _Found:
+    def start(self, block: Block, given: Start) -> Power:
         seeds = [first_power(block, given), *(x.power for x in given.earlier), *least_powers(block)]
-        return _Found(self._in_each_lane(block, seeds)[0], first_duals(block, self.goal))
 
-    def resume(self, block: Block, power: Power, info: Duals) -> _Found:
-        best, is_near = self._in_each_lane(block, [power])
-        return _Found(best, lanes.choose(is_near, info, first_duals(block, self.goal)))
+        def one(channel: tuple[Block, list[Power]]) -> Array:
+            block, seeds = jax.tree.map(lambda x: x[..., None], channel)
+            return _search(self, block, jnp.concatenate(seeds, -1))[..., 0]
 
-    def finish(self, block: Block, state: _Found) -> Power:
-        return state.power
-
-    def info(self, block: Block, state: _Found, power: Power) -> Duals:
-        return state.duals
+        channels = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (block, seeds))
+        return jnp.moveaxis(lax.map(one, channels) if on_cpu() else jax.vmap(one)(channels), 0, -1)
 
     def working_size(self, users: int, tones: int) -> int:
         own = 0 if on_cpu() else REPLICAS * users * tones
@@ -117,22 +105,8 @@ class GoalSearch(GoalMethod, Resumable):
         """Whether to go on with run `number`, given whether the best so far `misses` a target."""
         return (number == FIRST_RUN) | (number == jnp.where(misses, SHORTFALL_RUN, LAST_RUN))
 
-    def _in_each_lane(
-        self, block: Block, seeds: list[Power]
-    ) -> tuple[Power, Bool[Array, " lanes"]]:
-        """Each channel's best power, and whether that is near its best seed."""
 
-        def one(channel: tuple[Block, list[Power]]) -> tuple[Array, Array]:
-            block, seeds = jax.tree.map(lambda x: x[..., None], channel)
-            power, is_near = _search(self, block, jnp.concatenate(seeds, -1))
-            return power[..., 0], is_near
-
-        channels = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (block, seeds))
-        power, is_near = lax.map(one, channels) if on_cpu() else jax.vmap(one)(channels)
-        return jnp.moveaxis(power, 0, -1), is_near
-
-
-def _search(method: GoalSearch, block: Block, seeds: Power) -> tuple[Power, Array]:
+def _search(method: GoalSearch, block: Block, seeds: Power) -> Power:
     """One channel, with its seeds along the lanes."""
     goal = method.goal
 
@@ -160,10 +134,7 @@ def _search(method: GoalSearch, block: Block, seeds: Power) -> tuple[Power, Arra
         best=best_lane(replicas, TIE),
         visits=jnp.int32(0),
     )
-    best = lax.while_loop(is_due, one_run, (jnp.int32(FIRST_RUN), first))[1].best
-    unit = annealed.goal_unit(block, goal, best.rates, best.power.sum(1))
-    gain = abs(best.value - first.best.value) / (block.users * unit)
-    return best.power, ((gain < NEAR_SEED) & (first.best.shortfall == 0))[0]
+    return lax.while_loop(is_due, one_run, (jnp.int32(FIRST_RUN), first))[1].best.power
 
 
 def _round(

@@ -1,0 +1,147 @@
+"""The program's derivatives at one point.
+
+Powers span many decades, so a step measures each in its `scale`, which is about its distance from
+the nearer bound. A step d then changes the powers by scale * d, and the level by level * d. A power
+that is exactly on a bound has a scale of zero, and so stays there.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.goals.standard import LeastPower
+from jaxspec.kernels import curve, lanes
+from jaxspec.kernels.block import PerLane, PerUser, Power
+from jaxspec.kernels.constraints import Usage
+from jaxspec.kernels.folding import charged, received
+from jaxspec.kkt.constrained.program import (
+    CAP,
+    CEILING,
+    FLOOR,
+    LEVEL,
+    TARGET,
+    Point,
+    Program,
+    RowFlags,
+    Rows,
+)
+
+# Where the best is for every link to be silent, the goal's unit stops falling at about this SNR.
+LEAST_SNR = 1e-9
+
+
+def distance_to_bounds(power: Power, upper: Power) -> Power:
+    """The distance to the nearer bound, within a factor of two, as a smooth function."""
+    return lanes.stored(lanes.divide(power * jnp.maximum(upper - power, 0), upper))
+
+
+class Gradient(NamedTuple):
+    """Of the Lagrangian, by a step."""
+
+    power: Power
+    level: PerLane
+
+
+class Linearisation:
+    """The slopes of the objective and of the rows, at `point`.
+
+    Attributes:
+        by_rate, by_spent: the objective's slopes by each user's rate and total power.
+        is_curved: whether those slopes change, as `slope_change` then says.
+    """
+
+    def __init__(self, program: Program, point: Point, scale: Power | None = None) -> None:
+        self.program, self.point, (power, level, interference, _) = program, point, point
+        self.rates, self.spent = point.usage.rates, point.usage.spent
+        self.scale = distance_to_bounds(power, program.upper) if scale is None else scale
+        self.by_power = curve.rate_by_power(power, interference)
+        self.by_interference = curve.loss_by_interference(power, interference)
+        self.slacks, self._pull_back = jax.vjp(program.slacks, point.usage, level)
+
+        def slopes(rates: PerUser, spent: PerUser) -> tuple[PerUser, PerUser]:
+            gradient = jax.grad(lambda *x: program.objective(*x, level).sum(), (0, 1))(rates, spent)
+            # A silent user cannot move, and its slope may be infinite.
+            return jnp.where(self.rates > 0, gradient[0], 0), gradient[1]
+
+        goal, self._slopes = program.goal, slopes
+        self.is_curved = not (goal.is_linear or goal.is_minimum or isinstance(goal, LeastPower))
+        self.by_rate, self.by_spent = slopes(self.rates, self.spent)
+
+    def slope_change(self, rates: PerUser, spent: PerUser) -> tuple[PerUser, PerUser]:
+        """The objective's Hessian times these changes."""
+        return jax.jvp(self._slopes, (self.rates, self.spent), (rates, spent))[1]
+
+    def rate_weights(self, multipliers: Rows) -> Power:
+        """What a nat on each tone is worth to the Lagrangian."""
+        return self.by_rate[:, None] + self._pull_back(multipliers)[0].tone_rates
+
+    def gradient(self, multipliers: Rows) -> Gradient:
+        slopes, by_level = self._pull_back(multipliers)
+        by_rate, by_power = self.by_rate[:, None], self.by_spent[:, None]
+        by_step = self._by_step(Usage(slopes.tone_rates + by_rate, slopes.power + by_power))
+        has_level = self.program.goal.is_minimum & self.program.at_level(self.rates).any(0)
+        return Gradient(by_step, jnp.where(has_level, 1 + self.point.level * by_level, 0))
+
+    def gross_gradient(self, multipliers: Rows) -> Power:
+        """The sum of the sizes of the terms that cancel in `gradient`."""
+        signs = self.program.join({LEVEL: 1.0, TARGET: 1.0, FLOOR: 1.0}, -1.0)
+        slopes = self._pull_back(signs * multipliers)[0]
+        by_rate, by_power = abs(self.by_rate)[:, None], abs(self.by_spent)[:, None]
+        return self._by_step(Usage(slopes.tone_rates + by_rate, slopes.power + by_power), harm=1)
+
+    def slack_change(self, step: Power) -> Rows:
+        """A d: the rows' Jacobian times a step in the powers."""
+        moved, level = self.scale * step, self.point.level
+        raised = received(self.program.block.crosstalk, moved)
+        change = Usage(self.by_power * moved - self.by_interference * raised, moved)
+        return jax.jvp(lambda x: self.program.slacks(x, level), (self.point.usage,), (change,))[1]
+
+    def transposed(self, per_row: Rows) -> Power:
+        """A' y: the transpose of `slack_change`."""
+        return self._by_step(self._pull_back(per_row)[0])
+
+    def _by_step(self, slopes: Usage, harm: int = -1) -> Power:
+        """The chain rule. `harm` is the sign of what a power's crosstalk costs the others."""
+        crosstalk = self.program.block.crosstalk
+        others = charged(crosstalk, self.by_interference * slopes.tone_rates)
+        return self.scale * (self.by_power * slopes.tone_rates + harm * others + slopes.power)
+
+    def rows_in_use(self) -> RowFlags:
+        """The rows that the problem has, and that some step can change."""
+        program, free = self.program, self.scale > 0
+        moves = (self.point.power > 0) & free.any(0)  # a rate on a tone
+        parts = {kind.name: kind.can_move(free) for kind in program.limits}
+        parts |= {LEVEL: program.at_level(self.rates), FLOOR: free, CEILING: free}
+        if (target := program.block.constraints.min_rate) is not None:
+            parts[TARGET] = (target > 0) & moves.any(1)
+        if (cap := program.block.constraints.max_sinr) is not None:
+            parts[CAP] = (cap < jnp.inf) & moves
+        return program.join(parts)
+
+    def row_sizes(self) -> Rows:
+        """The slack that counts as large, and whose rounding limits a row's accuracy."""
+        given = self.program.block.constraints
+        parts = {LEVEL: self.point.level, FLOOR: 0.0, CEILING: self.program.upper}
+        if given.min_rate is not None:
+            parts[TARGET] = given.min_rate
+        if given.max_sinr is not None:
+            parts[CAP] = jnp.minimum(given.max_sinr, 1)
+        return self.program.join(parts, 1.0)
+
+    def unit(self) -> PerLane:
+        """What the objective gains when a typical user's rate or power changes by a factor of e.
+
+        Every tolerance is a share of it, so none depends on the goal, the SNR or the unit of power.
+        """
+        block, rates, spent = self.program.block, self.rates, self.spent
+        each = abs(self.by_rate) * rates + abs(self.by_spent) * spent
+        if self.is_curved:  # At a smooth maximum the slopes are zero, and only this is left.
+            uneven = np.linspace(0.5, 1.5, block.users)[:, None]
+            by_rate, by_spent = self.slope_change(uneven * rates, uneven * spent)
+            each += abs(by_rate) * rates + abs(by_spent) * spent
+        unit = (each.sum(0) + self.program.goal.is_minimum) / block.users
+        loudest = lanes.divide(self.point.power, jnp.minimum(block.noise, self.program.upper))
+        unit *= jnp.maximum(1, LEAST_SNR / loudest.max((0, 1)))
+        return jnp.where(unit > 0, unit, 1)
