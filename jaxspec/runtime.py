@@ -1,4 +1,4 @@
-"""JAX's global settings. Nothing changes those but `configure`."""
+"""JAX's global settings. Nothing changes those but `configure`, and `xla_flags`."""
 
 import contextlib
 import importlib

@@ -15,5 +15,9 @@ def compile_small_loops_whole() -> None:
     """
     flags = os.environ.get("XLA_FLAGS", "").strip()
     names_a_file = flags and not flags.startswith("-")
-    if jaxlib.__version__.startswith(("0.10.", "0.11.")) and not (SMALL_LOOPS in flags or names_a_file):
-        os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options={SMALL_LOOPS}=100000000 {flags}".strip()
+    if jaxlib.__version__.startswith(("0.10.", "0.11.")) and not (
+        SMALL_LOOPS in flags or names_a_file
+    ):
+        os.environ["XLA_FLAGS"] = (
+            f"--xla_backend_extra_options={SMALL_LOOPS}=100000000 {flags}".strip()
+        )

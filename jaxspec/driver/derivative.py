@@ -15,7 +15,7 @@ from jaxspec.batching.entry import map_batch
 from jaxspec.driver.dispatch import dispatch, make_job
 from jaxspec.driver.loop import Inputs
 from jaxspec.driver.plan import Numbers, Outline, Request
-from jaxspec.driver.precision import as_floats, precision_of
+from jaxspec.driver.precision import as_floats, from_halves, in_float64
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes
 from jaxspec.kernels.method import SelfDifferentiating
@@ -90,7 +90,9 @@ def _by_blocks(rule: Rule, request: Request, point: Point) -> tuple[Array, ...]:
     problem = point[0]
     job, numbers = make_job(Request(request.last), problem)
     static = rule, job.static[-1].outline
-    job = job._replace(kernel=_apply_rule, static=static, linear=True, cpu_lanes=True, in_parts=None)
+    job = job._replace(
+        kernel=_apply_rule, static=static, linear=True, cpu_lanes=True, in_parts=None
+    )
     return map_batch(job, numbers[-1], point, len(problem.batch_shape))
 
 
@@ -99,6 +101,11 @@ def _apply_rule(
 ) -> tuple[Array, ...]:
     """Apply one of the rules in `implicit`. A channel that is not `good` has zero derivatives."""
     rule, outline = static
+
+    def by_rule_in_float64(numbers: Numbers, *at: Any) -> tuple[Array, ...]:
+        numbers, *arrays = as_floats((numbers, *at[:-1]), np.float64)
+        results = rule(outline.method(numbers), *arrays, jax.tree.map(from_halves, at[-1]))
+        return as_floats(results, np.float32)
 
     # Recomputing a block on the way back keeps it in the cache, and stores nothing.
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -112,9 +119,10 @@ def _apply_rule(
         block, block_change = jax.jvp(harmless, (problem,), (change,))
         info = jax.tree.map(lambda x: jnp.where(good, jnp.moveaxis(x, 0, -1), 0), info)
         at = numbers, block, block_change, to_lanes(power, 2), info
-        with precision_of(outline.settings):
-            own, *at = as_floats(at, jnp.float64) if outline.settings.needs_float64 else at
-            results = as_floats(rule(outline.method(own), *at), power.dtype)
+        if outline.settings.needs_float64 and power.dtype != np.float64:
+            results = in_float64(by_rule_in_float64, *at)
+        else:
+            results = rule(outline.method(numbers), *at[1:])
         results = lanes.choose(good, results, jax.tree.map(jnp.zeros_like, results))
         return tuple(from_lanes(x, x.ndim - 1) for x in results)
 

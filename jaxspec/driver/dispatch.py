@@ -34,7 +34,9 @@ def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ..
         plan, numbers, working_size = make_plan(request, users, tones, problem.noise.dtype)
     sizes = users * users * tones, working_size, users * tones
     has_lanes = not all(entry.outline.alone for entry in plan)
-    return Job(_in_one_program, plan, *sizes, cpu_lanes=has_lanes, in_parts=_stage_by_stage), numbers
+    return Job(
+        _in_one_program, plan, *sizes, cpu_lanes=has_lanes, in_parts=_stage_by_stage
+    ), numbers
 
 
 def job_for(problem: Problem, method: Method, goal: Goal | None) -> tuple[Job, tuple[Numbers, ...]]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxspec.batching import rows
 from jaxspec.driver import stepping
 from jaxspec.driver.plan import Numbers, Outline, Slot
-from jaxspec.driver.precision import as_floats, precision_of
+from jaxspec.driver.precision import as_floats, in_float64
 from jaxspec.driver.stepping import Ending, Progress, Result
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, as_block, on_assignment, to_lanes
@@ -55,13 +55,17 @@ def run_stage(
     outline: Outline, width: int, numbers: Numbers, channels: Channels, live: Count
 ) -> Result:
     """The kernel of one stage: see `Job`."""
-    run = Run(outline, numbers)
-    if outline.alone and on_cpu():
-        width = 1
-    with precision_of(run.method):
+    width = 1 if outline.alone and on_cpu() else width
+
+    def on_chunk(numbers: Numbers, channels: Channels, live: Count) -> Result:
+        run = Run(outline, numbers)
         if run.regroups(width, len(channels.valid)):
             return _in_rounds(run, channels, width, live)
         return rows.map_blocks(run.whole, channels, width, live)
+
+    if outline.settings.needs_float64:
+        return in_float64(on_chunk, numbers, channels, live)
+    return on_chunk(numbers, channels, live)
 
 
 def load(channels: Channels, is_live: Done) -> tuple[Block, Done]:
@@ -85,12 +89,11 @@ class Run:
 
     def __init__(self, outline: Outline, numbers: Numbers) -> None:
         self.outline = outline
-        with precision_of(outline.settings):
-            self.method = outline.method(self.widened(numbers))
+        self.method = outline.method(self.widened(numbers))
         self.cap: Any = outline.cap.read(numbers) if isinstance(outline.cap, Slot) else outline.cap
 
     def widened(self, tree: Any) -> Any:
-        return as_floats(tree, jnp.float64) if self.outline.settings.needs_float64 else tree
+        return as_floats(tree, np.float64) if self.outline.settings.needs_float64 else tree
 
     def regroups(self, width: int, size: int) -> bool:
         return 1 < width < size and not self.method.lockstep and not isinstance(self.cap, int)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxspec.driver.precision import as_floats
+from jaxspec.driver.precision import as_floats, in_halves
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, from_lanes
 from jaxspec.kernels.method import Count, Done, Method, State, TestedOnce, rates_of, value_of
@@ -108,9 +108,11 @@ def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool)
             f"{type(method).__name__}.finish must return the power, [user, tone, lane] = "
             f"{block.noise.shape}"
         )
-    done = method.has_converged(block, state) if isinstance(method, TestedOnce) else done
-    seen, dtype = block, posed.noise.dtype
-    block, power, history = as_floats((block, power, history), dtype)
+    if isinstance(method, TestedOnce):
+        done = method.has_converged(block, state)
+    seen, is_rounded = block, block.noise.dtype != posed.noise.dtype
+    if is_rounded:
+        block, power, history = as_floats((block, power, history), posed.noise.dtype)
     finite = jnp.isfinite(lanes.total(lanes.total(power)))
     power = lanes.stored(block.clip(jnp.where(valid & finite, power, 0)))
     done, steps = method.ending(state, done, steps)
@@ -132,10 +134,13 @@ def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool)
             "objective": objective,
             "status": jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
         }
+    info = method.info(seen, state, power)
+    if is_rounded:  # The derivative needs every digit.
+        info = jax.tree.map(in_halves, info)
     solution = Solution(
         power=from_lanes(power, 2),
         steps=jnp.where(valid, steps, 0),
-        info=jax.tree.map(publish, as_floats(method.info(seen, state, power), dtype)),
+        info=jax.tree.map(publish, info),
         history=jax.tree.map(publish, history),
         **scores,
     )

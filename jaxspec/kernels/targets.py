@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import over_group
-from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.block import Block, PerUser, Power
 from jaxspec.kernels.constraints import misses_target, shared_limits, tolerance
 from jaxspec.kernels.curve import sinr_of_rate
 from jaxspec.kernels.folding import received

@@ -8,8 +8,8 @@ With only budgets and masks, and a goal of the rates alone:
 | `newton` | one step towards that point, with its direction from `conjugate` |
 | `implicit` | how the point moves with the problem, with its linear systems in `bordered` |
 
-`constrained/` does the same for any constraints and any goal. It takes over twice as long, which
-is why both exist.
+`constrained/` does the same for any constraints and any goal. A step there factorises a matrix
+for each tone, which is why both exist.
 
 Arrays are in the layout of a `Block`: `[user, tone, lane]`, with a channel in each lane.
 """

@@ -58,22 +58,17 @@ class _Iterate(NamedTuple):
 def truncated_cg(
     model: Quadratic,
     start: Power,
-    budgets: BudgetRows | None,
+    budgets: BudgetRows,
     accuracy: PerLane,
-    most_iterations: int = MOST_ITERATIONS,
 ) -> Power:
     """Climb from `start` until the model's gradient has shrunk to the share `accuracy`."""
     hessian_times, gradient, diagonal = model
-    # Without budgets these are placeholders, and the compiler drops all that uses them.
-    unused = gradient[:, 0]
-    shares, room, active = budgets or (gradient, unused, jnp.zeros(unused.shape, bool))
+    shares, room, active = budgets
     inverse = lanes.divide(jnp.ones_like(diagonal), diagonal)
     # The least step, as the preconditioner measures it, that spends one more unit of a budget.
     unit_step = lanes.divide(inverse * shares, lanes.total(inverse * shares**2, 1)[:, None])
 
     def project(residual: Power, active: Bool[Array, "K lanes"]) -> Power:
-        if budgets is None:
-            return residual
         multiplier = jnp.where(active, lanes.total(unit_step * residual, 1), 0)
         return residual - shares * multiplier[:, None]
 
@@ -86,13 +81,12 @@ def truncated_cg(
         curvature = -dot(now.direction, product)
         longest = LONGEST_MOVE / fold(jnp.maximum, lanes.largest(abs(now.direction), 1))
         best = jnp.where(curvature > 0, now.norm / curvature, longest)
-        length, active = best, now.active
-        if budgets is not None:  # Stop at the first budget on the way, which then stays spent.
-            spending = lanes.total(shares * now.direction, 1)
-            left = jnp.maximum(room - lanes.total(shares * now.solution, 1), 0)
-            to_budget = jnp.where(~active & (spending > 0), left / spending, jnp.inf)
-            length = jnp.minimum(best, fold(jnp.minimum, to_budget))
-            active |= to_budget <= length
+        # Stop at the first budget on the way, which then stays spent.
+        spending = lanes.total(shares * now.direction, 1)
+        left = jnp.maximum(room - lanes.total(shares * now.solution, 1), 0)
+        to_budget = jnp.where(~now.active & (spending > 0), left / spending, jnp.inf)
+        length = jnp.minimum(best, fold(jnp.minimum, to_budget))
+        active = now.active | (to_budget <= length)
 
         blocked = length < best  # A new active set restarts the conjugate directions.
         residual = project(now.residual + length * product, active)
@@ -107,8 +101,7 @@ def truncated_cg(
         )
         return count + 1, lanes.choose(now.going, new, now)
 
-    if budgets is not None:
-        start += unit_step * jnp.where(active, room - lanes.total(shares * start, 1), 0)[:, None]
+    start += unit_step * jnp.where(active, room - lanes.total(shares * start, 1), 0)[:, None]
     residual = project(gradient + hessian_times(start), active)
     norm = dot(residual, inverse * residual)
     enough = accuracy**2 * norm
@@ -121,7 +114,7 @@ def truncated_cg(
         going=norm > 0,
     )
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < most_iterations) & lanes.some(carry[1].going),
+        lambda carry: (carry[0] < MOST_ITERATIONS) & lanes.some(carry[1].going),
         improve,
         (jnp.int32(0), first),
     )[1].solution

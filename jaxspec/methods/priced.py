@@ -48,8 +48,8 @@ class Priced(Method):
     A step is two such sweeps and a Newton step. The objective never falls, and the run ends at a
     KKT point, which need not be the best one. It starts as `IWFA` does, made feasible.
 
-    It takes any `goal=`. For another than the sum-rate, or under constraints, it climbs by the
-    method of multipliers. It never ends below a start that meets the targets. It refuses
+    It takes any `goal=`. For another than the sum-rate, or under constraints, it is an
+    interior-point method. It never ends below a start that meets the targets. It refuses
     `max_tones` and `orthogonal`: only a search can choose who uses which tone.
 
     Attributes:

@@ -1,35 +1,31 @@
 """Which stages a method runs, for each goal and each set of constraints.
 
-This is the one place that decides it. A *seed* is a first allocation, a *search* is global, and a
-*climb* is a local solver that ends at a KKT point. `auto` runs, from the first row that fits:
+This is the one place that decides it. A *search* is global, and a *local solver* ends at a KKT point.
+Each stage is a program to compile, so there are as few as will do. `auto` runs, from the first row
+that fits:
 
-| Goal | Seed | Search | Climb |
-|---|---|---|---|
-| sum-rate, no constraint | the best of `tone_search.SEEDS` | `ToneSearch` | `Priced` |
-| max-min, one tone | none | none | `ExactMaxMin`, exact |
-| least power, one tone | none | none | `TargetsOnly`, exact |
-| proportional fairness or SINR product, one tone | equal power | none: convex | `InteriorPoint` |
-| any, under FDMA | `dual-b` and `local-b` | `AssignmentSearch` | `InteriorPoint` |
-| any other | the first row's answer, and equal power | `GoalSearch` | `InteriorPoint` |
+| Goal | Search | Local solver |
+|---|---|---|
+| sum-rate, no constraint | `ToneSearch` | `Priced` |
+| max-min, one tone | none | `ExactMaxMin`, exact |
+| least power, one tone | none | `TargetsOnly`, exact |
+| proportional fairness or SINR product, one tone | none: convex | `InteriorPoint` |
+| any, under FDMA | `AssignmentSearch`, from `dual-b` and `local-b` | `InteriorPoint` |
+| any other, on a large problem | `GoalSearch` | `BasinHopping` |
+| any other | `GoalSearch` | `InteriorPoint` |
 
-On one tone the first row runs `OneToneSearch`, for which all seeds but `wmmse` have a closed form.
+FDMA is `orthogonal` with one station or none. There `GoalSearch` follows `AssignmentSearch`, unless
+water-filling is exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and
+`whole-bits` keeps the assignment that `auto` found.
 
-On a large problem, `PriceSearch` comes between that seed and `GoalSearch`. So it does for one
-tone's sum-rate under self-interference, which the seed leaves out.
+In a slot of a schedule, every search gets only a share of the effort, and the first row has no local
+solver.
 
-FDMA is `orthogonal` with one station or none. There `GoalSearch` follows, unless water-filling is
-exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and `whole-bits` keeps
-the assignment that `auto` found.
-
-In a slot of a schedule, `WarmSearch` takes the place of the first row, with no climb, and every
-search gets only a share of the effort.
-
-`priced` is the climb alone: `Priced` for the plain sum-rate, and else `InteriorPoint`. `gradient`
-takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. Any other method
-runs its own steps, after its prerequisites.
+`priced` is the local solver alone: `Priced` for the plain sum-rate, and else `InteriorPoint`.
+`gradient` takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. Any
+other method runs its own steps, after its prerequisites.
 """
 
-import os
 from typing import Any, NamedTuple
 
 from jaxspec import goals, utilities
@@ -41,7 +37,7 @@ from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.auto.tone_search import ToneSearch
 from jaxspec.methods.constrained.assignment_search import AssignmentSearch
 from jaxspec.methods.constrained.basin_hopping import BasinHopping
-from jaxspec.methods.constrained.cooling import needs_price_seed
+from jaxspec.methods.constrained.cooling import is_large
 from jaxspec.methods.constrained.interior_point import NEAR_BARRIER, InteriorPoint
 from jaxspec.methods.constrained.search import GoalSearch
 from jaxspec.methods.dual import DualDecomposition
@@ -53,9 +49,10 @@ from jaxspec.methods.whole_bits.method import LeastPowerBits, WholeBits
 from jaxspec.model.constraints import constraints_of, is_exclusive
 from jaxspec.model.problem import Problem, without_constraints
 
-# The shares of its effort that `auto` spends on a slot of a schedule: in `WarmSearch`, which stops
+# The shares of its effort that `auto` spends on a slot of a schedule: in `ToneSearch`, which stops
 # once it has settled, and in the searches under a constraint, which do not.
 WARM_EFFORT, SLOT_EFFORT = 0.3, 0.15
+# A slot starts from an earlier slot's powers, which need few sweeps.
 WARM_SWEEPS = 2
 
 
@@ -70,8 +67,8 @@ class Stage(NamedTuple):
         whole_bits: whether its rates are whole bits, so that it must pass a target to meet it.
         keeps_assignment: whether only the powers that its seed has on may be on. It is shown
             that as a mask, in place of `max_tones` and `orthogonal`.
-        alone: whether a CPU gives it one channel at a time. On one tone the annealer then branches,
-            and no channel waits for another. `GoalSearch` fills the lanes with its own replicas.
+        alone: whether a CPU gives it one channel at a time. No channel then waits for another, or
+            depends on its batch, and there is less to compile.
     """
 
     method: Method
@@ -153,9 +150,8 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
         seeds = tuple(_as_written(x, free) for x in (DualDecomposition(), LocalSearchB()))
         seed = search._replace(method=AssignmentSearch(goal=goal, effort=effort), seeds=seeds)
         search = seed if _is_water_filling(goal, problem) else search._replace(seeds=(seed,))
-    elif needs_price_seed(problem.users, problem.tones):
-        local = BasinHopping(goal=goal, effort=effort, first_barrier=float(os.environ.get('MU',.1)))
-        if os.environ.get('NOS'): search = None
+    elif is_large(problem.users, problem.tones):
+        local = BasinHopping(goal=goal, effort=effort)
     return Stage(local, constrained, start=search, alone=True)
 
 
@@ -171,12 +167,12 @@ def _is_water_filling(goal: Goal, problem: Problem) -> bool:
     return is_covered and (goal.is_linear or is_ratio or isinstance(goal, LeastPower))
 
 
-def _local(goal: Goal, problem: Problem, start: Stage | None = None, **rule: Any) -> Stage:
+def _local(goal: Goal, problem: Problem, **rule: Any) -> Stage:
     """`rule` is its stopping rule, if not the default."""
     constrained = bool(constraints_of(problem))
     if goal.is_linear and not constrained:
-        return Stage(Priced(**rule), start=start)
-    return Stage(InteriorPoint(goal=goal, **rule), constrained, start=start, alone=True)
+        return Stage(Priced(**rule))
+    return Stage(InteriorPoint(goal=goal, **rule), constrained, alone=True)
 
 
 def _gradient(method: Gradient, goal: Goal, problem: Problem) -> Stage:

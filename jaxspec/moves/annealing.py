@@ -121,7 +121,11 @@ def anneal(
 
 
 def anneal_and_polish(
-    block: Block, power: Power, price: PerUser, schedule: Schedule, sweeps: int | Array = POLISHING_SWEEPS
+    block: Block,
+    power: Power,
+    price: PerUser,
+    schedule: Schedule,
+    sweeps: int | Array = POLISHING_SWEEPS,
 ) -> Power:
     """`anneal`, and then priced water-filling, which takes out the noise that it leaves."""
     power = anneal(block, power, price, schedule)

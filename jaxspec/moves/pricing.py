@@ -19,7 +19,6 @@ from jaxspec.kernels.curve import best_power, loss_by_interference
 from jaxspec.kernels.folding import fold
 from jaxspec.kernels.limits import tone_caps, usable_noise
 from jaxspec.moves.budget_price import Spending, budget_price
-from jaxspec.moves.capping import useful_power
 
 Tones = Float[Array, "N lanes"]
 
@@ -38,7 +37,9 @@ def priced_sweeps(
     With `keep_budgets`, `price` is only a first guess. Without, it is held, so that each tone
     climbs its own Lagrangian and the budgets may be overspent.
     """
-    if keep_budgets and block.tones == 1:  # The cap on the tone is the budget, so no price is needed.
+    if (
+        keep_budgets and block.tones == 1
+    ):  # The cap on the tone is the budget, so no price is needed.
         keep_budgets, price = False, jnp.zeros_like(price)
     return jax.lax.fori_loop(
         0,
@@ -51,9 +52,6 @@ def priced_sweeps(
 def _sweep(
     block: Block, weights: PerUser, power: Power, price: PerUser, keep_budgets: bool
 ) -> tuple[Power, PerUser]:
-    import os
-    max_sinr = None if os.environ.get('NC') else block.constraints.max_sinr
-
     # The interference is that of the users already updated plus those still to come. Two sums cost
     # no more than one, and never subtract a large power from a small remainder.
     def add_later(interference: Power, user: tuple[Power, Tones]) -> tuple[Power, Power]:
@@ -66,7 +64,6 @@ def _sweep(
         interference_price = fold(
             jnp.add, crosstalk * loss_by_interference(power, interference, weights[:, None])
         )
-        cap = useful_power(cap, None if max_sinr is None else max_sinr[k], interference[k])
         if keep_budgets:
             response, price = _spend_budget(
                 interference[k], interference_price, cap, weight, budget, price

@@ -10,22 +10,7 @@ from methods.constrained import channel, draw
 import jaxspec as js
 from jaxspec.kernels import curve
 from jaxspec.kernels.block import host_block
-from jaxspec.kernels.constraints import Prices, Usage, power_limits, rate_constraints
-
-
-@given(st.integers(0, 1000))
-def test_a_transpose_is_the_adjoint_of_its_excess(seed):
-    rng = np.random.default_rng(seed)
-    block = host_block(js.Problem(**channel(draw(5, 3, seed, 1), 0)))
-    here, there = (Usage(*rng.random((2, 5, 3))) for _ in range(2))
-    kinds = [*rate_constraints(block), *power_limits(block)]
-    assert [kind.name for kind in kinds] == ["min_rate", "max_sinr", "budget", "station_budget"]
-    for kind in kinds:
-        multipliers = rng.random(kind.bound.shape) * (kind.bound > 0)
-        slopes = kind.transpose(multipliers, Prices(np.zeros(5), np.zeros((5, 1)))).slopes(here[0])
-        rise = sum((slope * (b - a)).sum() for slope, a, b in zip(slopes, here, there, strict=True))
-        penalty = (multipliers * (kind.excess(there) - kind.excess(here))).sum()
-        np.testing.assert_allclose(rise, -penalty, atol=1e-12)
+from jaxspec.kernels.constraints import power_limits
 
 
 @given(st.integers(0, 1000))

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxspec as js
-from jaxspec.methods.auto.tone_search import OneToneSearch, ToneSearch
+from jaxspec.methods.auto.tone_search import ToneSearch
 
 SEEDS = ("iwfa", "dual-b", "local-a", "local-b", "wmmse")
 
@@ -22,9 +22,9 @@ def rayleigh(count, links, seed=0):
 def test_a_crowded_network_gets_more_rounds_than_a_sparse_one():
     gains = rayleigh(64, 8)
     gains[:32] *= np.eye(8) + 1e-4
-    steps = js.solve(js.Problem.from_gains(gains, 0.01, 1.0), OneToneSearch(1.0)).steps
+    steps = js.solve(js.Problem.from_gains(gains, 0.01, 1.0), ToneSearch(1.0)).steps
     assert 4 * steps[:32].max() < steps[32:].min()
-    assert steps.max() < OneToneSearch(1.0).steps_allowed(8, 1) / 2
+    assert steps.max() < ToneSearch(1.0).steps_allowed(8, 1) / 2
 
 
 def test_on_several_tones_a_channel_goes_on_only_while_it_gains():
@@ -58,7 +58,7 @@ def test_on_one_tone_the_closed_forms_are_as_good_as_the_seeds(seed):
 def test_a_channel_stops_alike_one_at_a_time_and_side_by_side():
     """`auto` gives a CPU one channel at a time. On its own the search runs as it does on a GPU."""
     problem = js.Problem.from_gains(rayleigh(64, 8), 0.01, 1.0)
-    whole, alone = (js.solve(x, OneToneSearch(1.0)) for x in (problem, problem[5:8]))
+    whole, alone = (js.solve(x, ToneSearch(1.0)) for x in (problem, problem[5:8]))
     np.testing.assert_array_equal(alone.steps, whole.steps[5:8])
     climbed = js.solve(problem, "priced", start=whole.power)
     np.testing.assert_allclose(js.solve(problem).power, climbed.power, atol=1e-8)

@@ -8,7 +8,7 @@ These are Newton's equations in `system`, with the change that the problem's own
 right-hand side. No active set has to be chosen: a binding row is stiff, and one with room is not.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,21 @@ from jaxspec.kkt.constrained.system import KKTSystem, Step, stiffness_of
 
 # One solve, and then iterative refinement, which removes the error of `system.LEAST_SLACK`.
 ROUNDS = 3
+ONLY_FIRST_DERIVATIVES = (
+    "solve has only first derivatives under constraints, and for this goal and method; take "
+    "finite differences of the gradient, or for a utility use the method 'gradient'"
+)
 
 
-def power_change(block: Block, change: Block, goal: Goal, power: Power, multipliers: Rows) -> Power:
+class KKTPoint(NamedTuple):
+    power: Power
+    multipliers: Rows
+
+
+def power_change(block: Block, change: Block, goal: Goal, at: KKTPoint) -> Power:
     """It is linear in `change`, so JAX can transpose it."""
-    program, power = Program(block, goal), _only_once(power)
+    block, (power, multipliers) = _only_once(block), at
+    program = Program(block, goal)
     level = program.least_level(block.rates(power))
     model = Linearisation(program, Point.at(block, power, level))
     multipliers, room = jnp.where(model.rows_in_use(), multipliers, 0), jnp.maximum(model.slacks, 0)
@@ -62,14 +72,11 @@ def _forced_change(program: Program, change: Block, point: Point, multipliers: R
 
 
 @jax.custom_jvp
-def _only_once(power: Power) -> Power:
-    """The identity, which raises if it is differentiated: the multipliers carry no change."""
-    return power
+def _only_once(block: Block) -> Block:
+    """The identity, which raises if it is differentiated: the KKT point carries no change."""
+    return block
 
 
 @_only_once.defjvp
 def _refuse_second_derivative(*_: Any) -> Any:
-    raise NotImplementedError(
-        "solve has only first derivatives under constraints, and for this goal and method; take "
-        "finite differences of the gradient, or for a utility use the method 'gradient'"
-    )
+    raise NotImplementedError(ONLY_FIRST_DERIVATIVES)

@@ -27,6 +27,7 @@ from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
 from jaxspec.kkt.constrained.program import CEILING, FLOOR, LEVEL, TARGET, Point, Program, Rows
 from jaxspec.kkt.constrained.system import KKTSystem, stiffness_of
 
+
 # A barrier problem is solved once every error is within this many times its barrier.
 ROUGHLY = 10
 # The next barrier is a tenth of the last, or the last to this power if that is less.
@@ -102,7 +103,9 @@ def interior_step(program: Program, now: Iterate, tol: PerLane) -> tuple[Iterate
     error = jnp.maximum(
         problem.off_centre(multipliers, slacks),
         jnp.maximum(
-            (abs(gradient.power) / (allowed * unit / program.block.tones + ROUNDING * gross)).max((0, 1)),
+            (abs(gradient.power) / (allowed * unit / program.block.tones + ROUNDING * gross)).max(
+                (0, 1)
+            ),
             abs(gradient.level) / (allowed + ROUNDING),
         ),
     )

@@ -136,7 +136,11 @@ def _blocks(
 ) -> ToneMatrices:
     """B. Along a step that changes a rate by a and ln(interference) by b, the rate's second
     derivative is -a (a + 2 b)."""
-    weights, stiff, scale = model.rate_weights(multipliers), model.program.split(stiffness), model.scale
+    weights, stiff, scale = (
+        model.rate_weights(multipliers),
+        model.program.split(stiffness),
+        model.scale,
+    )
     eye, on_rates, one_tone = lanes.identity(jacobian), stiff.get(CAP, 0), scale.shape[1] == 1
     diagonal = (stiff[FLOOR] + stiff[CEILING]) * scale**2 + (0 if damping is None else damping)
     blocks = eye * jnp.where(scale > 0, diagonal, 1)

@@ -11,16 +11,12 @@ from jaxspec.moves.rounds import require_effort
 class Auto(Composite):
     """The best allocation that we know how to find. It is deterministic.
 
-    For the sum-rate it takes the best of `iwfa`, `dual-b`, `local-a`, `local-b` and `wmmse`,
-    anneals each tone from there, and climbs to a local maximum with `Priced`. It never ends below
-    any of the five. Status and steps are those of the last climb.
+    For the sum-rate it anneals each tone, and goes on to a local maximum with `Priced`. Status and
+    steps are those of that local solver. It never ends below a `start`.
 
-    It takes any `goal=` and any constraint. A second search then anneals the goal itself, and
-    never ends below that allocation. On one tone, max-min, least power, proportional fairness and
-    the SINR product need no search.
-
-    Under `max_tones` or `orthogonal` that second search always runs, and chooses who uses which
-    tone. The five methods ignore those rules, so it may end below them.
+    It takes any `goal=` and any constraint, and then anneals the goal itself. On one tone, max-min,
+    least power, proportional fairness and the SINR product need no search. Under `max_tones` or
+    `orthogonal` the search always runs, and chooses who uses which tone.
 
     Attributes:
         effort: the length of the search, as a multiple of the default. It scales both the most

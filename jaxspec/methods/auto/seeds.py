@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerUser, Power
@@ -16,7 +16,7 @@ def dealt_tones(block: Block) -> Power:
     tones that is the paper's Algorithm 2, and on one tone it is the best link alone.
     """
 
-    def deal(held: PerUser, tone: tuple[PerUser, PerUser]) -> tuple[PerUser, Array]:
+    def deal(held: PerUser, tone: list[PerUser]) -> tuple[PerUser, Array]:
         noise, cap = tone
         counts = jnp.stack([held, held + 1])
         rates = counts * jnp.log1p(jnp.minimum(block.budget / jnp.maximum(counts, 1), cap) / noise)
@@ -25,17 +25,17 @@ def dealt_tones(block: Block) -> Power:
 
     noise, cap = usable_noise(block).swapaxes(0, 1), tone_caps(block).swapaxes(0, 1)
     order = jnp.zeros((1, 1, 1), jnp.int32)
-    if block.tones > 1:
+    if block.tones > 1:  # First the tones on which it matters most who gets them.
         alone = jnp.log1p(cap / noise)
-        order = jnp.argsort(alone.mean(1) - alone.max(1) , 0)[:, None]
-    tones = [jnp.take_along_axis(x, order, 0) for x in (noise, cap)]
-    held, wins = jax.lax.scan(deal, jnp.zeros_like(block.budget), tones)
+        order = jnp.argsort(alone.mean(1) - alone.max(1), 0)[:, None]
+    in_order = [jnp.take_along_axis(x, order, 0) for x in (noise, cap)]
+    held, wins = jax.lax.scan(deal, jnp.zeros_like(block.budget), in_order)
     wins = jnp.take_along_axis(wins, jnp.argsort(order, 0), 0)
     share = jnp.where(wins, block.budget / jnp.maximum(held, 1), 0).swapaxes(0, 1)
     return jnp.minimum(share, tone_caps(block))
 
 
-def backed_off(block: Block, power: Power) -> Float[Array, "K N lanes"]:
+def backed_off(block: Block, power: Power) -> Power:
     """For near and far links, as in DSL: on each tone, none has a higher SNR than the typical one.
 
     From `power` itself, a sweep silences the far links before the near ones have made room.

@@ -127,7 +127,9 @@ def _try_proposal(
     accepted = (count == 0) | (found.value > state.incumbent.value - allowed_loss)
     kept, price = lanes.choose(accepted, (power, price), (state.power, state.price))
     incumbent = keep_if_better(state.incumbent, found)
-    return state._replace(incumbent=incumbent, power=kept, price=price), jnp.where(is_seed, power, kept)
+    return state._replace(incumbent=incumbent, power=kept, price=price), jnp.where(
+        is_seed, power, kept
+    )
 
 
 def _propose(block: Block, state: SearchState, trial: Power, count: Count) -> SearchState:
@@ -142,7 +144,9 @@ def _propose(block: Block, state: SearchState, trial: Power, count: Count) -> Se
     gain = jnp.where(better, tried, remembered) - current
     copied = jnp.where(_to_copy(gain, unit, count), tone_bests, state.power)
     waiting = jnp.roll(state.proposal, -1, 0)
-    return state._replace(tone_bests=tone_bests, proposal=jnp.where(count + 1 < SEEDS, waiting, copied))
+    return state._replace(
+        tone_bests=tone_bests, proposal=jnp.where(count + 1 < SEEDS, waiting, copied)
+    )
 
 
 def _to_copy(gain: PerTone, unit: PerLane, count: Count) -> Bool[Array, "N lanes"]:

@@ -3,8 +3,8 @@
 | Module | Gives |
 |---|---|
 | `search` | the global search: what it anneals is in `annealed`, and for how long in `cooling` |
-| `price_search` | its seed on a large problem |
 | `assignment_search` | the search under FDMA, over the tones' owners |
-| `climb` | the local solver that ends it |
+| `interior_point` | the local solver that ends it |
+| `basin_hopping` | that solver with a search of its own, for a large problem |
 | `incumbent` | how they all rank allocations |
 """

@@ -1,8 +1,8 @@
 """The local solver for a large problem, on which `search` is too short to find the best basin.
 
 With the multipliers held, the Lagrangian is a weighted sum-rate less priced power. That falls apart
-into one small problem a tone, and all of them can be annealed at once, far more cheaply than the
-goal itself. So the interior-point method is stopped at a rough solution, and *hops*:
+into one small problem a tone, and all of those can be annealed at once, far more cheaply than the
+goal itself. So the interior-point method pauses at a rough solution, and *hops*:
 
 1. It anneals every tone at that solution's weights and prices, and takes the tones that gain.
 2. Weights and prices alone do not keep the constraints, so it solves roughly again from there.
@@ -17,100 +17,127 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerUser, Power, with_shared_tones
+from jaxspec.kernels.block import Block, Power, with_shared_tones
 from jaxspec.kernels.limits import most_power
-from jaxspec.kernels.method import Count, Done, Start, Steps
+from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start, Steps
+from jaxspec.kkt.constrained.derivative import KKTPoint
 from jaxspec.kkt.constrained.program import CAP, Point, Program
 from jaxspec.kkt.constrained.step import Iterate
-from jaxspec.methods.constrained.incumbent import Incumbent, is_as_good
-from jaxspec.methods.constrained.interior_point import InteriorPoint, Solving
+from jaxspec.methods.constrained.incumbent import is_as_good
+from jaxspec.methods.constrained.interior_point import InteriorPoint, Solving, restarted
 from jaxspec.moves import rounds
-from jaxspec.moves.capping import trim
-from jaxspec.moves.annealing import anneal_and_polish, tone_values
+from jaxspec.moves.annealing import POLISHING_SWEEPS, anneal_and_polish, tone_values
 
-from jaxspec.moves.starts import first_power
-import os
-E=lambda n,d: type(d)(os.environ.get(n,d))
-# A solution is rough once its barrier falls below the second. A hop starts from the first.
-HOP_BARRIER, ROUGH_BARRIER = E('HB',1e-2), E('RB',1e-4)
-# No hop begins after this many steps, at an effort of 1, or after this many in a row have failed.
-HOPPING_STEPS, PATIENCE = E('HS',100), E('PAT',3)
-# Of annealing in a hop, as a share of the most rounds in the search for the sum-rate.
-SHARE_OF_ROUNDS, MOST_ROUNDS = E('SR',1.), E('MR',150)
-# A hop is made only if it gains this share of the weighted sum-rate.
-LEAST_GAIN = E('LG',1e-4)
+PerTone = Float[Array, "N lanes"]
+
+# A hop starts from the first barrier, and a solution is rough once it is below the second.
+HOP_BARRIER, ROUGH_BARRIER = 1e-2, 1e-4
+# A smaller relative gain may be no more than what that barrier costs.
+LEAST_GAIN = 3 * ROUGH_BARRIER
+# No hop begins after this many steps, which leaves enough to converge in.
+HOPPING_STEPS = 100
+# Nor after this many failures in a row. All the tones at once can overshoot, so each failure makes
+# the next hop take only those that gain the most.
+PATIENCE = 3
+# The most rounds of annealing in a hop, at an effort of 1.
+MOST_ROUNDS = 150
 
 
 class _Hopping(NamedTuple):
-    solving: Solving
-    best: Solving  # at the best rough solution
-    failures: Steps  # in a row, or -1 before the first hop
+    now: Solving
+    best: Solving  # as it was at the best rough solution
+    failures: Steps  # in a row, or -1 before the first rough solution
     is_over: Done
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class BasinHopping(InteriorPoint):
-    """The method above. `effort` multiplies the annealing, and the steps that hops may take."""
+class BasinHopping(GoalMethod, SelfDifferentiating):
+    """A step is one of `InteriorPoint`'s. `effort` multiplies the annealing."""
 
+    goal: Goal
     effort: float
 
-    traced_settings = (*InteriorPoint.traced_settings, "effort")
+    needs_float64 = True
+    traced_settings = ("goal", "effort")
 
-    def start(self, block: Block, given: Start) -> Solving:
-        first = super().start(block, given)
-        if block.tones == 1 and block.constraints.min_rate is not None:
-            power = jnp.where(first.incumbent.shortfall == 0, first_power(block, Start()), first.incumbent.power)
-            first = self.restarted(block, first, power, self.first_barrier)
+    @property
+    def local(self) -> InteriorPoint:
+        return InteriorPoint(goal=self.goal)
+
+    def start(self, block: Block, given: Start) -> _Hopping:
+        first = self.local.start(block, given)
         failures = jnp.full(first.restarts.shape, -1, jnp.int32)
-        return first._replace(extra=(first, failures, ~first.restarts))
+        return _Hopping(first, first, failures, is_over=failures > 0)
 
-    def step(self, block: Block, state: Solving, count: Count) -> tuple[Solving, Done]:
-        (kept, failures, is_over) = state.extra
-        now, done = super().step(block, state._replace(extra=None), count)
-        is_rough = ~is_over & (now.iterate.barrier < ROUGH_BARRIER)
+    def step(self, block: Block, state: _Hopping, count: Count) -> tuple[_Hopping, Done]:
+        now, done = self.local.step(block, state.now, count)
+        state, is_rough = (
+            state._replace(now=now),
+            ~state.is_over & (now.iterate.barrier < ROUGH_BARRIER),
+        )
 
-        def hop() -> Solving:
-            gained = (failures < 0) | ~is_as_good(kept.incumbent, now.incumbent)
-            best = lanes.choose(gained, now, kept._replace(incumbent=now.incumbent))
-            old, new = kept.incumbent, now.incumbent
-            clearly = (failures < 0) | (new.shortfall < old.shortfall * (1 - 1e-3)) | (new.value > old.value + E('CG',2e-4) * abs(old.value))
-            failed = jnp.where(clearly, 0, failures + 1)
-            power, pays = _proposal(Program(with_shared_tones(block), self.goal), best.iterate, self.effort, count, failed)
-            ends = ~pays | (failed >= PATIENCE) | (count >= HOPPING_STEPS * jnp.minimum(self.effort, 1))
-            hopped = self.restarted(block, best, block.clip(power), HOP_BARRIER)
-            new = lanes.choose(ends, best, hopped)._replace(extra=(best, failed, ends))
-            return lanes.choose(is_rough, new, unchanged)
+        def hopped() -> _Hopping:
+            return lanes.choose(is_rough, self._hop(block, state, count), state)
 
-        unchanged = now._replace(extra=state.extra)
-        return lax.cond(lanes.some(is_rough), hop, lambda: unchanged), done & is_over
+        return lax.cond(lanes.some(is_rough), hopped, lambda: state), done
+
+    def _hop(self, block: Block, state: _Hopping, count: Count) -> _Hopping:
+        now, best, failures, _ = state
+        old, new = best.incumbent, now.incumbent
+        clearly_better = old._replace(
+            value=old.value + LEAST_GAIN * abs(old.value),
+            shortfall=old.shortfall * (1 - LEAST_GAIN),
+        )
+        best = lanes.choose((failures < 0) | ~is_as_good(old, new), now, best)
+        failures = jnp.where((failures < 0) | is_as_good(new, clearly_better), 0, failures + 1)
+
+        program = Program(with_shared_tones(block), self.goal)  # `clip` restores an assignment.
+        annealed, gain = _anneal_lagrangian(program, best.iterate, self.effort, count)
+        is_taken = gain >= failures / PATIENCE * lanes.largest(gain)
+        power = block.clip(jnp.where(is_taken, annealed, best.iterate.power))
+        pays = lanes.total(gain) > LEAST_GAIN
+        is_over = ~pays | (failures >= PATIENCE) | (count >= HOPPING_STEPS)
+        now = lanes.choose(is_over, best, restarted(block, best, power, HOP_BARRIER))
+        return _Hopping(now, best, failures, is_over)
+
+    def finish(self, block: Block, state: _Hopping) -> Power:
+        return self.local.finish(block, state.now)
+
+    def info(self, block: Block, state: _Hopping, power: Power) -> KKTPoint:
+        return self.local.info(block, state.now, power)
+
+    def observe(self, block: Block, state: _Hopping) -> dict[str, Array]:
+        return self.local.observe(block, state.now)
+
+    def power_change(self, block: Block, change: Block, power: Power, info: KKTPoint) -> Power:
+        return self.local.power_change(block, change, power, info)
 
 
-def _proposal(program: Program, now: Iterate, effort: float, count: Count, failed) -> tuple[Power, Done]:
-    """Step 1, and whether it gains enough."""
+def _anneal_lagrangian(
+    program: Program, now: Iterate, effort: float, count: Count
+) -> tuple[Power, PerTone]:
+    """Each tone's best powers, and their gain as a share of the whole weighted sum-rate."""
     block = program.block
     # The annealing keeps the caps itself, so they need no multipliers.
     multipliers = now.multipliers * program.join({CAP: 0.0}, 1.0)
     slopes = program.slopes(Point.at(block, now.power, now.level), multipliers)
     price = jnp.maximum(lanes.smallest(-slopes.power, 1), 0)
     weights = jnp.maximum(slopes.tone_rates[:, 0], 0)
-    priced = block._replace(weights=weights, budget=lanes.largest(most_power(block), 1))
+    block = block._replace(weights=weights, budget=lanes.largest(most_power(block), 1))
 
-    def values(power: Power) -> Float[Array, "N lanes"]:
-        return tone_values(priced, power, -slopes.power)
-
-    def one_round(number: Count, best: tuple[Power, Array]) -> tuple[Power, Array]:
-        schedule = rounds.plan_round(priced, best[0], None, count * MOST_ROUNDS + number)
-        trial = anneal_and_polish(priced, best[0], price, schedule._replace(sweeps=schedule.sweeps*(number>0)),E('PO',3))
-        trial = trim(block,trial) if E('TR',0) else trial
-        value = values(trial)
+    def one_round(number: Count, best: tuple[Power, PerTone]) -> tuple[Power, PerTone]:
+        schedule = rounds.plan_round(block, best[0], None, count * MOST_ROUNDS + number)
+        # The polish knows no caps, and so can spoil a trial. Under them, every other one has none.
+        sweeps = POLISHING_SWEEPS * (1 if block.constraints.max_sinr is None else number % 2)
+        trial = anneal_and_polish(block, best[0], price, schedule, sweeps)
+        value = tone_values(block, trial, -slopes.power)
         return lanes.choose(value > best[1], (trial, value), best)
 
-    most = min(SHARE_OF_ROUNDS * rounds.count_rounds(1, block.users, block.tones), MOST_ROUNDS)
-    first = values(now.power)
-    power, last = lax.fori_loop(
-        jnp.int32(0), 1+jnp.ceil(effort * most).astype(jnp.int32), one_round, (now.power, first)
+    most = effort * min(rounds.count_rounds(1, block.users, block.tones), MOST_ROUNDS)
+    before = tone_values(block, now.power, -slopes.power)
+    power, after = lax.fori_loop(
+        jnp.int32(0), jnp.ceil(most).astype(jnp.int32), one_round, (now.power, before)
     )
-    gain = lanes.total(last - first)
-    power = jnp.where(last - first >= E('TH',.3) * failed * lanes.largest(last - first), power, now.power)
-    return power, gain > (LEAST_GAIN+3*ROUGH_BARRIER*E('BI',1.)) * priced.weighted_sum_rate(now.power)
+    return power, (after - before) / block.weighted_sum_rate(now.power)

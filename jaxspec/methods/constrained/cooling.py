@@ -17,9 +17,9 @@ from jaxspec.kernels.method import Count
 SWEEPS_PER_USER, MOST_SWEEPS, LEAST_SWEEPS = 40, 1200, 4
 # About six seconds of one core.
 WORK = 4e7
-# No seed is good at choosing whom to fail, so a run for the least shortfall gets at least this.
+# Prices are no good at choosing whom to fail, so a run for the least shortfall gets at least this.
 SHORTFALL_WORK = 1.2e7
-# Beyond `MANY_TONES` the seed from prices does most of the work. On one tone it leaves about 0.1%.
+# Beyond `MANY_TONES` `basin_hopping` does most of the work. On one tone it leaves about 0.1%.
 WORK_ON_MANY_TONES, WORK_ON_ONE_TONE = 4e6, 3e4
 # Under linear limits it leaves up to 4% there: which links may send is a packing problem.
 WORK_UNDER_LIMITS = 2.5e5
@@ -28,8 +28,7 @@ MOST_ROUNDS = 150
 HOT, COLD = 0.6, 0.003
 # The temperature at which a run starts that must keep its targets met.
 WARM = 0.1
-# With fewer sweeps a run cannot recover from `HOT`. It starts cooler in proportion, from the seed
-# of `price_search`.
+# With fewer sweeps a run cannot recover from `HOT`. It starts cooler in proportion.
 ENOUGH_SWEEPS = 150
 # Beyond this many tones, prices are nearly exact if the tones differ, and beat the annealing.
 MANY_TONES = 64
@@ -59,7 +58,7 @@ def plan(
     sweeps = jnp.ceil(effort * jnp.where(for_shortfall, most, usual).astype(dtype))
     rounds = jnp.minimum(sweeps, MOST_ROUNDS)
     hot = jnp.where(is_warm, WARM, HOT).astype(dtype)
-    if needs_price_seed(users, tones):
+    if is_large(users, tones):
         hot = jnp.maximum(hot * jnp.minimum(sweeps / ENOUGH_SWEEPS, 1), COLD)
     return Plan(
         rounds=rounds.astype(jnp.int32),
@@ -74,7 +73,8 @@ def tone_scale(block: Block) -> float:
     return min(1, max(block.users, FEW_TONES) / block.tones)
 
 
-def needs_price_seed(users: int, tones: int) -> bool:
+def is_large(users: int, tones: int) -> bool:
+    """Whether the search leaves enough undone for `basin_hopping` to pay."""
     return tones > MANY_TONES or _work(tones) < ENOUGH_SWEEPS * users**2 * tones
 
 

@@ -10,7 +10,7 @@ the best of its start and of the iterates that keep every limit. It restarts fro
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -22,8 +22,8 @@ from jaxspec.kernels.assignment import Assigned, strongest, vacant
 from jaxspec.kernels.block import Block, PerLane, Power, on_assignment
 from jaxspec.kernels.limits import upper_bounds
 from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start
-from jaxspec.kkt.constrained.derivative import power_change
-from jaxspec.kkt.constrained.program import AUGMENTATION, Point, Program, Rows
+from jaxspec.kkt.constrained.derivative import KKTPoint, power_change
+from jaxspec.kkt.constrained.program import AUGMENTATION, Program
 from jaxspec.kkt.constrained.step import (
     FIRST_PENALTY,
     LAST_PENALTY,
@@ -50,18 +50,19 @@ CAUTION = 100
 
 
 class Solving(NamedTuple):
+    """The state of `InteriorPoint`."""
+
     incumbent: Incumbent
     iterate: Iterate
-    assigned: Assigned | None
+    assigned: Assigned | None  # under `max_tones` or `orthogonal`, the powers that may be on
     first_barrier: PerLane
     restarts: Done  # at the next step
     residual: PerLane
-    extra: Any = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InteriorPoint(GoalMethod, SelfDifferentiating):
-    """Its `info` is the multipliers of the rows of a `Program`, which the derivative needs."""
+    """Its `info` is what the derivative needs."""
 
     goal: Goal
     first_barrier: float = FAR_BARRIER
@@ -76,30 +77,24 @@ class InteriorPoint(GoalMethod, SelfDifferentiating):
         power = given.earlier[0].power if given.earlier else first_power(block, given)
         best = assess(block, self.goal, trim(block, block.clip(power)))
         for least in least_powers(block):
-            best = lanes.choose(best.shortfall > 0, better_of(assess(block, self.goal, least), best), best)
+            best = lanes.choose(
+                best.shortfall > 0, better_of(assess(block, self.goal, least), best), best
+            )
         one = jnp.ones_like(best.value)
         blank = Iterate(best.power, one, Program(block, self.goal).join({}) * one, one, one, one)
         first = Solving(best, blank, None, self.first_barrier * one, one > 0, one)
-        return self.restarted(block, first, best.power, self.first_barrier)
-
-    def restarted(self, block: Block, state: Solving, power: Power, barrier: PerLane | float) -> Solving:
-        """The next step begins afresh from `power`. It does that itself, so that it compiles once."""
-        assigned = None
-        if block.constraints.is_exclusive:
-            assigned = _with_vacancies(block, power, upper_bounds(block) / block.noise)
-        iterate = state.iterate._replace(power=power, barrier=barrier * jnp.ones_like(state.residual))
-        return state._replace(iterate=iterate, assigned=assigned, restarts=jnp.ones_like(state.restarts))
+        return restarted(block, first, best.power, self.first_barrier)
 
     def step(self, block: Block, state: Solving, count: Count) -> tuple[Solving, Done]:
-        best, now, assigned, first_barrier, restarts, *_ = state
+        best, now, assigned, first_barrier, restarts, _ = state
         program = Program(block if assigned is None else on_assignment(block, assigned), self.goal)
 
-        def restarted() -> Iterate:
+        def afresh() -> Iterate:
             first = first_iterate(program, now.power, now.barrier)
             penalty = jnp.minimum(FIRST_PENALTY * self.first_barrier / first_barrier, LAST_PENALTY)
             return lanes.choose(restarts, first._replace(penalty=penalty), now)
 
-        now = lax.cond(lanes.some(restarts), restarted, lambda: now)
+        now = lax.cond(lanes.some(restarts), afresh, lambda: now)
         now, progress = interior_step(program, now, self.tol)
         here = judge(block, self.goal, progress.point.power, progress.point.usage.rates)
         is_worse = progress.converged & ~is_as_good(self._favoured(here, progress), best)
@@ -108,8 +103,8 @@ class InteriorPoint(GoalMethod, SelfDifferentiating):
 
         restarts = is_worse
         if assigned is not None:
-            gains = _gains_if_on(Program(block, self.goal), progress.point, now.multipliers)
-            wider = _with_vacancies(block, best.power, gains)
+            gradient = program.power_gradient(progress.point, now.multipliers)
+            wider = _with_vacancies(block, best.power, upper_bounds(block) * gradient)
             restarts |= is_end & (wider & ~assigned).any((0, 1))
             assigned = jnp.where(restarts & ~is_worse, wider, assigned)
         first_barrier = jnp.where(is_worse, first_barrier / CAUTION, first_barrier)
@@ -121,14 +116,14 @@ class InteriorPoint(GoalMethod, SelfDifferentiating):
     def finish(self, block: Block, state: Solving) -> Power:
         return state.incumbent.power
 
-    def info(self, block: Block, state: Solving, power: Power) -> Rows:
-        return state.iterate.multipliers
+    def info(self, block: Block, state: Solving, power: Power) -> KKTPoint:
+        return KKTPoint(state.incumbent.power, state.iterate.multipliers)
 
     def observe(self, block: Block, state: Solving) -> dict[str, Array]:
         return {"kkt_residual": state.residual}
 
-    def power_change(self, block: Block, change: Block, power: Power, info: Rows) -> Power:
-        return power_change(block, change, self.goal, power, info)
+    def power_change(self, block: Block, change: Block, power: Power, info: KKTPoint) -> Power:
+        return power_change(block, change, self.goal, info)
 
     def _favoured(self, end: Incumbent, progress: Progress) -> Incumbent:
         """`end` with the benefit of the doubt: an incumbent beside it may be a hair better."""
@@ -138,8 +133,13 @@ class InteriorPoint(GoalMethod, SelfDifferentiating):
         return end._replace(value=end.value + margin, shortfall=end.shortfall * (1 - 1e-5))
 
 
-def _gains_if_on(program: Program, point: Point, multipliers: Rows) -> Power:
-    return program.upper * program.power_gradient(point, multipliers)
+def restarted(block: Block, state: Solving, power: Power, barrier: PerLane | float) -> Solving:
+    """Have the next step begin afresh from `power`. Only that step holds the code for it."""
+    assigned, one = None, jnp.ones_like(state.residual)
+    if block.constraints.is_exclusive:
+        assigned = _with_vacancies(block, power, upper_bounds(block) / block.noise)
+    iterate = state.iterate._replace(power=power, barrier=barrier * one)
+    return state._replace(iterate=iterate, assigned=assigned, restarts=one > 0)
 
 
 def _with_vacancies(block: Block, power: Power, score: Power) -> Assigned:

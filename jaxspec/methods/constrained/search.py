@@ -26,7 +26,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.goals.goal import Goal
-from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.limits import most_power, upper_bounds
 from jaxspec.kernels.method import Count, GoalMethod, Start
