@@ -43,11 +43,11 @@ def power_change(block: Block, change: Block, goal: Goal, at: KKTPoint) -> Power
     system = KKTSystem(model, multipliers, stiffness_of(model, multipliers, room))
 
     def conditions(block: Block, power: Power, level: PerLane, y: Rows) -> tuple[Gradient, Rows]:
-        moved = Linearisation(Program(block, goal), Point.at(block, power, level), model.scale)
+        moved = Linearisation(Program(block, goal), Point.at(block, power, level))
         return moved.gradient(y), moved.slacks + lanes.divide(room, multipliers) * y
 
     linear = jax.linearize(conditions, block, power, level, multipliers)[1]
-    forced = _forced_change(program, change, model.point, multipliers)
+    forced = _forced_change(block, change, power, model.gradient(multipliers).power)
 
     def refine(now: Step, _: None) -> tuple[Step, None]:
         moved = forced + model.scale * now.power
@@ -58,7 +58,7 @@ def power_change(block: Block, change: Block, goal: Goal, at: KKTPoint) -> Power
     return forced + model.scale * jax.lax.scan(refine, none, length=ROUNDS)[0].power
 
 
-def _forced_change(program: Program, change: Block, point: Point, multipliers: Rows) -> Power:
+def _forced_change(block: Block, change: Block, power: Power, gradient: Power) -> Power:
     """A power that presses against its mask, or on one tone its budget, follows that."""
 
     def bound(block: Block) -> Power:
@@ -66,9 +66,8 @@ def _forced_change(program: Program, change: Block, point: Point, multipliers: R
         budget = block.budget[:, None]
         return mask if block.tones > 1 else jnp.where(mask < budget, mask, budget)
 
-    most, most_change = jax.jvp(bound, (program.block,), (change,))
-    presses = (point.power > 0) | (program.power_gradient(point, multipliers) > 0)
-    return jnp.where((point.power >= most) & presses, most_change, 0)
+    most, most_change = jax.jvp(bound, (block,), (change,))
+    return jnp.where((power >= most) & ((power > 0) | (gradient > 0)), most_change, 0)
 
 
 @jax.custom_jvp

@@ -38,7 +38,7 @@ def distance_to_bounds(power: Power, upper: Power) -> Power:
 
 
 class Gradient(NamedTuple):
-    """Of the Lagrangian, by a step."""
+    """Of the Lagrangian: by the powers, and by the logarithm of the level."""
 
     power: Power
     level: PerLane
@@ -52,10 +52,10 @@ class Linearisation:
         is_curved: whether those slopes change, as `slope_change` then says.
     """
 
-    def __init__(self, program: Program, point: Point, scale: Power | None = None) -> None:
+    def __init__(self, program: Program, point: Point) -> None:
         self.program, self.point, (power, level, interference, _) = program, point, point
         self.rates, self.spent = point.usage.rates, point.usage.spent
-        self.scale = distance_to_bounds(power, program.upper) if scale is None else scale
+        self.scale = distance_to_bounds(power, program.upper)
         self.by_power = curve.rate_by_power(power, interference)
         self.by_interference = curve.loss_by_interference(power, interference)
         self.slacks, self._pull_back = jax.vjp(program.slacks, point.usage, level)
@@ -63,7 +63,9 @@ class Linearisation:
         def slopes(rates: PerUser, spent: PerUser) -> tuple[PerUser, PerUser]:
             gradient = jax.grad(lambda *x: program.objective(*x, level).sum(), (0, 1))(rates, spent)
             # A silent user cannot move, and its slope may be infinite.
-            return jnp.where(self.rates > 0, gradient[0], 0), gradient[1]
+            return jnp.where(
+                (self.rates > 0) | jnp.isfinite(gradient[0]), gradient[0], 0
+            ), gradient[1]
 
         goal, self._slopes = program.goal, slopes
         self.is_curved = not (goal.is_linear or goal.is_minimum or isinstance(goal, LeastPower))
@@ -80,16 +82,16 @@ class Linearisation:
     def gradient(self, multipliers: Rows) -> Gradient:
         slopes, by_level = self._pull_back(multipliers)
         by_rate, by_power = self.by_rate[:, None], self.by_spent[:, None]
-        by_step = self._by_step(Usage(slopes.tone_rates + by_rate, slopes.power + by_power))
+        by_powers = self._by_powers(Usage(slopes.tone_rates + by_rate, slopes.power + by_power))
         has_level = self.program.goal.is_minimum & self.program.at_level(self.rates).any(0)
-        return Gradient(by_step, jnp.where(has_level, 1 + self.point.level * by_level, 0))
+        return Gradient(by_powers, jnp.where(has_level, 1 + self.point.level * by_level, 0))
 
     def gross_gradient(self, multipliers: Rows) -> Power:
         """The sum of the sizes of the terms that cancel in `gradient`."""
         signs = self.program.join({LEVEL: 1.0, TARGET: 1.0, FLOOR: 1.0}, -1.0)
         slopes = self._pull_back(signs * multipliers)[0]
         by_rate, by_power = abs(self.by_rate)[:, None], abs(self.by_spent)[:, None]
-        return self._by_step(Usage(slopes.tone_rates + by_rate, slopes.power + by_power), harm=1)
+        return self._by_powers(Usage(slopes.tone_rates + by_rate, slopes.power + by_power), harm=1)
 
     def slack_change(self, step: Power) -> Rows:
         """A d: the rows' Jacobian times a step in the powers."""
@@ -99,14 +101,14 @@ class Linearisation:
         return jax.jvp(lambda x: self.program.slacks(x, level), (self.point.usage,), (change,))[1]
 
     def transposed(self, per_row: Rows) -> Power:
-        """A' y: the transpose of `slack_change`."""
-        return self._by_step(self._pull_back(per_row)[0])
+        """A' y, by the powers. Times `scale`, it is the transpose of `slack_change`."""
+        return self._by_powers(self._pull_back(per_row)[0])
 
-    def _by_step(self, slopes: Usage, harm: int = -1) -> Power:
+    def _by_powers(self, slopes: Usage, harm: int = -1) -> Power:
         """The chain rule. `harm` is the sign of what a power's crosstalk costs the others."""
         crosstalk = self.program.block.crosstalk
         others = charged(crosstalk, self.by_interference * slopes.tone_rates)
-        return self.scale * (self.by_power * slopes.tone_rates + harm * others + slopes.power)
+        return self.by_power * slopes.tone_rates + harm * others + slopes.power
 
     def rows_in_use(self) -> RowFlags:
         """The rows that the problem has, and that some step can change."""

@@ -106,12 +106,6 @@ class Program:
 
         return jax.grad(lagrangian)(point.usage)
 
-    def power_gradient(self, point: Point, multipliers: Rows) -> Power:
-        """That Lagrangian's gradient by the powers. It tells whether one should leave a bound."""
-        slopes = self.slopes(point, multipliers)
-        pull_back = jax.vjp(lambda x: Point.at(self.block, x, point.level).usage, point.power)[1]
-        return pull_back(slopes)[0]
-
     def at_level(self, rates: PerUser) -> Bool[Array, "K lanes"]:
         """The users that have a row for the level. One that can get no rate would make it zero."""
         return (own_weights(self.block) > 0) & (rates > 0)

@@ -32,6 +32,9 @@ from jaxspec.kkt.constrained.system import KKTSystem, stiffness_of
 ROUGHLY = 10
 # The next barrier is a tenth of the last, or the last to this power if that is less.
 SUPERLINEAR = 1.5
+# Leaving a saddle can open a long way, which a low barrier makes slow. So a residual that has grown
+# raises the barrier again, up to this.
+HIGHEST_RAISED = 1e-5
 # The penalty rises by tens between these. Beyond the second, the targets count as out of reach.
 FIRST_PENALTY, LAST_PENALTY = 1e2, 1e6
 # The damping is a share of the gross gradient. It rises from the first by the second, and falls by
@@ -39,6 +42,8 @@ FIRST_PENALTY, LAST_PENALTY = 1e2, 1e6
 FIRST_DAMPING, DAMPING_RISE, DAMPING_FALL = 1e-4, 8, 5
 # From this barrier on, it is plain which powers belong on a bound.
 CROSSOVER = 1e-9
+# A slope is clear once it is this share of the terms that cancel in it.
+CLEAR_SLOPE = 1e-7
 
 
 class Iterate(NamedTuple):
@@ -58,6 +63,7 @@ class Progress(NamedTuple):
     point: Point
     keeps_limits: Done  # whether every row but the targets holds
     residual: PerLane  # of the KKT conditions, in the objective's unit
+    gradient: Power  # the Lagrangian's, in that unit too, or zero where it is not clear
     converged: Done
     margin: PerLane  # what the objective could gain within the accuracy to which the rows hold
 
@@ -85,7 +91,7 @@ def first_iterate(program: Program, power: Power, barrier: PerLane) -> Iterate:
 
 
 def interior_step(program: Program, now: Iterate, tol: PerLane) -> tuple[Iterate, Progress]:
-    """It has converged once the gradient is within `tol`, at a barrier of `tol` ** SUPERLINEAR.
+    """It has converged once the residual is within `tol`, at a barrier of `tol` ** SUPERLINEAR.
 
     The barrier must be that much lower because a row's room is the barrier over its multiplier, and
     where interference drowns the noise a budget's multiplier is tiny.
@@ -95,31 +101,28 @@ def interior_step(program: Program, now: Iterate, tol: PerLane) -> tuple[Iterate
     problem = BarrierProblem.at(model, now.multipliers, now.barrier * unit, now.penalty * unit)
     multipliers = _valid_multipliers(problem, model, now)
     gradient, gross = model.gradient(multipliers), model.gross_gradient(multipliers)
-    # The objective and all the rows' terms together, by which to judge the merit's rounding.
+    # The size of all the Lagrangian's terms together, by which to judge its rounding.
     magnitude = program.block.users * unit + (multipliers * sizes).sum(0)
 
-    # Step 1.
+    # Step 1. Each error is a multiple of the barrier, or near the end of a tenth of `tol`.
     allowed = jnp.maximum(now.barrier, tol / ROUGHLY)
     error = jnp.maximum(
         problem.off_centre(multipliers, slacks),
-        jnp.maximum(
-            (abs(gradient.power) / (allowed * unit / program.block.tones + ROUNDING * gross)).max(
-                (0, 1)
-            ),
-            abs(gradient.level) / (allowed + ROUNDING),
-        ),
+        _gradient_size(model, gradient, gross, unit) / allowed,
     )
+    residual = allowed * jnp.maximum(error, 1)
     penalty = _next_penalty(problem, model, multipliers, now.penalty, error <= ROUGHLY)
     is_solved = (error <= ROUGHLY) & ((penalty == now.penalty) | _meets_targets(model))
     last_barrier = jnp.maximum(tol, ROUNDING) ** SUPERLINEAR
-    lower = jnp.maximum(jnp.minimum(now.barrier / 10, now.barrier**SUPERLINEAR), last_barrier)
+    lowered = jnp.maximum(jnp.minimum(now.barrier / 10, now.barrier**SUPERLINEAR), last_barrier)
+    raised = jnp.maximum(now.barrier, jnp.minimum(residual**2 / 10, HIGHEST_RAISED))
+    barrier = jnp.where(is_solved, lowered, raised)
     is_last = is_solved & (now.barrier <= last_barrier)
     held = _held_by_barrier(model, multipliers, gross, unit)
     crosses = held.any((0, 1)) & (is_last | (is_solved & (now.barrier <= CROSSOVER)))
-    barrier = jnp.where(is_solved, lower, now.barrier)
     now = now._replace(multipliers=multipliers, barrier=barrier, penalty=penalty)
 
-    # Steps 2 and 3, or else the crossover.
+    # Steps 2 and 3, or else the crossover. Lanes cannot branch, so both are computed.
     problem = BarrierProblem.at(model, multipliers, barrier * unit, penalty * unit)
     moved = _newton_step(problem, model, now, gradient, gross, noise=ROUNDING * magnitude)
     nearer_bound = jnp.where(2 * now.power > program.upper, program.upper, 0)
@@ -129,10 +132,20 @@ def interior_step(program: Program, now: Iterate, tol: PerLane) -> tuple[Iterate
     return lanes.choose(crosses | is_last, crossed, moved), Progress(
         point=model.point,
         keeps_limits=~(is_limit & (slacks < -ROUNDING * sizes)).any(0),
-        residual=allowed * jnp.maximum(error, 1),
+        residual=residual,
+        gradient=jnp.where(abs(gradient.power) > CLEAR_SLOPE * gross, gradient.power, 0) / unit,
         converged=is_last & ~crosses & (tol > 0),
         margin=(tol + accuracy(unit.dtype)) * magnitude,
     )
+
+
+def _gradient_size(
+    model: Linearisation, gradient: Gradient, gross: Power, unit: PerLane
+) -> PerLane:
+    """The largest entry beyond its rounding, by a step. A tone has only its share of the `unit`."""
+    by_step = model.scale * (abs(gradient.power) - ROUGHLY * ROUNDING * gross)
+    of_powers = by_step.max((0, 1)) * model.program.block.tones / unit
+    return jnp.maximum(of_powers, abs(gradient.level) - ROUGHLY * ROUNDING)
 
 
 def _valid_multipliers(problem: BarrierProblem, model: Linearisation, now: Iterate) -> Rows:
@@ -149,7 +162,7 @@ def _meets_targets(model: Linearisation) -> Done:
 def _next_penalty(
     problem: BarrierProblem, model: Linearisation, multipliers: Rows, penalty: PerLane, solved: Done
 ) -> PerLane:
-    """It stays well above the targets' multipliers. While some are missed, it waits for a solution."""
+    """It stays well above the targets' multipliers. While one is missed, it waits to be `solved`."""
     shares = problem.program.join({TARGET: 1.0}) * multipliers / problem.penalty
     rises = (shares.max(0) > 0.1) & (solved | _meets_targets(model))
     return jnp.where(rises, jnp.minimum(10 * penalty, LAST_PENALTY), penalty)
@@ -166,20 +179,20 @@ def _newton_step(
     multipliers, headroom = now.multipliers, problem.penalty - now.multipliers
     room, deficit = problem.room_and_deficit(model.slacks)
     stiffness = stiffness_of(model, multipliers, room + deficit * multipliers / headroom)
-    system = KKTSystem(model, multipliers, stiffness, now.damping * gross)
+    system = KKTSystem(model, multipliers, stiffness, now.damping * model.scale * gross)
     wanted = problem.central_slacks(multipliers) - model.slacks
     trial = line_search(problem, system, gradient, wanted, noise)
 
     least, most = LEAST_LEFT * multipliers, problem.penalty - LEAST_LEFT * headroom
     moved = now._replace(
-        power=trial.power,
-        level=trial.level,
+        power=jnp.where(trial.found, trial.power, now.power),
+        level=jnp.where(trial.found, trial.level, now.level),
         multipliers=jnp.clip(multipliers + trial.multiplier_step, least, most),
     )
     is_poor = ~system.is_concave | ~trial.found | (trial.length < 0.3)
     damping = jnp.where(trial.length == 1, now.damping / DAMPING_FALL, now.damping)
     damping = jnp.where(is_poor, jnp.clip(DAMPING_RISE * now.damping, FIRST_DAMPING, 1e8), damping)
-    return lanes.choose(trial.found, moved, now)._replace(damping=damping)
+    return moved._replace(damping=damping)
 
 
 def _held_by_barrier(
@@ -191,7 +204,7 @@ def _held_by_barrier(
     changes: the objective, the rates that have a row, and the power itself.
     """
     program, parts = model.program, model.program.split(multipliers)
-    pressure = lanes.divide(model.scale * abs(parts[FLOOR] - parts[CEILING]), gross)
+    pressure = lanes.divide(abs(parts[FLOOR] - parts[CEILING]), gross)
     owed = lanes.divide(program.join({LEVEL: 1.0, TARGET: 1.0}) * unit, model.row_sizes())
-    distance = model.gross_gradient(owed) / unit + lanes.divide(model.scale, program.upper)
+    distance = model.scale * (model.gross_gradient(owed) / unit + lanes.divide(1, program.upper))
     return pressure > 100 * program.block.tones * distance

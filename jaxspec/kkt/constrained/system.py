@@ -98,7 +98,7 @@ class KKTSystem:
         model, count, columns = self.model, self.border_rows, len(self.root)
         # The rows in the blocks.
         local = jnp.where(jnp.arange(len(wanted))[:, None] < count, 0, self.stiffness)
-        right = gradient.power + model.transposed(local * wanted)
+        right = model.scale * (gradient.power + model.transposed(local * wanted))
         reduced = (self.lower * right).sum(1) / self.pivots
 
         # The border. The goal's columns come last, and no change is wanted of them.

@@ -29,10 +29,10 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.newton import Candidate, keep_if_better
-from jaxspec.methods.auto.seeds import backed_off, dealt_tones
 from jaxspec.moves import draws, rounds
 from jaxspec.moves.annealing import POLISHING_SWEEPS, anneal_and_polish, tone_values
 from jaxspec.moves.pricing import priced_sweeps
+from jaxspec.moves.seeds import backed_off, dealt_tones
 from jaxspec.moves.starts import first_power
 
 PerTone = Float[Array, "N lanes"]

@@ -51,10 +51,6 @@ def is_as_good(new: Incumbent, old: Incumbent) -> Done:
     return (new.shortfall < old.shortfall) | ((new.shortfall == old.shortfall) & worth_as_much)
 
 
-def better_of(new: Incumbent, old: Incumbent) -> Incumbent:
-    return lanes.choose(is_as_good(new, old), new, old)
-
-
 def best_lane(each: Incumbent, slack: float) -> Incumbent:
     """The best of all the lanes, in a single one. Of those within `slack` of it, the first."""
     nearest = each.shortfall <= each.shortfall.min() * (1 + slack)

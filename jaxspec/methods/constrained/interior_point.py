@@ -1,12 +1,12 @@
 """The local solver for any goal under any constraints: the method of `kkt.constrained`.
 
 Its iterates may miss the targets, and need not improve. So this stage answers with an *incumbent*:
-the best of its start and of the iterates that keep every limit. It restarts from the incumbent
+the best of its start and of the iterates that keep every limit. Having converged, it restarts from
+the incumbent with a lower barrier and a higher penalty
 
-- if it converges to a worse point, because the first barrier was high enough to lead it away. The
-  next one is lower, and the penalty higher;
-- if it converges under `max_tones` or `orthogonal`, and a power that those rules would let on has a
-  positive gradient. Between restarts, a mask takes the rules' place.
+- if that is better, because the first barrier or a missed target has led it away; or
+- if some power on a bound should leave it. Under `max_tones` or `orthogonal` that is how a vacant
+  tone gets a user: between restarts, a mask takes the place of those rules.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import Assigned, strongest, vacant
-from jaxspec.kernels.block import Block, PerLane, Power, on_assignment
+from jaxspec.kernels.block import Block, PerLane, Power, PowerFlags, on_assignment
 from jaxspec.kernels.limits import upper_bounds
 from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start
 from jaxspec.kkt.constrained.derivative import KKTPoint, power_change
@@ -35,7 +35,6 @@ from jaxspec.kkt.constrained.step import (
 from jaxspec.methods.constrained.incumbent import (
     Incumbent,
     assess,
-    better_of,
     is_as_good,
     judge,
     least_powers,
@@ -47,6 +46,8 @@ from jaxspec.moves.starts import first_power
 FAR_BARRIER, NEAR_BARRIER = 1e-1, 1e-3
 # A restart divides the first barrier by this, and multiplies the first penalty.
 CAUTION = 100
+# A power leaves its bound if, to first order, the way to its other bound gains this many units.
+LEAST_GAIN = 1e-9
 
 
 class Solving(NamedTuple):
@@ -75,11 +76,10 @@ class InteriorPoint(GoalMethod, SelfDifferentiating):
 
     def start(self, block: Block, given: Start) -> Solving:
         power = given.earlier[0].power if given.earlier else first_power(block, given)
-        best = assess(block, self.goal, trim(block, block.clip(power)))
         for least in least_powers(block):
-            best = lanes.choose(
-                best.shortfall > 0, better_of(assess(block, self.goal, least), best), best
-            )
+            first, least = (assess(block, self.goal, x) for x in (power, least))
+            power = jnp.where(least.shortfall < first.shortfall, least.power, power)
+        best = assess(block, self.goal, trim(block, block.clip(power)))
         one = jnp.ones_like(best.value)
         blank = Iterate(best.power, one, Program(block, self.goal).join({}) * one, one, one, one)
         first = Solving(best, blank, None, self.first_barrier * one, one > 0, one)
@@ -101,13 +101,12 @@ class InteriorPoint(GoalMethod, SelfDifferentiating):
         is_end = progress.converged & ~is_worse
         best = lanes.choose(is_end | (progress.keeps_limits & is_as_good(here, best)), here, best)
 
-        restarts = is_worse
+        leaving = _leaving_bounds(block, progress)
+        is_held = is_end & leaving.any((0, 1))
         if assigned is not None:
-            gradient = program.power_gradient(progress.point, now.multipliers)
-            wider = _with_vacancies(block, best.power, upper_bounds(block) * gradient)
-            restarts |= is_end & (wider & ~assigned).any((0, 1))
-            assigned = jnp.where(restarts & ~is_worse, wider, assigned)
-        first_barrier = jnp.where(is_worse, first_barrier / CAUTION, first_barrier)
+            assigned = jnp.where(is_held, leaving | (here.power > 0), assigned)
+        restarts = is_worse | is_held
+        first_barrier = jnp.where(restarts, first_barrier / CAUTION, first_barrier)
         now = lanes.choose(restarts, now._replace(power=best.power, barrier=first_barrier), now)
         state = Solving(best, now, assigned, first_barrier, restarts, progress.residual)
         # Inside the bounds, a goal has no finite value only if some user can get no rate at all.
@@ -142,8 +141,18 @@ def restarted(block: Block, state: Solving, power: Power, barrier: PerLane | flo
     return state._replace(iterate=iterate, assigned=assigned, restarts=one > 0)
 
 
+def _leaving_bounds(block: Block, progress: Progress) -> PowerFlags:
+    """The powers on a bound that would gain by leaving it, and may."""
+    power, upper = progress.point.power, upper_bounds(block)
+    gain = progress.gradient * upper
+    rises = (power == 0) & (gain > LEAST_GAIN)
+    if block.constraints.is_exclusive:
+        rises &= _with_vacancies(block, power, jnp.where(rises, gain, 0))
+    return rises | ((power == upper) & (gain < -LEAST_GAIN))
+
+
 def _with_vacancies(block: Block, power: Power, score: Power) -> Assigned:
     """The powers that are on, and of those that may join them, the ones with the best `score`."""
     is_wanted = vacant(block.constraints, power > 0) & (score > 0)
-    score = jnp.where(power > 0, jnp.inf, jnp.where(is_wanted, jnp.minimum(score, 1e300), 0))
+    score = jnp.where(power > 0, jnp.inf, jnp.where(is_wanted, score, 0))
     return lanes.stored(strongest(block.constraints, score))

@@ -33,6 +33,7 @@ from jaxspec.machine import on_cpu
 from jaxspec.methods.constrained import annealed, cooling
 from jaxspec.methods.constrained.incumbent import Incumbent, assess, best_lane, least_powers
 from jaxspec.moves import draws, metropolis
+from jaxspec.moves.seeds import dealt_tones
 from jaxspec.moves.starts import first_power
 
 # They fill a CPU's vectors. Twice as many, with half the sweeps, do about as well.
@@ -81,7 +82,8 @@ class GoalSearch(GoalMethod):
     traced_settings = ("goal", "effort")
 
     def start(self, block: Block, given: Start) -> Power:
-        seeds = [first_power(block, given), *(x.power for x in given.earlier), *least_powers(block)]
+        earlier = [x.power for x in given.earlier] or [dealt_tones(block)]
+        seeds = [first_power(block, given), *earlier, *least_powers(block)]
 
         def one(channel: tuple[Block, list[Power]]) -> Array:
             block, seeds = jax.tree.map(lambda x: x[..., None], channel)
