@@ -1,16 +1,18 @@
 """Turn the stages of a method and their inputs into a job for `map_batch`."""
 
 from collections.abc import Callable
+from typing import Any
 
+from jaxspec.batching import rows
 from jaxspec.batching.eager import run_now
 from jaxspec.batching.entry import compile_ahead, map_batch
 from jaxspec.batching.layout import Job
-from jaxspec.driver.loop import Channels, Inputs, Seed, run_stage
+from jaxspec.driver.loop import Channels, Inputs, Seed, load, run_block, run_stage
 from jaxspec.driver.plan import Entry, Numbers, Plan, Request, make_plan
 from jaxspec.driver.stepping import Result
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
-from jaxspec.kernels.method import Count, Method
+from jaxspec.kernels.method import Count, Done, Method
 from jaxspec.machine import near
 from jaxspec.methods.stages import stages_of
 from jaxspec.model.problem import Problem, without_constraints
@@ -33,9 +35,8 @@ def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ..
     with near(problem):  # A method's working size may depend on the device.
         plan, numbers, working_size = make_plan(request, users, tones, problem.noise.dtype)
     sizes = users * users * tones, working_size, users * tones
-    has_lanes = not all(entry.outline.alone for entry in plan)
     return Job(
-        _in_one_program, plan, *sizes, cpu_lanes=has_lanes, in_parts=_stage_by_stage
+        _in_one_program, plan, *sizes, cpu_lanes=not _is_alone(plan), in_parts=_stage_by_stage
     ), numbers
 
 
@@ -50,19 +51,35 @@ def compile_for(problem: Problem, method: Method, goal: Goal | None) -> None:
 
 
 def _stage_by_stage(
-    plan: Plan, numbers: tuple[Numbers, ...], inputs: Inputs, run: Callable[..., Result]
+    plan: Plan, numbers: tuple[Numbers, ...], inputs: Inputs, run: Callable[..., Any]
 ) -> Solution:
-    """Each stage is a program of its own: see `Job.in_parts`."""
-    return _in_turn(plan, inputs, lambda i, rows: run(run_stage, plan[i].outline, numbers[i], rows))
+    """Each stage is a program of its own, which other methods can reuse: see `Job.in_parts`."""
+    if _is_alone(plan):
+        return run(_in_one_program, plan, numbers, inputs)
+    return _in_turn(plan, inputs, lambda i, own: run(run_stage, plan[i].outline, numbers[i], own))
 
 
 def _in_one_program(
     plan: Plan, width: int, numbers: tuple[Numbers, ...], inputs: Inputs, live: Count
 ) -> Solution:
-    """The kernel of `solve` within a caller's program: see `Job`."""
-    return _in_turn(
-        plan, inputs, lambda i, rows: run_stage(plan[i].outline, width, numbers[i], rows, live)
-    )
+    """The kernel of `solve`: see `Job`."""
+    if not _is_alone(plan):
+        return _in_turn(
+            plan, inputs, lambda i, own: run_stage(plan[i].outline, width, numbers[i], own, live)
+        )
+
+    def all_stages(inputs: Inputs, is_live: Done) -> Solution:
+        loaded = load(Channels(inputs, is_live), is_live, validates=True)
+        return _in_turn(
+            plan, inputs, lambda i, own: run_block(plan[i].outline, numbers[i], own, *loaded)
+        )
+
+    return rows.map_blocks(all_stages, inputs, width, live)
+
+
+def _is_alone(plan: Plan) -> bool:
+    """Whether no stage regroups its channels. Then all share one program, and load a block once."""
+    return all(entry.outline.alone for entry in plan)
 
 
 def _in_turn(plan: Plan, inputs: Inputs, run: Callable[[int, Channels], Result]) -> Solution:

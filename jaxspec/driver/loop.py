@@ -56,23 +56,33 @@ def run_stage(
 ) -> Result:
     """The kernel of one stage: see `Job`."""
     width = 1 if outline.alone and on_cpu() else width
+    if 1 < width < len(channels.valid) and not (
+        outline.settings.lockstep or isinstance(outline.cap, int)
+    ):
+        return _in_rounds(Run(outline, numbers), channels, width, live)
 
-    def on_chunk(numbers: Numbers, channels: Channels, live: Count) -> Result:
-        run = Run(outline, numbers)
-        if run.regroups(width, len(channels.valid)):
-            return _in_rounds(run, channels, width, live)
-        return rows.map_blocks(run.whole, channels, width, live)
+    def on_block(own: Channels, is_live: Done) -> Result:
+        return run_block(outline, numbers, own, *load(own, is_live, outline.validates))
 
-    if outline.settings.needs_float64:
-        return in_float64(on_chunk, numbers, channels, live)
-    return on_chunk(numbers, channels, live)
+    return rows.map_blocks(on_block, channels, width, live)
 
 
-def load(channels: Channels, is_live: Done) -> tuple[Block, Done]:
-    problem, start, _ = channels.inputs
-    valid = is_live & channels.valid & is_valid(problem)
-    if start is not None:
-        valid &= NON_NEGATIVE.accepts(start).all((1, 2))
+def run_block(outline: Outline, numbers: Numbers, *loaded: Any) -> Result:
+    """All of a stage's steps on one block, from what `load` gives."""
+
+    def run(numbers: Numbers, channels: Channels, posed: Block, valid: Done) -> Result:
+        return Run(outline, numbers).whole(channels, posed, valid)
+
+    needs_float64 = outline.settings.needs_float64
+    return in_float64(run, numbers, *loaded) if needs_float64 else run(numbers, *loaded)
+
+
+def load(channels: Channels, is_live: Done, validates: bool) -> tuple[Block, Done]:
+    (problem, start, _), valid = channels.inputs, is_live & channels.valid
+    if validates:
+        valid &= is_valid(problem)
+        if start is not None:
+            valid &= NON_NEGATIVE.accepts(start).all((1, 2))
     valid = lanes.stored(valid)
     # Transposing in the order of memory first is twice as quick as any other order.
     problem = jax.tree.map(lambda x: jnp.moveaxis(_lanes_last(x), -1, 0), problem)
@@ -94,9 +104,6 @@ class Run:
 
     def widened(self, tree: Any) -> Any:
         return as_floats(tree, np.float64) if self.outline.settings.needs_float64 else tree
-
-    def regroups(self, width: int, size: int) -> bool:
-        return 1 < width < size and not self.method.lockstep and not isinstance(self.cap, int)
 
     def view(self, channels: Channels, posed: Block) -> Block:
         """The block that the method sees."""
@@ -120,8 +127,7 @@ class Run:
         kind = {"is_search": self.outline.is_search, "whole_bits": self.outline.whole_bits}
         return stepping.result(self.method, ending, **kind)
 
-    def whole(self, channels: Channels, is_live: Done) -> Result:
-        posed, valid = load(channels, is_live)
+    def whole(self, channels: Channels, posed: Block, valid: Done) -> Result:
         block = self.view(channels, posed)
         progress, history = self.begin(channels, block, valid), None
         if self.outline.history:
@@ -156,7 +162,7 @@ def _in_rounds(run: Run, channels: Channels, width: int, live: Count) -> Result:
 
     @jax.jit
     def load_rows(own: Channels, is_live: Done) -> tuple[Block, Block, Done]:
-        posed, valid = load(own, is_live)
+        posed, valid = load(own, is_live, run.outline.validates)
         return run.view(own, posed), posed, valid
 
     some = jax.eval_shape(rows.take, channels, slots[:width])

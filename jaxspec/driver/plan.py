@@ -44,6 +44,7 @@ class Outline(NamedTuple):
 
     Attributes:
         settings: the method, with a `Slot` for each traced setting.
+        validates: whether it checks its input. One that continues another's work need not.
     """
 
     settings: Method
@@ -52,6 +53,7 @@ class Outline(NamedTuple):
     whole_bits: bool
     keeps_assignment: bool
     alone: bool
+    validates: bool
     history: bool
     key_impl: Any
 
@@ -101,6 +103,7 @@ def make_plan(
                 whole_bits=stage.whole_bits,
                 keeps_assignment=stage.keeps_assignment,
                 alone=stage.alone,
+                validates=stage.start is None,
                 history=history,
                 key_impl=request.key_impl,
             )

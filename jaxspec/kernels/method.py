@@ -141,6 +141,14 @@ class SelfDifferentiating(Method):
     def power_change(self, block: Block, change: Block, power: Power, info: Any) -> Power:
         """How `power` follows a small `change` in the block. It must be linear in `change`."""
 
+    def has_optimum_change(self) -> bool:
+        """Whether `optimum_change` may stand in for that, where only the objective is wanted."""
+        return False
+
+    def optimum_change(self, block: Block, change: Block, info: Any) -> PerLane:
+        """How the objective follows that `change`."""
+        raise NotImplementedError
+
 
 class TestedOnce(Method):
     """A method that takes all its steps, and only then tests whether it has converged."""

@@ -66,6 +66,8 @@ def optimum_change(
 
     It needs no Hessian, so it stays accurate where the maximum is flat or not quite reached.
     """
+    if isinstance(method, SelfDifferentiating):
+        return (method.optimum_change(block, change, info),)
     _, block, change, power = _normalised_by_budget(block, change, power)
     kkt = stationarity(block, power, local_weights(method.objective, block, block.rates(power)))
     forced = _forced_change(block, change, power, kkt)

@@ -1,8 +1,8 @@
 """Which stages a method runs, for each goal and each set of constraints.
 
-This is the one place that decides it. A *search* is global, and a *local solver* ends at a KKT point.
-Each stage is a program to compile, so there are as few as will do. `auto` runs, from the first row
-that fits:
+This is the one place that decides it. A *search* is global, and a *local solver* ends at a KKT
+point. Each stage takes seconds to compile, so there are as few as will do. `auto` runs, from the
+first row that fits:
 
 | Goal | Search | Local solver |
 |---|---|---|
@@ -18,8 +18,8 @@ FDMA is `orthogonal` with one station or none. There `GoalSearch` follows `Assig
 water-filling is exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and
 `whole-bits` keeps the assignment that `auto` found.
 
-In a slot of a schedule, every search gets only a share of the effort, and the first row has no local
-solver.
+In a slot of a schedule, every search gets only a share of the effort, and the first row has no
+local solver.
 
 `priced` is the local solver alone: `Priced` for the plain sum-rate, and else `InteriorPoint`.
 `gradient` takes Optax's steps first. `whole-bits` rounds what `auto` finds, and searches on. Any
@@ -68,7 +68,8 @@ class Stage(NamedTuple):
         keeps_assignment: whether only the powers that its seed has on may be on. It is shown
             that as a mask, in place of `max_tones` and `orthogonal`.
         alone: whether a CPU gives it one channel at a time. No channel then waits for another, or
-            depends on its batch, and there is less to compile.
+            depends on its batch. Such stages in a row are one program, and must agree on
+            `constrained`.
     """
 
     method: Method

@@ -1,4 +1,4 @@
-"""First allocations for the search, each in a few operations, so that they add little to compile."""
+"""First allocations for the searches. Each takes a few operations, and so little to compile."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,8 @@ from jaxtyping import Array
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerUser, Power
 from jaxspec.kernels.limits import tone_caps, usable_noise
+from jaxspec.kernels.method import Start
+from jaxspec.moves.starts import first_power
 
 
 def dealt_tones(block: Block) -> Power:
@@ -35,12 +37,12 @@ def dealt_tones(block: Block) -> Power:
     return jnp.minimum(share, tone_caps(block))
 
 
-def backed_off(block: Block, power: Power) -> Power:
+def backed_off(block: Block) -> Power:
     """For near and far links, as in DSL: on each tone, none has a higher SNR than the typical one.
 
-    From `power` itself, a sweep silences the far links before the near ones have made room.
+    From equal power, a sweep silences the far links before the near ones have made room.
     """
-    noise = usable_noise(block)
+    noise, power = usable_noise(block), first_power(block, Start())
     snr = power / noise
     typical = jnp.expm1(jnp.log1p(snr).mean(0))
     return jnp.where(snr > typical, typical * noise, power)

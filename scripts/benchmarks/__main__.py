@@ -23,7 +23,7 @@ from benchmarks import (
 from jaxspec.machine import usable_cores
 
 PARTS = {
-    "first": lambda *_: first.first_calls(options.beside),
+    "first": lambda *_: first.first_calls(options.beside, 1 if options.quick else 3),
     "paper": solvers.paper_methods,
     "others": solvers.other_methods,
     "networks": networks.networks,

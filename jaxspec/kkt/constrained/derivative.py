@@ -58,6 +58,23 @@ def power_change(block: Block, change: Block, goal: Goal, at: KKTPoint) -> Power
     return forced + model.scale * jax.lax.scan(refine, none, length=ROUNDS)[0].power
 
 
+def optimum_change(block: Block, change: Block, goal: Goal, at: KKTPoint) -> PerLane:
+    """The change in the program's objective. By the envelope theorem it is the Lagrangian's, at
+    the same point, so it needs no Hessian."""
+    block, level = _only_once(block), jnp.ones_like(at.power[0, 0])
+    gradient = Linearisation(Program(block, goal), Point.at(block, at.power, level)).gradient(
+        at.multipliers
+    )
+
+    def lagrangian(block: Block, power: Power) -> PerLane:
+        program, usage = Program(block, goal), Point.at(block, power, level).usage
+        rows = at.multipliers * program.slacks(usage, level)
+        return program.objective(usage.rates, usage.spent, level) + rows.sum(0)
+
+    forced = _forced_change(block, change, at.power, gradient.power)
+    return jax.jvp(lagrangian, (block, at.power), (change, forced))[1]
+
+
 def _forced_change(block: Block, change: Block, power: Power, gradient: Power) -> Power:
     """A power that presses against its mask, or on one tone its budget, follows that."""
 

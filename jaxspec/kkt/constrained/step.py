@@ -162,7 +162,7 @@ def _meets_targets(model: Linearisation) -> Done:
 def _next_penalty(
     problem: BarrierProblem, model: Linearisation, multipliers: Rows, penalty: PerLane, solved: Done
 ) -> PerLane:
-    """It stays well above the targets' multipliers. While one is missed, it waits to be `solved`."""
+    """It stays well above the targets' multipliers. If one is missed, it rises once `solved`."""
     shares = problem.program.join({TARGET: 1.0}) * multipliers / problem.penalty
     rises = (shares.max(0) > 0.1) & (solved | _meets_targets(model))
     return jnp.where(rises, jnp.minimum(10 * penalty, LAST_PENALTY), penalty)

@@ -1,6 +1,7 @@
 """Newton's equations for the KKT conditions, solved directly, in time linear in the tones.
 
-With the Lagrangian's Hessian H and the rows' Jacobian A, a step d and the multipliers' change dy solve
+With the Lagrangian's Hessian H and the rows' Jacobian A, the powers' step d and the
+multipliers' step dy solve
 
     (damping - H) d - A' dy = gradient,
     A d + dy / stiffness = wanted.
@@ -119,7 +120,7 @@ class KKTSystem:
 
 
 def _rate_jacobian(model: Linearisation) -> tuple[ToneMatrices, ToneMatrices]:
-    """`[k, r]`, for a step of k: the change in r's rate, and in the logarithm of r's interference."""
+    """`[k, r]`, for a step of k: the change in r's rate, and in ln(r's interference)."""
     power, _, interference, _ = model.point
     crosstalk = model.program.block.crosstalk * model.scale[:, None] * curve.over(1, interference)
     own = lanes.identity(crosstalk) * (model.by_power * model.scale)

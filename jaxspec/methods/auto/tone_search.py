@@ -12,7 +12,7 @@ spectrum balancing, where each tone is searched on a grid. One round:
    record-to-record rule;
 3. anneals every tone's problem from there (`moves.annealing`), and polishes the result at the same
    prices. Each tone remembers the best powers that it has seen;
-4. copies some of those into the next proposal. All at once could overspend a budget many times over.
+4. copies some of those into the next proposal. All at once could far overspend a budget.
 
 The first proposals are the start and the `seeds`. One tone needs only step 3, since its cap keeps
 the budget. `moves.rounds` says when to stop.
@@ -39,7 +39,7 @@ PerTone = Float[Array, "N lanes"]
 
 # The sweeps of step 1. A seed has further to go.
 REPAIR_SWEEPS, SEED_SWEEPS = 1, 10
-SEEDS = 3
+SEEDS = 3  # with the start
 # The allocation may stray this far below the incumbent, in nats a unit weight. Two users can trade
 # tones only by way of a worse allocation.
 LARGEST_LOSS = 0.5
@@ -57,7 +57,7 @@ class SearchState(NamedTuple):
     power: Power
     price: PerUser
     tone_bests: Power
-    proposal: Float[Array, "SEEDS K N lanes"]  # the next one, and any seeds that wait behind it
+    proposal: Float[Array, "SEEDS K N lanes"] | None  # the next one, and the seeds behind it
     record: rounds.Record
 
 
@@ -85,8 +85,8 @@ class ToneSearch(Method):
             incumbent=best,
             power=first,
             price=jnp.zeros_like(block.budget),
-            tone_bests=dealt,
-            proposal=jnp.stack([first, dealt, backed_off(block, first_power(block, Start()))]),
+            tone_bests=first,
+            proposal=None if block.tones == 1 else jnp.stack([first, dealt, backed_off(block)]),
             record=rounds.Record(best.value, jnp.zeros(best.value.shape, jnp.int32)),
         )
 
@@ -118,6 +118,7 @@ def _try_proposal(
     block: Block, state: SearchState, count: Count, seed_sweeps: int
 ) -> tuple[SearchState, Power]:
     """Steps 1 and 2, and the powers to anneal. A seed is annealed even if it is refused."""
+    assert state.proposal is not None
     weights, is_seed = own_weights(block), count < SEEDS
     sweeps = jnp.where(is_seed, seed_sweeps, REPAIR_SWEEPS)
     power, price = priced_sweeps(block, state.proposal[0], weights, state.price, sweeps)
@@ -143,6 +144,7 @@ def _propose(block: Block, state: SearchState, trial: Power, count: Count) -> Se
     tone_bests = jnp.where(better, trial, state.tone_bests)
     gain = jnp.where(better, tried, remembered) - current
     copied = jnp.where(_to_copy(gain, unit, count), tone_bests, state.power)
+    assert state.proposal is not None
     waiting = jnp.roll(state.proposal, -1, 0)
     return state._replace(
         tone_bests=tone_bests, proposal=jnp.where(count + 1 < SEEDS, waiting, copied)

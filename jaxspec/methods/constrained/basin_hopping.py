@@ -21,12 +21,17 @@ from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, Power, with_shared_tones
 from jaxspec.kernels.limits import most_power
-from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start, Steps
+from jaxspec.kernels.method import Count, Done, Start, Steps
 from jaxspec.kkt.constrained.derivative import KKTPoint
 from jaxspec.kkt.constrained.program import CAP, Point, Program
 from jaxspec.kkt.constrained.step import Iterate
 from jaxspec.methods.constrained.incumbent import is_as_good
-from jaxspec.methods.constrained.interior_point import InteriorPoint, Solving, restarted
+from jaxspec.methods.constrained.interior_point import (
+    EndsAtKKTPoint,
+    InteriorPoint,
+    Solving,
+    restarted,
+)
 from jaxspec.moves import rounds
 from jaxspec.moves.annealing import POLISHING_SWEEPS, anneal_and_polish, tone_values
 
@@ -53,13 +58,12 @@ class _Hopping(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class BasinHopping(GoalMethod, SelfDifferentiating):
+class BasinHopping(EndsAtKKTPoint):
     """A step is one of `InteriorPoint`'s. `effort` multiplies the annealing."""
 
     goal: Goal
     effort: float
 
-    needs_float64 = True
     traced_settings = ("goal", "effort")
 
     @property
@@ -110,9 +114,6 @@ class BasinHopping(GoalMethod, SelfDifferentiating):
 
     def observe(self, block: Block, state: _Hopping) -> dict[str, Array]:
         return self.local.observe(block, state.now)
-
-    def power_change(self, block: Block, change: Block, power: Power, info: KKTPoint) -> Power:
-        return self.local.power_change(block, change, power, info)
 
 
 def _anneal_lagrangian(

@@ -22,7 +22,7 @@ from jaxspec.kernels.assignment import Assigned, strongest, vacant
 from jaxspec.kernels.block import Block, PerLane, Power, PowerFlags, on_assignment
 from jaxspec.kernels.limits import upper_bounds
 from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start
-from jaxspec.kkt.constrained.derivative import KKTPoint, power_change
+from jaxspec.kkt.constrained.derivative import KKTPoint, optimum_change, power_change
 from jaxspec.kkt.constrained.program import AUGMENTATION, Program
 from jaxspec.kkt.constrained.step import (
     FIRST_PENALTY,
@@ -61,16 +61,30 @@ class Solving(NamedTuple):
     residual: PerLane
 
 
+class EndsAtKKTPoint(GoalMethod, SelfDifferentiating):
+    """A stage whose `info` is a `KKTPoint`, which gives it its derivatives."""
+
+    needs_float64 = True
+
+    def power_change(self, block: Block, change: Block, power: Power, info: KKTPoint) -> Power:
+        return power_change(block, change, self.goal, info)
+
+    def has_optimum_change(self) -> bool:
+        return not self.goal.is_minimum  # There the program's objective is not the goal itself.
+
+    def optimum_change(self, block: Block, change: Block, info: KKTPoint) -> PerLane:
+        return optimum_change(block, change, self.goal, info)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class InteriorPoint(GoalMethod, SelfDifferentiating):
-    """Its `info` is what the derivative needs."""
+class InteriorPoint(EndsAtKKTPoint):
+    """The method above. It has converged once its residual is within `tol`."""
 
     goal: Goal
     first_barrier: float = FAR_BARRIER
     tol: float = 1e-11
     max_steps: int = 300
 
-    needs_float64 = True
     typical_steps = 20
     traced_settings = ("goal", "first_barrier", "tol", "max_steps")
 
@@ -120,9 +134,6 @@ class InteriorPoint(GoalMethod, SelfDifferentiating):
 
     def observe(self, block: Block, state: Solving) -> dict[str, Array]:
         return {"kkt_residual": state.residual}
-
-    def power_change(self, block: Block, change: Block, power: Power, info: KKTPoint) -> Power:
-        return power_change(block, change, self.goal, info)
 
     def _favoured(self, end: Incumbent, progress: Progress) -> Incumbent:
         """`end` with the benefit of the doubt: an incumbent beside it may be a hair better."""
