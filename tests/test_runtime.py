@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from jaxspec.runtime import configure, tidy_cache
+from jaxspec.xla_flags import SMALL_LOOPS, compile_small_loops_whole
 
 PROGRAM = """
 import jax, jaxspec as js
@@ -139,3 +140,24 @@ def test_the_cache_loses_damaged_entries_and_then_the_oldest(tmp_path):
     assert left(2 * len(whole)) == {"mid", "new", "notes"}
     (tmp_path / "new-cache").write_bytes(holed)  # Damage after a check is found too.
     assert left(10**6) == {"mid", "notes"}
+
+
+OURS = f"--xla_backend_extra_options={SMALL_LOOPS}=100000000"
+
+
+@pytest.mark.parametrize(
+    ("version", "flags", "expected"),
+    [
+        ("0.10.1", "", OURS),
+        ("0.11.2", "--xla_dump_to=here", f"{OURS} --xla_dump_to=here"),
+        ("0.10.1", f"--xla_backend_extra_options={SMALL_LOOPS}=0", None),
+        ("0.10.1", OURS, None),
+        ("0.10.1", "flags.txt", None),
+        ("0.12.2", "", None),
+    ],
+)
+def test_the_compiler_flag_joins_the_users_own(monkeypatch, version, flags, expected):
+    monkeypatch.setattr(jaxlib, "__version__", version)
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    compile_small_loops_whole()
+    assert os.environ["XLA_FLAGS"] == (expected or flags)

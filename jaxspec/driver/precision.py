@@ -33,12 +33,12 @@ def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
     results = []
 
     def flat(*leaves: Array) -> list[Array]:
-        outputs, shape = jax.tree.flatten(function(*structure.unflatten(leaves)))
+        outputs, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
         results.append(shape)
         return outputs
 
     outputs = _bind(flat, *leaves)
-    return results[0].unflatten(outputs)
+    return jax.tree.unflatten(results[0], outputs)
 
 
 def as_floats(tree: Any, dtype: DTypeLike) -> Any:

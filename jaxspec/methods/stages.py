@@ -145,7 +145,7 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
         search = Stage(ToneSearch(effort), is_search=True, alone=True)
         return Stage(Priced(), start=search, alone=True)
     search = Stage(GoalSearch(goal=goal, effort=effort), constrained, is_search=True, alone=True)
-    local = InteriorPoint(goal=goal, first_barrier=NEAR_BARRIER)
+    local: Method = InteriorPoint(goal=goal, first_barrier=NEAR_BARRIER)
     if _is_fdma(problem):
         free = without_constraints(problem)
         seeds = tuple(_as_written(x, free) for x in (DualDecomposition(), LocalSearchB()))

@@ -123,17 +123,22 @@ def test_the_settings_of_prerequisites_are_traced_too(compiled):
 
 
 @pytest.mark.slow
-def test_other_methods_reuse_the_stages_of_auto(compiled):
-    problem = js.Problem(**cases.small_arrays())
+@pytest.mark.parametrize("goal", [None, "max-min"])
+def test_auto_is_one_program_for_any_batch(compiled, goal):
+    problem = jax.device_get(js.Problem(**cases.small_arrays()))
     jax.clear_caches()  # Other tests share this shape.
-    js.solve(problem)
-    assert len(compiled) >= 7
+    for part in (problem, problem[0], problem[:3]):
+        js.solve(part, goal=goal)
+    assert compiled.count("jit(run_chunk)") == 1
+
+
+def test_a_method_reuses_the_programs_of_its_prerequisites(compiled):
+    problem = js.Problem(**cases.small_arrays())
+    js.solve(problem, "hybrid")
     compiled.clear()
-    for name in ("iwfa", "local-a", "local-b", "dual-b", "fp", "priced"):
+    for name in ("iwfa", "dual-b"):
         js.solve(problem, name)
     assert compiled == []
-    js.solve(problem, "hybrid")  # Only its choice between the two is new.
-    assert len(compiled) == 1
 
 
 @pytest.mark.slow

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from methods.constrained import assert_within_limits, channel, draw, rates, reachable, slsqp
 
 import jaxspec as js
-from jaxspec.batching import layout
 
 pytestmark = pytest.mark.slow
 
@@ -83,21 +82,19 @@ def test_auto_matches_slsqp_under_every_constraint_and_check_agrees(name):
         best.append(slsqp(channel(arrays, i), 6, "least" if name == "max-min" else value))
     assert solution.objective[:6].sum() >= sum(best) - 2e-3 * np.abs(best).sum()
     verdict = np.asarray(js.check(problem, solution.power, goal=goal).verdict)
-    converged = solution.status == js.Status.CONVERGED
-    assert converged.mean() > 0.9 and (verdict[converged] == js.Verdict.LOCAL_MAXIMUM).mean() > 0.9
-    assert js.Verdict.NOT_STATIONARY not in verdict[converged]
+    assert (solution.status == js.Status.CONVERGED).all()
+    assert (verdict == js.Verdict.LOCAL_MAXIMUM).all()
 
 
-@pytest.mark.parametrize("name", ["max-min", "proportional-fair", "efficiency"])
+@pytest.mark.parametrize("name", ["max-min", "proportional-fair", "efficiency", "sum-rate"])
 @given(seed=st.integers(1, 1000), effort=st.sampled_from([0, 0.02, 0.3]))
-def test_no_goal_ends_below_the_plain_sum_rates_allocation(name, seed, effort):
-    (goal, formula), arrays = ALL[name], twins(seed)
-    arrays["min_rate"][:], arrays["max_sinr"][:], arrays["station_budget"][:] = 0, np.inf, np.inf
-    free = js.Problem(*(arrays[field] for field in list(arrays)[:5]))
-    plain = jax.device_get(js.solve(free, js.Auto(effort)))
-    floor = formula(plain.rates + 1e-300, plain.power.sum(1), arrays["weights"], TONES)
-    ours = js.solve(js.Problem(**arrays), js.Auto(effort), goal=goal).objective
-    assert (ours >= floor - 1e-6 * abs(floor) - 1e-200).all()
+def test_no_goal_ends_below_its_start(name, seed, effort):
+    goal, arrays = ALL[name][0], twins(seed)
+    arrays["min_rate"][:] = 0
+    problem = js.Problem(**arrays)
+    start = js.solve(problem, goal=goal)
+    ours = js.solve(problem, js.Auto(effort), goal=goal, start=start).objective
+    assert (ours >= start.objective - 1e-6 * abs(start.objective)).all()
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -106,21 +103,6 @@ def test_a_channels_place_and_neighbours_do_not_matter(name):
     whole, part = (js.solve(x, goal=ALL[name][0]) for x in (problem, problem[order]))
     np.testing.assert_allclose(part.objective, whole.objective[order], 1e-8)
     np.testing.assert_allclose(part.power, whole.power[order], atol=1e-6)
-
-
-# Each width is compiled for each goal. These three take the most unlike paths.
-@pytest.mark.parametrize("name", ["max-min", "least-power", "per-link"])
-def test_every_lane_width_gives_a_channel_the_same_answer(name, monkeypatch):
-    problem, goal = js.Problem(**twins()), ALL[name][0]
-    some = js.solve(problem, goal=goal)
-    monkeypatch.setattr(layout, "CHUNK_BLOCKS", (1, 1, 1))
-    index = np.arange(31, 159) % 32
-    many = js.solve(problem[index], goal=goal)
-    np.testing.assert_allclose(many.objective, np.asarray(some.objective)[index], 1e-8)
-    for i in range(32):
-        alone = js.solve(problem[i], goal=goal)
-        np.testing.assert_allclose(alone.objective, some.objective[i], 1e-8)
-        np.testing.assert_allclose(alone.power, some.power[i], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["max-min", "per-link"])
@@ -142,9 +124,9 @@ def test_crowded_links_share_out_identical_tones_equally(goal, tones):
 
 
 def test_effort_buys_max_min_its_quality():
-    problem = dataclasses.replace(crowded(4, 12), budget=[1, 1, 1, 100])
+    problem = path_loss(8, 6, 3, 100)
     none, usual = (js.solve(problem, js.Auto(x), goal="max-min") for x in (0, 1))
-    assert none.objective < 0.9 * usual.objective
+    assert none.objective.mean() < 0.9 * usual.objective.mean()
 
 
 def test_a_silent_link_a_weightless_one_and_any_unit_of_power_upset_nothing():
@@ -207,10 +189,10 @@ def test_least_power_converges_where_a_nat_costs_the_lines_very_different_powers
     np.testing.assert_allclose(solution.rates, 150, 1e-8)
 
 
-def test_the_climb_converges_where_interference_drowns_the_noise():
+def test_the_local_solver_converges_where_interference_drowns_the_noise():
     problem = js.scenarios.wireless(jax.random.key(0), 100, 4, 12, 0.02, (27, 33))
     solution = js.solve(problem, goal="proportional-fair")
-    assert np.count_nonzero(solution.status) <= 2
+    assert not solution.status.any()
 
 
 def test_max_min_alone_is_as_in_a_batch_of_the_papers_channels():
@@ -219,13 +201,9 @@ def test_max_min_alone_is_as_in_a_batch_of_the_papers_channels():
     order = np.random.default_rng(0).permutation(32)[:20]
     among_others = js.solve(problem[order], goal="max-min")
     np.testing.assert_array_equal(among_others.power, batch.power[order])
-
-    # A lone channel's code rounds differently, in a way that depends on the processor. On a few
-    # channels in a thousand the climb magnifies that: see "Limits" in docs/methods.md.
-    alone = np.array([js.solve(problem[i], goal="max-min").objective for i in range(32)])
-    second, largest = np.sort(abs(alone / batch.objective - 1))[-2:]
-    assert second < 1e-9 and largest < 1e-3
-    assert np.count_nonzero(batch.status) <= 1
+    alone = np.array([js.solve(problem[i], goal="max-min").power for i in range(32)])
+    np.testing.assert_array_equal(alone, batch.power)
+    assert not batch.status.any()
 
 
 def path_loss(count, users, tones, side):

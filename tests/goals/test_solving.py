@@ -24,8 +24,8 @@ def test_the_local_methods_end_at_a_local_maximum_of_any_goal(method, name):
     problem, goal = js.Problem(**reachable(USERS, TONES)), GOALS[name][0]
     solution = js.solve(problem, method, goal=goal)
     verdict = np.asarray(js.check(problem, solution.power, goal=goal).verdict)
-    converged = np.asarray(solution.status == js.Status.CONVERGED)
-    assert converged.mean() > 0.85 and (verdict[converged] == js.Verdict.LOCAL_MAXIMUM).mean() > 0.9
+    assert (solution.status == js.Status.CONVERGED).all()
+    assert (verdict == js.Verdict.LOCAL_MAXIMUM).all()
 
 
 @pytest.mark.slow
@@ -45,7 +45,7 @@ def test_derivatives_match_finite_differences(name, tones):
     _, pull_back, status = jax.vjp(loss, arrays, has_aux=True)
     (gradient,) = pull_back(np.ones(COUNT))
     solved = np.asarray(status == js.Status.CONVERGED)
-    assert solved.mean() > 0.8
+    assert solved.sum() >= COUNT - 1 and js.Status.MAX_STEPS not in status
     for field, x in arrays.items():
         step = 1e-6 * x * rng.normal(size=x.shape)
         high, low = (loss(arrays | {field: x + sign * step})[0] for sign in (1, -1))

@@ -39,7 +39,7 @@ def test_auto_matches_many_runs_of_slsqp(users, tones):
     assert np.isfinite(best).sum() >= 7
     assert ours[np.isfinite(best)].sum() >= 0.999 * np.nansum(best)
     verdict = js.check(js.Problem(**arrays), solution.power).verdict
-    assert (verdict[solution.status == Status.CONVERGED] == js.Verdict.LOCAL_MAXIMUM).mean() > 0.9
+    assert (verdict[solution.status == Status.CONVERGED] == js.Verdict.LOCAL_MAXIMUM).all()
 
 
 @pytest.mark.slow
@@ -71,13 +71,15 @@ def test_priced_keeps_every_constraint_in_any_unit_of_power(seed, decades):
         arrays[name] *= 10.0**decades
     solution = solve(arrays, "priced")
     assert_honest(arrays, solution)
-    assert (solution.status == Status.CONVERGED).mean() > 0.5
+    assert Status.MAX_STEPS not in solution.status
+    usual = solve(draw(USERS, TONES, seed), "priced")
+    np.testing.assert_array_equal(solution.status, usual.status)
 
 
 def test_a_channel_gets_the_same_answer_in_any_batch():
     arrays = draw(USERS, TONES)
     whole, part = solve(arrays, "priced"), solve(channel(arrays, slice(20, 4, -1)), "priced")
-    np.testing.assert_allclose(part.power, whole.power[20:4:-1], atol=1e-9)
+    np.testing.assert_array_equal(part.power, whole.power[20:4:-1])
 
 
 def test_degenerate_channels():
@@ -124,8 +126,8 @@ def test_float32_comes_close():
     assert rough.power.dtype == np.float32
     assert_honest(arrays, rough, slack=2e-6)
     solved = np.asarray(exact.status == Status.CONVERGED)
-    assert (np.asarray(rough.status)[solved] == Status.CONVERGED).mean() > 0.9
-    assert np.median(np.asarray(rough.objective) / exact.objective) == pytest.approx(1, abs=1e-4)
+    assert (np.asarray(rough.status)[solved] == Status.CONVERGED).all()
+    np.testing.assert_allclose(np.asarray(rough.objective)[solved], exact.objective[solved], 1e-5)
 
 
 @pytest.mark.slow

@@ -1,23 +1,168 @@
-"""A climb that is cut short a hair below its targets keeps what it has gained."""
+"""The interior-point method, on the kinds of problem that are hard for a local solver."""
 
 import dataclasses
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import jaxspec as js
+
+CONVERGED = js.Status.CONVERGED
+
+
+def dense(count, links, tones=1, fading=True, side=None):
+    """D2D at four times the standard density, so that interference drowns the noise."""
+    flat = jax.device_get(
+        js.scenarios.d2d(jax.random.key(0), count, links, side or 35 * links**0.5)
+    )
+    shape = (count, tones, links, links)
+    fades = np.random.default_rng(0).exponential(size=shape) if fading else np.ones(shape)
+    own = np.einsum("bnkk->bnk", fades)
+    return js.Problem(
+        flat.noise / tones / own, flat.crosstalk * fades / own[:, :, None], flat.budget
+    )
+
+
+def owed_to_the_first(problem, share):
+    """A target for one user: this share of its rate while the others are silent."""
+    alone = np.log1p(problem.budget[:, None] / problem.tones / problem.noise).sum(1)
+    return dataclasses.replace(problem, min_rate=share * alone * np.eye(problem.users)[0])
+
+
+def slsqp_in_log_powers(one, of_sinr):
+    """The optimum of one tone, where the problem is convex in those logarithms."""
+    others = one.crosstalk[0] * (1 - np.eye(one.users))
+
+    def sinr(x):
+        return np.exp(x) / (one.noise[0] + np.exp(x) @ others)
+
+    def kept(x):
+        rows = [np.log(sinr(x)[0] / np.expm1(one.min_rate[0]))] if one.limit is None else []
+        return np.append(rows, [] if rows else np.log(one.limit / (np.exp(x) @ one.limit_gains[0])))
+
+    top, weights = np.log(one.budget), np.ones(one.users) if one.weights is None else one.weights
+    end = minimize(
+        lambda x: -weights @ of_sinr(sinr(x)),
+        top - 10 * (np.arange(one.users) > 0),
+        method="SLSQP",
+        bounds=[(x - 80, x) for x in top],
+        constraints={"type": "ineq", "fun": kept},
+        options={"ftol": 1e-13, "maxiter": 500},
+    )
+    assert (kept(end.x) > -1e-8).all()
+    return -end.fun
+
+
+@pytest.mark.parametrize("kind", [0.2, 0.5, 0.99, "limits"])
+@pytest.mark.parametrize(
+    ("goal", "of_sinr"),
+    [("proportional-fair", lambda x: np.log(np.log1p(x))), ("sinr-product", np.log)],
+)
+def test_on_one_tone_the_convex_goals_reach_the_global_optimum(goal, of_sinr, kind):
+    problem, rng = dense(12, 10, fading=False, side=224), np.random.default_rng(1)
+    if kind == "limits":
+        gains, weights = (
+            10 ** rng.uniform(-4, 0, (12, 1, 10, 3)),
+            10 ** rng.uniform(-2, 1, (12, 10)),
+        )
+        limit = problem.budget[:, :3] * 10 ** rng.uniform(-6, -1, (12, 3))
+        problem = dataclasses.replace(problem, weights=weights, limit_gains=gains, limit=limit)
+    else:
+        problem = owed_to_the_first(problem, kind)
+    problem = jax.device_get(problem)
+    solution = js.solve(problem, goal=goal)
+    assert (solution.status == CONVERGED).all()
+    best = [slsqp_in_log_powers(problem[i], of_sinr) for i in range(12)]
+    np.testing.assert_allclose(solution.objective, best, rtol=0, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "priced"])
+def test_one_users_target_silences_no_other_under_proportional_fairness(method):
+    problem = dense(32, 10, 2, side=224)
+    for share in (0.5, 0.95):
+        solution = js.solve(owed_to_the_first(problem, share), method, goal="proportional-fair")
+        assert (solution.status == CONVERGED).all() and (solution.rates > 0).all()
+
+
+@pytest.mark.slow
+def test_float32_gives_the_powers_and_derivatives_of_float64():
+    def loss(problem):
+        solution = js.solve(problem, goal="proportional-fair")
+        return jnp.log(solution.power).sum(), solution
+
+    short = jax.tree.map(lambda x: np.asarray(x, np.float32), dense(32, 10, fading=False))
+    long = jax.tree.map(lambda x: x.astype(float), short)
+    slopes, exact = jax.device_get(jax.grad(loss, has_aux=True)(long))
+    with jax.enable_x64(False):
+        rough_slopes, rough = jax.jit(jax.grad(loss, has_aux=True))(short)
+        forward = jax.jacfwd(lambda x: loss(dataclasses.replace(short[0], budget=x))[0])
+        by_budget = forward(short.budget[0])
+    assert rough.power.dtype == rough_slopes.noise.dtype == by_budget.dtype == np.float32
+    assert (rough.status == CONVERGED).all()
+    np.testing.assert_allclose(rough.power, exact.power, 2e-7)
+    for ours, theirs, x in zip(*map(jax.tree.leaves, (rough_slopes, slopes, long)), strict=True):
+        np.testing.assert_allclose(ours * x, theirs * x, 1e-3, 1e-3)
+    np.testing.assert_allclose(
+        *(long.budget[0] * x for x in (by_budget, slopes.budget[0])), 0, 1e-3
+    )
+
+
+@pytest.mark.parametrize("tones", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_goal_whose_optimum_is_zero_converges(tones):
+    problem = js.Problem(np.full((tones, 3), 0.1), np.full((tones, 3, 3), 0.05), 1.0)
+    wanted = np.array([0.5, 1.0, 1.5])
+    solution = js.solve(problem, "priced", goal=lambda rates: -jnp.sum((rates - wanted) ** 2))
+    assert solution.status == CONVERGED
+    np.testing.assert_allclose(solution.rates, wanted, 1e-9)
+
+
+def test_a_goal_for_which_silence_is_best_converges_to_it():
+    @dataclasses.dataclass(frozen=True)
+    class Profit(js.Goal):
+        def value(self, rates, spent, weights):
+            return rates.sum() - 20 * spent.sum()
+
+    problem = js.Problem(np.full((2, 2), 0.1), np.full((2, 2, 2), 0.05), 1.0)
+    solution = js.solve(problem, "priced", goal=Profit())
+    assert solution.status == CONVERGED and not solution.power.any()
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    "network",
+    [
+        lambda: dense(3, 40, 20),
+        lambda: dense(8, 8, 32, fading=False),
+        lambda: js.scenarios.d2d(jax.random.key(0), 2, 300, 500 * 6**0.5),
+        lambda: js.scenarios.dsl(0, np.linspace(0.3, 1.2, 10), service="vdsl-up"),
+    ],
+    ids=["40 x 20", "identical tones", "300 links", "VDSL"],
+)
+def test_max_min_and_targets_converge_on_large_networks(network):
+    problem, method = network(), js.Auto(effort=0.2)
+    fair = js.solve(problem, method, goal="max-min")
+    owed = dataclasses.replace(problem, min_rate=0.8 * fair.objective[..., None])
+    solution = js.solve(owed, method, start=fair)
+    assert (fair.status == CONVERGED).all() and (solution.status == CONVERGED).all()
+    assert (js.check(owed, solution.power).verdict == js.Verdict.LOCAL_MAXIMUM).all()
 
 
 def with_targets(problem, share):
     return dataclasses.replace(problem, min_rate=share * js.solve(problem, goal="max-min").rates)
 
 
-def test_ten_steps_meet_the_targets_and_give_most_of_the_rate():
+def test_a_run_that_is_cut_short_meets_the_targets_and_keeps_what_it_has_gained():
     problem = with_targets(js.scenarios.d2d(jax.random.key(3), 8, 10, 224.0), 0.5)
-    short, whole = (js.solve(problem, js.Priced(max_steps=n)) for n in (10, 300))
-    assert (short.status == js.Status.MAX_STEPS).all()
-    assert (short.rates >= problem.min_rate * (1 - 1e-9)).all()
-    assert (short.sum_rate > 0.8 * whole.sum_rate).all()
+    runs = [js.solve(problem, js.Priced(max_steps=n)) for n in (1, 10, 20, 300)]
+    assert (runs[1].status == js.Status.MAX_STEPS).all() and (runs[-1].status == CONVERGED).all()
+    assert all((run.rates >= problem.min_rate * (1 - 1e-9)).all() for run in runs)
+    values = np.array([run.sum_rate for run in runs])
+    assert (np.diff(values, axis=0) >= -1e-8).all() and (np.diff(values.mean(1)) > 0).all()
 
 
 @pytest.mark.slow
@@ -25,8 +170,9 @@ def test_ten_steps_meet_the_targets_and_give_most_of_the_rate():
 @pytest.mark.parametrize("share", [0.5, 0.9])
 def test_small_targets_on_a_thousand_links_leave_most_of_the_rate(share):
     """The least power that meets the targets would get about 2% of FP's rate."""
-    free = js.scenarios.d2d(jax.random.key(3), 4, 1000, 500 * 20**0.5)
+    free = js.scenarios.d2d(jax.random.key(3), 2, 1000, 500 * 20**0.5)
     problem = with_targets(free, share)
     found = js.solve(problem)
+    assert (found.status == CONVERGED).all()
     assert (found.rates >= problem.min_rate * (1 - 1e-9)).all()
     assert (found.sum_rate > 2 / 3 * js.solve(free, "fp").sum_rate).all()

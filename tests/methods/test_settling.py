@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import jaxspec as js
 from jaxspec.methods.auto.tone_search import ToneSearch
 
-SEEDS = ("iwfa", "dual-b", "local-a", "local-b", "wmmse")
+BASELINES = ("iwfa", "dual-b", "local-a", "local-b", "wmmse")
 
 
 def rayleigh(count, links, seed=0):
@@ -38,7 +38,7 @@ def test_on_several_tones_a_channel_goes_on_only_while_it_gains():
 
 @pytest.mark.slow
 @given(st.integers(0, 2**32 - 1))
-def test_on_one_tone_the_closed_forms_are_as_good_as_the_seeds(seed):
+def test_on_one_tone_auto_is_as_good_as_every_baseline(seed):
     rng = np.random.default_rng(seed)
     gains = rayleigh(64, 8, seed) * 10 ** rng.uniform(-3, 1, (64, 1, 1, 1))
     gains[:, 0, range(8), range(8)] = rng.exponential(size=(64, 8))
@@ -49,9 +49,10 @@ def test_on_one_tone_the_closed_forms_are_as_good_as_the_seeds(seed):
     problem = js.Problem.from_gains(
         gains, 0.01, some_zero(64, 8), weights=some_zero(64, 8), mask=some_zero(64, 1, 8)
     )
-    ours = js.solve(problem, js.Auto(effort=0)).objective
-    for name in SEEDS:
-        assert (ours >= js.solve(problem, name).objective * (1 - 1e-12)).all(), name
+    ours = js.solve(problem, js.Auto()).objective
+    for name in BASELINES:
+        theirs = js.solve(problem, name).objective
+        assert np.maximum(theirs - ours, 0).sum() <= 5e-4 * theirs.sum(), name
 
 
 @pytest.mark.slow

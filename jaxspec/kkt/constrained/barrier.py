@@ -31,6 +31,7 @@ from jaxspec.kkt.constrained.program import (
     CEILING,
     FLOOR,
     TARGET,
+    Parts,
     Point,
     Program,
     RowFlags,
@@ -61,10 +62,10 @@ class BarrierProblem(NamedTuple):
         """`penalty` is the cost of missing a target of the mean size altogether."""
         program, block = model.program, model.program.block
         # A user's rows on all the tones together weigh as much as one of its other rows.
-        shares = {FLOOR: _uneven(block.users, block.tones), CEILING: 1.0, CAP: 1.0}
-        shares = {name: share / block.tones for name, share in shares.items()}
+        shares: Parts = dict.fromkeys((CEILING, CAP), 1 / block.tones)
+        shares[FLOOR] = _uneven(block.users, block.tones) / block.tones
         firm = program.split(lanes.divide(FIRMNESS * block.users * penalty, model.row_sizes()))
-        penalties = firm | {FLOOR: RIGID, CEILING: RIGID}
+        penalties: Parts = firm | {FLOOR: RIGID, CEILING: RIGID}
         if (target := block.constraints.min_rate) is not None:
             penalties[TARGET] = lanes.divide(penalty * (target > 0).sum(0), target.sum(0))
         in_use = model.rows_in_use()

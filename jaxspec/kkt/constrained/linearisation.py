@@ -22,6 +22,7 @@ from jaxspec.kkt.constrained.program import (
     FLOOR,
     LEVEL,
     TARGET,
+    Parts,
     Point,
     Program,
     RowFlags,
@@ -61,7 +62,7 @@ class Linearisation:
         self.slacks, self._pull_back = jax.vjp(program.slacks, point.usage, level)
 
         def slopes(rates: PerUser, spent: PerUser) -> tuple[PerUser, PerUser]:
-            gradient = jax.grad(lambda *x: program.objective(*x, level).sum(), (0, 1))(rates, spent)
+            gradient = jax.grad(lambda *x: program.objective(*x).sum(), (0, 1))(rates, spent, level)
             # A silent user cannot move, and its slope may be infinite.
             return jnp.where(
                 (self.rates > 0) | jnp.isfinite(gradient[0]), gradient[0], 0
@@ -125,7 +126,7 @@ class Linearisation:
     def row_sizes(self) -> Rows:
         """The slack that counts as large, and whose rounding limits a row's accuracy."""
         given = self.program.block.constraints
-        parts = {LEVEL: self.point.level, FLOOR: 0.0, CEILING: self.program.upper}
+        parts: Parts = {LEVEL: self.point.level, FLOOR: 0.0, CEILING: self.program.upper}
         if given.min_rate is not None:
             parts[TARGET] = given.min_rate
         if given.max_sinr is not None:

@@ -19,7 +19,7 @@ objective also counts a very small share of every rate: the augmented Tchebychef
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,8 @@ from jaxspec.kernels.method import goal_value
 
 Rows = Float[Array, "rows lanes"]
 RowFlags = Bool[Array, "rows lanes"]
+#: Something for the rows of each family, by its name.
+Parts = dict[str, Any]
 
 LEVEL, TARGET, CAP, FLOOR, CEILING = "level", Targets.name, Caps.name, "floor", "ceiling"
 # The most that the share of the rates can cost max-min, as a share of its level.
@@ -115,7 +117,7 @@ class Program:
         levels = jnp.where(self.at_level(rates), per_weight(self.block, rates), jnp.inf)
         return jnp.where(lanes.smallest(levels) < jnp.inf, lanes.smallest(levels), 1)
 
-    def join(self, parts: dict[str, Array | float], otherwise: Array | float = 0.0) -> Rows:
+    def join(self, parts: Parts, otherwise: Array | float = 0.0) -> Rows:
         """One array from each family's part, which broadcasts. A family with none gets the last."""
         whole = (jnp.broadcast_to(parts.get(x, otherwise), s) for x, s in self.shapes.items())
         return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in whole])

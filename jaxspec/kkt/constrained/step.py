@@ -27,7 +27,6 @@ from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
 from jaxspec.kkt.constrained.program import CEILING, FLOOR, LEVEL, TARGET, Point, Program, Rows
 from jaxspec.kkt.constrained.system import KKTSystem, stiffness_of
 
-
 # A barrier problem is solved once every error is within this many times its barrier.
 ROUGHLY = 10
 # The next barrier is a tenth of the last, or the last to this power if that is less.
@@ -69,7 +68,7 @@ class Progress(NamedTuple):
 
 
 def first_iterate(program: Program, power: Power, barrier: PerLane) -> Iterate:
-    """Each power moves away from its bounds, until that changes the rates by the share `barrier`."""
+    """Each power moves off its bounds, until that changes the rates by the share `barrier`."""
     block, upper = program.block, program.upper
     rates = block.rates(power)
     # A silent user counts as having a small rate, so that it gets one.
@@ -90,7 +89,7 @@ def first_iterate(program: Program, power: Power, barrier: PerLane) -> Iterate:
     )
 
 
-def interior_step(program: Program, now: Iterate, tol: PerLane) -> tuple[Iterate, Progress]:
+def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, Progress]:
     """It has converged once the residual is within `tol`, at a barrier of `tol` ** SUPERLINEAR.
 
     The barrier must be that much lower because a row's room is the barrier over its multiplier, and

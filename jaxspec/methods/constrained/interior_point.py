@@ -91,8 +91,8 @@ class InteriorPoint(EndsAtKKTPoint):
     def start(self, block: Block, given: Start) -> Solving:
         power = given.earlier[0].power if given.earlier else first_power(block, given)
         for least in least_powers(block):
-            first, least = (assess(block, self.goal, x) for x in (power, least))
-            power = jnp.where(least.shortfall < first.shortfall, least.power, power)
+            own, other = (assess(block, self.goal, x).shortfall for x in (power, least))
+            power = jnp.where(other < own, least, power)
         best = assess(block, self.goal, trim(block, block.clip(power)))
         one = jnp.ones_like(best.value)
         blank = Iterate(best.power, one, Program(block, self.goal).join({}) * one, one, one, one)
