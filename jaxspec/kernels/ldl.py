@@ -47,7 +47,8 @@ def _eliminate(matrix: Matrices) -> Factors:
     """Gaussian elimination. The inverse of L takes the place of each column that it clears."""
     size = len(matrix)
     index = jnp.arange(size, dtype=jnp.uint32).reshape(-1, *[1] * (matrix.ndim - 2))
-    # This keeps the pivots of a singular matrix from being exactly zero.
+    # A singular matrix then gets tiny pivots, unless a whole row is zero. That row's pivot is made
+    # infinite below, so that the inverse leaves its direction out.
     diagonal = index[:, None] == index
     matrix = jnp.where(diagonal, matrix + jnp.finfo(matrix.dtype).eps * abs(matrix), matrix)
 

@@ -124,7 +124,7 @@ def test_crowded_links_share_out_identical_tones_equally(goal, tones):
 
 
 def test_effort_buys_max_min_its_quality():
-    problem = path_loss(8, 6, 3, 100)
+    problem = path_loss(8, 10, 5, 100)
     none, usual = (js.solve(problem, js.Auto(x), goal="max-min") for x in (0, 1))
     assert none.objective.mean() < 0.9 * usual.objective.mean()
 

@@ -131,6 +131,30 @@ def test_a_goal_for_which_silence_is_best_converges_to_it():
     assert solution.status == CONVERGED and not solution.power.any()
 
 
+def test_a_start_at_the_edge_of_the_goals_domain_still_reaches_the_optimum():
+    apart = js.Problem([[1.0, 1.0]], np.zeros((1, 2, 2)), budget=[1.73, 10])
+    solution = js.solve(apart, "priced", goal=lambda x: jnp.log(x - 1).sum(), start=[[1.73, 3]])
+    assert solution.status == CONVERGED
+    np.testing.assert_array_equal(solution.power, [[1.73, 10]])
+
+
+@pytest.mark.parametrize("goal", ["max-min", lambda rates: jnp.sqrt(rates).sum() ** 2])
+def test_users_with_no_budget_stall_nothing(goal):
+    budget = np.array([[0, 0, 0], [2.0, 2, 0]])
+    solution = js.solve(
+        js.Problem(np.ones((2, 3)), np.zeros((2, 3, 3)), budget), "priced", goal=goal
+    )
+    assert (solution.status == CONVERGED).all()
+    np.testing.assert_allclose(solution.rates, np.log(2) * budget, 1e-9)
+
+
+def test_a_target_just_out_of_reach_is_infeasible_and_soon_given_up():
+    problem = js.Problem([[1.0, 1.0]], np.ones((1, 2, 2)), 1.0, min_rate=[0.7, 0])
+    solution = js.solve(problem, goal="proportional-fair")
+    assert solution.status == js.Status.INFEASIBLE and solution.steps < 100
+    assert solution.rates[0] == pytest.approx(np.log(2), 1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize(

@@ -59,7 +59,8 @@ class BarrierProblem(NamedTuple):
     def at(
         cls, model: Linearisation, multipliers: Rows, barrier: PerLane, penalty: PerLane
     ) -> "BarrierProblem":
-        """`penalty` is the cost of missing a target of the mean size altogether."""
+        """Both numbers are for one user. `penalty` is what a large shortfall costs: that of a whole
+        target, or of a nat on every tone if that is less."""
         program, block = model.program, model.program.block
         # A user's rows on all the tones together weigh as much as one of its other rows.
         shares: Parts = dict.fromkeys((CEILING, CAP), 1 / block.tones)
@@ -67,7 +68,8 @@ class BarrierProblem(NamedTuple):
         firm = program.split(lanes.divide(FIRMNESS * block.users * penalty, model.row_sizes()))
         penalties: Parts = firm | {FLOOR: RIGID, CEILING: RIGID}
         if (target := block.constraints.min_rate) is not None:
-            penalties[TARGET] = lanes.divide(penalty * (target > 0).sum(0), target.sum(0))
+            large = jnp.minimum(target, block.tones).sum(0)
+            penalties[TARGET] = lanes.divide(block.users * penalty, large)
         in_use = model.rows_in_use()
         # A lower barrier would ask for less room than a slack's own rounding.
         least = ROUNDING * multipliers * model.row_sizes()
@@ -95,6 +97,15 @@ class BarrierProblem(NamedTuple):
         """The slacks that these multipliers have at the merit's maximum."""
         room = lanes.divide(self.barrier, multipliers)
         return room - self.barrier / (self.penalty - multipliers)
+
+    def effective_slacks(self, multipliers: Rows, slacks: Rows) -> Rows:
+        """What takes the slack's place in a row's stiffness, y / slack.
+
+        By the two conditions above, a change dy moves room - deficit by
+        -(room / y + deficit / (penalty - y)) dy.
+        """
+        room, deficit = self.room_and_deficit(slacks)
+        return room + deficit * multipliers / (self.penalty - multipliers)
 
     def off_centre(self, multipliers: Rows, slacks: Rows) -> PerLane:
         """The worst error in the two conditions above, as a multiple of that row's barrier."""

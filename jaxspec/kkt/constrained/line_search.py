@@ -39,18 +39,19 @@ class Trial(NamedTuple):
 
 
 def line_search(
-    problem: BarrierProblem, system: KKTSystem, gradient: Gradient, wanted: Rows, noise: PerLane
+    problem: BarrierProblem, system: KKTSystem, gradient: Gradient, wanted: Rows, rounding: PerLane
 ) -> Trial:
-    """The first trial whose merit is no lower than at the start, give or take its `noise`."""
+    """The first trial whose merit is no lower than at the start, give or take its `rounding`."""
     program, start, slacks = problem.program, system.model.point, system.model.slacks
-    least_merit = problem.merit(start, slacks) - noise
-    is_curved = program.join({FLOOR: False, CEILING: False}, True)
+    least_merit = problem.merit(start, slacks) - rounding
+    # The bounds need no correction: `_moved` keeps them.
+    is_corrected = program.join({FLOOR: False, CEILING: False}, True)
 
     def attempt(carry: tuple[Count, Trial]) -> tuple[Count, Trial]:
         count, last = carry
         length = jnp.asarray(np.array(LENGTHS, float))[count // (1 + CORRECTIONS)]
         is_correction = count % (1 + CORRECTIONS) > 0
-        missed = jnp.where(is_curved, last.predicted - last.slacks, 0)
+        missed = jnp.where(is_corrected, last.predicted - last.slacks, 0)
         step = system.solve(
             jax.tree.map(lambda x: jnp.where(is_correction, 0, length * x), gradient),
             jnp.where(is_correction, missed, length * wanted),
@@ -77,8 +78,8 @@ def line_search(
     def goes_on(carry: tuple[Count, Trial]) -> jax.Array:
         return (carry[0] < len(LENGTHS) * (1 + CORRECTIONS)) & lanes.some(~carry[1].found)
 
-    nowhere = jnp.zeros(noise.shape, bool)
-    first = Trial(nowhere, noise, start.power, start.level, slacks, slacks, slacks)
+    nowhere = jnp.zeros(rounding.shape, bool)
+    first = Trial(nowhere, rounding, start.power, start.level, slacks, slacks, slacks)
     return jax.lax.while_loop(goes_on, attempt, (jnp.int32(0), first))[1]
 
 

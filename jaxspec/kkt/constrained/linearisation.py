@@ -31,6 +31,8 @@ from jaxspec.kkt.constrained.program import (
 
 # Where the best is for every link to be silent, the goal's unit stops falling at about this SNR.
 LEAST_SNR = 1e-9
+# A silent user's slopes are taken here, since at zero they may be infinite.
+NEARLY_ZERO = 1e-100
 
 
 def distance_to_bounds(power: Power, upper: Power) -> Power:
@@ -62,11 +64,8 @@ class Linearisation:
         self.slacks, self._pull_back = jax.vjp(program.slacks, point.usage, level)
 
         def slopes(rates: PerUser, spent: PerUser) -> tuple[PerUser, PerUser]:
-            gradient = jax.grad(lambda *x: program.objective(*x).sum(), (0, 1))(rates, spent, level)
-            # A silent user cannot move, and its slope may be infinite.
-            return jnp.where(
-                (self.rates > 0) | jnp.isfinite(gradient[0]), gradient[0], 0
-            ), gradient[1]
+            by_totals = jax.grad(lambda *x: program.objective(*x).sum(), (0, 1))
+            return by_totals(rates + NEARLY_ZERO, spent + NEARLY_ZERO, level)
 
         goal, self._slopes = program.goal, slopes
         self.is_curved = not (goal.is_linear or goal.is_minimum or isinstance(goal, LeastPower))
@@ -141,10 +140,12 @@ class Linearisation:
         block, rates, spent = self.program.block, self.rates, self.spent
         each = abs(self.by_rate) * rates + abs(self.by_spent) * spent
         if self.is_curved:  # At a smooth maximum the slopes are zero, and only this is left.
+            # Along equal changes, a goal of the differences between users would seem flat.
             uneven = np.linspace(0.5, 1.5, block.users)[:, None]
             by_rate, by_spent = self.slope_change(uneven * rates, uneven * spent)
             each += abs(by_rate) * rates + abs(by_spent) * spent
-        unit = (each.sum(0) + self.program.goal.is_minimum) / block.users
+        of_level = 1 if self.program.goal.is_minimum else 0  # the slope of ln(level) by itself
+        unit = (each.sum(0) + of_level) / block.users
         loudest = lanes.divide(self.point.power, jnp.minimum(block.noise, self.program.upper))
         unit *= jnp.maximum(1, LEAST_SNR / loudest.max((0, 1)))
-        return jnp.where(unit > 0, unit, 1)
+        return jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)

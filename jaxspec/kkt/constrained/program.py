@@ -11,7 +11,7 @@ The rows come in families, and all of them lie in one array, in this order:
 | min_rate | user | rate - target |
 | max_sinr | power | the rate at the cap - the rate |
 | floor | power | the power |
-| ceiling | power | its upper bound - the power |
+| ceiling | power | its bound in `limits.upper_bounds` - the power |
 
 Max-min has corners, so it takes its epigraph form: maximise ln(level), with every rate over its
 weight at least that level. That leaves the powers of a user above the level undecided. So the
@@ -118,7 +118,7 @@ class Program:
         return jnp.where(lanes.smallest(levels) < jnp.inf, lanes.smallest(levels), 1)
 
     def join(self, parts: Parts, otherwise: Array | float = 0.0) -> Rows:
-        """One array from each family's part, which broadcasts. A family with none gets the last."""
+        """One array from each family's part, broadcast. A family with none gets `otherwise`."""
         whole = (jnp.broadcast_to(parts.get(x, otherwise), s) for x, s in self.shapes.items())
         return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in whole])
 

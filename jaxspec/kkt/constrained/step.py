@@ -1,7 +1,7 @@
 """One iteration of the primal-dual interior-point method.
 
-1. If the point solves the `barrier` problem roughly, pose the next one: with a higher penalty if a
-   target is still missed, and else with a lower barrier.
+1. If the point solves the `barrier` problem roughly, pose the next one, with a lower barrier. But
+   if a target's multiplier has come near the penalty, raise the penalty first.
 2. Factorise Newton's `system` for that problem, and search along its step.
 3. Damp the next step more if this one led to no maximum or was cut short, and else less.
 
@@ -22,7 +22,7 @@ from jaxspec.kernels.marginals import marginals
 from jaxspec.kernels.method import Done
 from jaxspec.kernels.targets import accuracy
 from jaxspec.kkt.constrained.barrier import ROUNDING, BarrierProblem
-from jaxspec.kkt.constrained.line_search import LEAST_LEFT, line_search
+from jaxspec.kkt.constrained.line_search import LEAST_LEFT, LENGTHS, line_search
 from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
 from jaxspec.kkt.constrained.program import CEILING, FLOOR, LEVEL, TARGET, Point, Program, Rows
 from jaxspec.kkt.constrained.system import KKTSystem, stiffness_of
@@ -36,9 +36,8 @@ SUPERLINEAR = 1.5
 HIGHEST_RAISED = 1e-5
 # The penalty rises by tens between these. Beyond the second, the targets count as out of reach.
 FIRST_PENALTY, LAST_PENALTY = 1e2, 1e6
-# The damping is a share of the gross gradient. It rises from the first by the second, and falls by
-# the third.
-FIRST_DAMPING, DAMPING_RISE, DAMPING_FALL = 1e-4, 8, 5
+# The damping is a share of the gross gradient. It rises and falls by these factors.
+FIRST_DAMPING, MOST_DAMPING, DAMPING_RISE, DAMPING_FALL = 1e-4, 1e8, 8, 5
 # From this barrier on, it is plain which powers belong on a bound.
 CROSSOVER = 1e-9
 # A slope is clear once it is this share of the terms that cancel in it.
@@ -72,10 +71,13 @@ def first_iterate(program: Program, power: Power, barrier: PerLane) -> Iterate:
     block, upper = program.block, program.upper
     rates = block.rates(power)
     # A silent user counts as having a small rate, so that it gets one.
-    per_nat = lanes.divide(1, jnp.maximum(rates, barrier * rates.mean(0)))
-    slopes = marginals(block, power, per_nat)
-    effect = slopes.gain + slopes.interference_price + lanes.divide(1, power.sum(1).mean(0))
-    gap = barrier / block.tones / (effect + 1 / upper)
+    slopes = marginals(block, power, lanes.divide(1, jnp.maximum(rates, barrier * rates.mean(0))))
+    # For each unit of a power, the relative changes in: its own rate, the others' rates, a typical
+    # user's total power, and its own range.
+    effect = (
+        slopes.gain + slopes.interference_price + lanes.divide(1, power.sum(1).mean(0)) + 1 / upper
+    )
+    gap = barrier / block.tones / effect
     power = jnp.where(upper > 0, jnp.clip(power, gap, upper - gap), 0)
     for limit in program.limits:
         power = limit.scaled_to_fit(power * (1 + barrier)) / (1 + barrier)
@@ -113,19 +115,17 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     penalty = _next_penalty(problem, model, multipliers, now.penalty, error <= ROUGHLY)
     is_solved = (error <= ROUGHLY) & ((penalty == now.penalty) | _meets_targets(model))
     last_barrier = jnp.maximum(tol, ROUNDING) ** SUPERLINEAR
-    lowered = jnp.maximum(jnp.minimum(now.barrier / 10, now.barrier**SUPERLINEAR), last_barrier)
-    raised = jnp.maximum(now.barrier, jnp.minimum(residual**2 / 10, HIGHEST_RAISED))
-    barrier = jnp.where(is_solved, lowered, raised)
+    barrier = jnp.maximum(_next_barrier(now.barrier, residual, is_solved), last_barrier)
     is_last = is_solved & (now.barrier <= last_barrier)
-    held = _held_by_barrier(model, multipliers, gross, unit)
-    crosses = held.any((0, 1)) & (is_last | (is_solved & (now.barrier <= CROSSOVER)))
+    settled = _belong_on_bounds(model, multipliers, gross, unit)
+    crosses = settled.any((0, 1)) & (is_last | (is_solved & (now.barrier <= CROSSOVER)))
     now = now._replace(multipliers=multipliers, barrier=barrier, penalty=penalty)
 
     # Steps 2 and 3, or else the crossover. Lanes cannot branch, so both are computed.
     problem = BarrierProblem.at(model, multipliers, barrier * unit, penalty * unit)
-    moved = _newton_step(problem, model, now, gradient, gross, noise=ROUNDING * magnitude)
+    moved = _newton_step(problem, model, now, gradient, gross, rounding=ROUNDING * magnitude)
     nearer_bound = jnp.where(2 * now.power > program.upper, program.upper, 0)
-    crossed = now._replace(power=jnp.where(held, nearer_bound, now.power))
+    crossed = now._replace(power=jnp.where(settled, nearer_bound, now.power))
 
     is_limit = program.join({TARGET: False, LEVEL: False}, True)
     return lanes.choose(crosses | is_last, crossed, moved), Progress(
@@ -136,6 +136,14 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
         converged=is_last & ~crosses & (tol > 0),
         margin=(tol + accuracy(unit.dtype)) * magnitude,
     )
+
+
+def _next_barrier(barrier: PerLane, residual: PerLane, is_solved: Done) -> PerLane:
+    """Just after it is lowered, the residual is about the old barrier. So one that is above the new
+    barrier's square root has grown since."""
+    lowered = jnp.minimum(barrier / 10, barrier**SUPERLINEAR)
+    raised = jnp.maximum(barrier, jnp.minimum(residual**2 / 10, HIGHEST_RAISED))
+    return jnp.where(is_solved, lowered, raised)
 
 
 def _gradient_size(
@@ -161,7 +169,11 @@ def _meets_targets(model: Linearisation) -> Done:
 def _next_penalty(
     problem: BarrierProblem, model: Linearisation, multipliers: Rows, penalty: PerLane, solved: Done
 ) -> PerLane:
-    """It stays well above the targets' multipliers. If one is missed, it rises once `solved`."""
+    """It rises tenfold once a target's multiplier is a tenth of it.
+
+    While a target is missed, that waits until the problem is `solved`: a low penalty lets the goal
+    choose the way to the targets.
+    """
     shares = problem.program.join({TARGET: 1.0}) * multipliers / problem.penalty
     rises = (shares.max(0) > 0.1) & (solved | _meets_targets(model))
     return jnp.where(rises, jnp.minimum(10 * penalty, LAST_PENALTY), penalty)
@@ -173,37 +185,48 @@ def _newton_step(
     now: Iterate,
     gradient: Gradient,
     gross: Power,
-    noise: PerLane,
+    rounding: PerLane,
 ) -> Iterate:
     multipliers, headroom = now.multipliers, problem.penalty - now.multipliers
-    room, deficit = problem.room_and_deficit(model.slacks)
-    stiffness = stiffness_of(model, multipliers, room + deficit * multipliers / headroom)
+    stiffness = stiffness_of(
+        model, multipliers, problem.effective_slacks(multipliers, model.slacks)
+    )
     system = KKTSystem(model, multipliers, stiffness, now.damping * model.scale * gross)
     wanted = problem.central_slacks(multipliers) - model.slacks
-    trial = line_search(problem, system, gradient, wanted, noise)
+    trial = line_search(problem, system, gradient, wanted, rounding)
 
+    # The multipliers take their whole step even if the powers take none. They are not in the merit,
+    # and poor ones may be why no trial was accepted.
     least, most = LEAST_LEFT * multipliers, problem.penalty - LEAST_LEFT * headroom
     moved = now._replace(
         power=jnp.where(trial.found, trial.power, now.power),
         level=jnp.where(trial.found, trial.level, now.level),
         multipliers=jnp.clip(multipliers + trial.multiplier_step, least, most),
     )
-    is_poor = ~system.is_concave | ~trial.found | (trial.length < 0.3)
+    is_poor = ~system.is_concave | ~trial.found | (trial.length < LENGTHS[1])
     damping = jnp.where(trial.length == 1, now.damping / DAMPING_FALL, now.damping)
-    damping = jnp.where(is_poor, jnp.clip(DAMPING_RISE * now.damping, FIRST_DAMPING, 1e8), damping)
+    damping = jnp.where(
+        is_poor, jnp.clip(DAMPING_RISE * now.damping, FIRST_DAMPING, MOST_DAMPING), damping
+    )
     return moved._replace(damping=damping)
 
 
-def _held_by_barrier(
+def _belong_on_bounds(
     model: Linearisation, multipliers: Rows, gross: Power, unit: PerLane
 ) -> PowerFlags:
-    """At a KKT point either a bound's multiplier or the distance to it is zero. The smaller one is.
+    """The powers that only the barrier keeps off a bound.
 
-    The multiplier is measured against the gross gradient. The distance is measured by all that it
-    changes: the objective, the rates that have a row, and the power itself.
+    At a KKT point, either a bound's multiplier or the distance to it is zero. Here their product is
+    tiny, so whichever is far smaller than the other is taken to be the zero. Both are pure numbers:
+
+    - `pressure` is the multiplier over the gross gradient;
+    - `distance` is the share by which going to the bound would change the objective, each rate that
+      has a target or a level, and the power's own range. All of a user's tones may go at once.
     """
     program, parts = model.program, model.program.split(multipliers)
     pressure = lanes.divide(abs(parts[FLOOR] - parts[CEILING]), gross)
-    owed = lanes.divide(program.join({LEVEL: 1.0, TARGET: 1.0}) * unit, model.row_sizes())
-    distance = model.scale * (model.gross_gradient(owed) / unit + lanes.divide(1, program.upper))
-    return pressure > 100 * program.block.tones * distance
+    # With these as multipliers, the gross gradient counts each such rate's relative change.
+    per_size = lanes.divide(program.join({LEVEL: 1.0, TARGET: 1.0}) * unit, model.row_sizes())
+    per_power = model.gross_gradient(per_size) / unit + lanes.divide(1, program.upper)
+    distance = program.block.tones * model.scale * per_power
+    return pressure > 100 * distance

@@ -6,8 +6,9 @@ multipliers' step dy solve
     (damping - H) d - A' dy = gradient,
     A d + dy / stiffness = wanted.
 
-A row's *stiffness* is its multiplier over its slack. So a binding row gets the `wanted` change in
-its slack, and one with room hardly acts.
+A row's *stiffness* is how fast its multiplier must grow as its slack shrinks: for a row that holds,
+about the multiplier over the slack. So a binding row gets the `wanted` change in its slack, and one
+with room hardly acts.
 
 A rate on one tone depends only on that tone's powers. So H has a block for each tone, and a row on
 a single tone is eliminated into its block. What ties the tones together is a *border* of a few
@@ -70,20 +71,21 @@ class KKTSystem:
         self, model: Linearisation, multipliers: Rows, stiffness: Rows, damping: Power | None = None
     ) -> None:
         self.model, self.stiffness = model, stiffness
-        jacobian, crosstalk = _rate_jacobian(model)
-        blocks = _blocks(model, jacobian, crosstalk, multipliers, stiffness, damping)
-        self.lower, self.pivots = factorise(blocks)
+        jacobian, raised = _rate_jacobian(model)
+        blocks = _blocks(model, jacobian, raised, multipliers, stiffness, damping)
+        self.inverse_lower, self.pivots = factorise(blocks)
 
         border, level_row, column_stiffness, self.border_rows = _border(model, jacobian, stiffness)
         # Each column is scaled so that its stiffness is 1 or -1. Then none is divided by zero.
         self.root, signs = abs(column_stiffness) ** 0.5, jnp.where(column_stiffness < 0, -1.0, 1.0)
-        self.border = lanes.stored(lanes.matmul(self.lower, border) * self.root[:, None])
+        self.border = lanes.stored(lanes.matmul(self.inverse_lower, border) * self.root[:, None])
         self.level_row = level_row * self.root
 
         # The system as it stands and the one with positive pivots lie side by side, on a new axis.
         pivots, signs = (
             jnp.stack([x] if damping is None else [x, abs(x)], -2) for x in (self.pivots, signs)
         )
+        # The letters are: k a user, i and j columns, n a tone, v that new axis, and l a lane.
         schur = jnp.einsum("kinl,knvl,kjnl->ijvl", self.border, 1 / pivots, self.border)
         # The level is one more block, of one entry. That entry is the curvature of ln(level), 1.
         schur += (self.level_row[:, None] * self.level_row)[:, :, None]
@@ -100,7 +102,7 @@ class KKTSystem:
         # The rows in the blocks.
         local = jnp.where(jnp.arange(len(wanted))[:, None] < count, 0, self.stiffness)
         right = model.scale * (gradient.power + model.transposed(local * wanted))
-        reduced = (self.lower * right).sum(1) / self.pivots
+        reduced = (self.inverse_lower * right).sum(1) / self.pivots
 
         # The border. The goal's columns come last, and no change is wanted of them.
         right = self.root * jnp.pad(wanted[:count], ((0, columns - count), (0, 0)))
@@ -110,7 +112,7 @@ class KKTSystem:
 
         # Back through the blocks.
         reduced += (self.border * pull[:, None]).sum(1) / self.pivots
-        step = lanes.stored((self.lower * reduced[:, None]).sum(0))
+        step = lanes.stored((self.inverse_lower * reduced[:, None]).sum(0))
         of_blocks = local * (wanted - model.slack_change(step))
         return Step(
             power=step,
@@ -122,21 +124,25 @@ class KKTSystem:
 def _rate_jacobian(model: Linearisation) -> tuple[ToneMatrices, ToneMatrices]:
     """`[k, r]`, for a step of k: the change in r's rate, and in ln(r's interference)."""
     power, _, interference, _ = model.point
-    crosstalk = model.program.block.crosstalk * model.scale[:, None] * curve.over(1, interference)
-    own = lanes.identity(crosstalk) * (model.by_power * model.scale)
-    return lanes.stored(own - crosstalk * curve.signal_share(power, interference)), crosstalk
+    raised = model.program.block.crosstalk * model.scale[:, None] * curve.over(1, interference)
+    own = lanes.identity(raised) * (model.by_power * model.scale)
+    return lanes.stored(own - raised * curve.signal_share(power, interference)), raised
 
 
 def _blocks(
     model: Linearisation,
     jacobian: ToneMatrices,
-    crosstalk: ToneMatrices,
+    raised: ToneMatrices,
     multipliers: Rows,
     stiffness: Rows,
     damping: Power | None,
 ) -> ToneMatrices:
-    """B. Along a step that changes a rate by a and ln(interference) by b, the rate's second
-    derivative is -a (a + 2 b)."""
+    """B, as `[k, j]`: minus the Hessian by two powers of one tone, plus its own rows' terms.
+
+    Along a step that changes a rate by a and ln(interference) by b, the rate's second derivative is
+    -a (a + 2 b). So B is the symmetric part of `factor` times the transposed Jacobian. On one tone
+    the targets and the goal's curvature belong to that tone too, and need no border.
+    """
     weights, stiff, scale = (
         model.rate_weights(multipliers),
         model.program.split(stiffness),
@@ -145,7 +151,7 @@ def _blocks(
     eye, on_rates, one_tone = lanes.identity(jacobian), stiff.get(CAP, 0), scale.shape[1] == 1
     diagonal = (stiff[FLOOR] + stiff[CEILING]) * scale**2 + (0 if damping is None else damping)
     blocks = eye * jnp.where(scale > 0, diagonal, 1)
-    factor = weights * (jacobian + 2 * crosstalk) + on_rates * jacobian
+    factor = weights * (jacobian + 2 * raised) + on_rates * jacobian
     if one_tone and TARGET in stiff:
         factor += stiff[TARGET][:, None] * jacobian
     if one_tone and model.is_curved:

@@ -37,10 +37,11 @@ from jaxspec.moves.annealing import POLISHING_SWEEPS, anneal_and_polish, tone_va
 
 PerTone = Float[Array, "N lanes"]
 
-# A hop starts from the first barrier, and a solution is rough once it is below the second.
+# A hop starts at this barrier. Its solution is *rough* when the barrier is lowered past the next
+# number, which is once the problem at 1e-3 is solved.
 HOP_BARRIER, ROUGH_BARRIER = 1e-2, 1e-4
-# A smaller relative gain may be no more than what that barrier costs.
-LEAST_GAIN = 3 * ROUGH_BARRIER
+# Rough solutions cannot tell a smaller relative gain.
+LEAST_GAIN = 3e-4
 # No hop begins after this many steps, which leaves enough to converge in.
 HOPPING_STEPS = 100
 # Nor after this many failures in a row. All the tones at once can overshoot, so each failure makes
@@ -72,7 +73,7 @@ class BasinHopping(EndsAtKKTPoint):
 
     def start(self, block: Block, given: Start) -> _Hopping:
         first = self.local.start(block, given)
-        failures = jnp.full(first.restarts.shape, -1, jnp.int32)
+        failures = jnp.full(first.residual.shape, -1, jnp.int32)
         return _Hopping(first, first, failures, is_over=failures > 0)
 
     def step(self, block: Block, state: _Hopping, count: Count) -> tuple[_Hopping, Done]:
@@ -130,7 +131,7 @@ def _anneal_lagrangian(
 
     def one_round(number: Count, best: tuple[Power, PerTone]) -> tuple[Power, PerTone]:
         schedule = rounds.plan_round(block, best[0], None, count * MOST_ROUNDS + number)
-        # The polish knows no caps, and so can spoil a trial. Under them, every other one has none.
+        # The polish knows no caps, and so can spoil a trial. Under them, alternate rounds skip it.
         sweeps = POLISHING_SWEEPS * (1 if block.constraints.max_sinr is None else number % 2)
         trial = anneal_and_polish(block, best[0], price, schedule, sweeps)
         value = tone_values(block, trial, -slopes.power)

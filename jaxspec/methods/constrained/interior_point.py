@@ -22,6 +22,7 @@ from jaxspec.kernels.assignment import Assigned, strongest, vacant
 from jaxspec.kernels.block import Block, PerLane, Power, PowerFlags, on_assignment
 from jaxspec.kernels.limits import upper_bounds
 from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start
+from jaxspec.kernels.targets import targets_of
 from jaxspec.kkt.constrained.derivative import KKTPoint, optimum_change, power_change
 from jaxspec.kkt.constrained.program import AUGMENTATION, Program
 from jaxspec.kkt.constrained.step import (
@@ -47,7 +48,7 @@ FAR_BARRIER, NEAR_BARRIER = 1e-1, 1e-3
 # A restart divides the first barrier by this, and multiplies the first penalty.
 CAUTION = 100
 # A power leaves its bound if, to first order, the way to its other bound gains this many units.
-LEAST_GAIN = 1e-9
+GAIN_TO_LEAVE = 1e-9
 
 
 class Solving(NamedTuple):
@@ -57,7 +58,7 @@ class Solving(NamedTuple):
     iterate: Iterate
     assigned: Assigned | None  # under `max_tones` or `orthogonal`, the powers that may be on
     first_barrier: PerLane
-    restarts: Done  # at the next step
+    is_restarting: Done  # at the next step
     residual: PerLane
 
 
@@ -100,31 +101,36 @@ class InteriorPoint(EndsAtKKTPoint):
         return restarted(block, first, best.power, self.first_barrier)
 
     def step(self, block: Block, state: Solving, count: Count) -> tuple[Solving, Done]:
-        best, now, assigned, first_barrier, restarts, _ = state
+        best, now, assigned, first_barrier, is_restarting, _ = state
         program = Program(block if assigned is None else on_assignment(block, assigned), self.goal)
 
         def afresh() -> Iterate:
             first = first_iterate(program, now.power, now.barrier)
             penalty = jnp.minimum(FIRST_PENALTY * self.first_barrier / first_barrier, LAST_PENALTY)
-            return lanes.choose(restarts, first._replace(penalty=penalty), now)
+            return lanes.choose(is_restarting, first._replace(penalty=penalty), now)
 
-        now = lax.cond(lanes.some(restarts), afresh, lambda: now)
+        now = lax.cond(lanes.some(is_restarting), afresh, lambda: now)
         now, progress = interior_step(program, now, self.tol)
         here = judge(block, self.goal, progress.point.power, progress.point.usage.rates)
-        is_worse = progress.converged & ~is_as_good(self._favoured(here, progress), best)
-        is_end = progress.converged & ~is_worse
+        # A goal may have no value at the first iterate, although it has one at the start.
+        has_value, had_value = jnp.isfinite(here.value), jnp.isfinite(best.value)
+        is_worse = progress.converged & ~is_as_good(self._favoured(block, here, progress), best)
+        is_worse |= had_value & ~has_value
+        is_end = progress.converged & ~is_worse  # It keeps the limits, but for rounding.
         best = lanes.choose(is_end | (progress.keeps_limits & is_as_good(here, best)), here, best)
 
         leaving = _leaving_bounds(block, progress)
-        is_held = is_end & leaving.any((0, 1))
+        must_leave = is_end & leaving.any((0, 1))
         if assigned is not None:
-            assigned = jnp.where(is_held, leaving | (here.power > 0), assigned)
-        restarts = is_worse | is_held
-        first_barrier = jnp.where(restarts, first_barrier / CAUTION, first_barrier)
-        now = lanes.choose(restarts, now._replace(power=best.power, barrier=first_barrier), now)
-        state = Solving(best, now, assigned, first_barrier, restarts, progress.residual)
-        # Inside the bounds, a goal has no finite value only if some user can get no rate at all.
-        return state, (is_end & ~restarts) | ~jnp.isfinite(here.value)
+            assigned = jnp.where(must_leave, leaving | (here.power > 0), assigned)
+        is_restarting = is_worse | must_leave
+        first_barrier = jnp.where(is_restarting, first_barrier / CAUTION, first_barrier)
+        now = lanes.choose(
+            is_restarting, now._replace(power=best.power, barrier=first_barrier), now
+        )
+        state = Solving(best, now, assigned, first_barrier, is_restarting, progress.residual)
+        # With no value at either, the status will be NOT_FINITE whatever follows.
+        return state, (is_end & ~is_restarting) | ~(has_value | had_value)
 
     def finish(self, block: Block, state: Solving) -> Power:
         return state.incumbent.power
@@ -135,31 +141,34 @@ class InteriorPoint(EndsAtKKTPoint):
     def observe(self, block: Block, state: Solving) -> dict[str, Array]:
         return {"kkt_residual": state.residual}
 
-    def _favoured(self, end: Incumbent, progress: Progress) -> Incumbent:
-        """`end` with the benefit of the doubt: an incumbent beside it may be a hair better."""
+    def _favoured(self, block: Block, end: Incumbent, progress: Progress) -> Incumbent:
+        """`end`, made as much better as a point beside it can be within the solver's accuracy."""
         margin = progress.margin
-        if self.goal.is_minimum:  # Its objective is the logarithm of its value.
+        if self.goal.is_minimum:  # The program's objective is the logarithm of the goal.
             margin = (margin + AUGMENTATION) * end.value
-        return end._replace(value=end.value + margin, shortfall=end.shortfall * (1 - 1e-5))
+        # Even at the last penalty, the goal can buy this much of the targets. They stay missed.
+        bought = 10 / LAST_PENALTY * lanes.total(targets_of(block))
+        shortfall = jnp.where(end.shortfall > 0, jnp.maximum(end.shortfall - bought, 1e-100), 0)
+        return end._replace(value=end.value + margin, shortfall=shortfall)
 
 
 def restarted(block: Block, state: Solving, power: Power, barrier: PerLane | float) -> Solving:
-    """Have the next step begin afresh from `power`. Only that step holds the code for it."""
+    """Have the next step begin afresh from `power`. That way `first_iterate` compiles once."""
     assigned, one = None, jnp.ones_like(state.residual)
     if block.constraints.is_exclusive:
         assigned = _with_vacancies(block, power, upper_bounds(block) / block.noise)
     iterate = state.iterate._replace(power=power, barrier=barrier * one)
-    return state._replace(iterate=iterate, assigned=assigned, restarts=one > 0)
+    return state._replace(iterate=iterate, assigned=assigned, is_restarting=one > 0)
 
 
 def _leaving_bounds(block: Block, progress: Progress) -> PowerFlags:
     """The powers on a bound that would gain by leaving it, and may."""
     power, upper = progress.point.power, upper_bounds(block)
     gain = progress.gradient * upper
-    rises = (power == 0) & (gain > LEAST_GAIN)
+    rises = (power == 0) & (gain > GAIN_TO_LEAVE)
     if block.constraints.is_exclusive:
         rises &= _with_vacancies(block, power, jnp.where(rises, gain, 0))
-    return rises | ((power == upper) & (gain < -LEAST_GAIN))
+    return rises | ((power == upper) & (gain < -GAIN_TO_LEAVE))
 
 
 def _with_vacancies(block: Block, power: Power, score: Power) -> Assigned:
