@@ -110,7 +110,8 @@ class BarrierProblem(NamedTuple):
     def off_centre(self, multipliers: Rows, slacks: Rows) -> PerLane:
         """The worst error in the two conditions above, as a multiple of that row's barrier."""
         nearer = jnp.minimum(multipliers, self.penalty - multipliers)
-        return (abs(self.central_slacks(multipliers) - slacks) * nearer / self.barrier).max(0)
+        error = abs(self.central_slacks(multipliers) - slacks) * nearer / self.barrier
+        return jnp.where(self.in_use, error, 0).max(0)
 
 
 @functools.cache

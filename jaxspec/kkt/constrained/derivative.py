@@ -39,7 +39,7 @@ def power_change(block: Block, change: Block, goal: Goal, at: KKTPoint) -> Power
     program = Program(block, goal)
     level = program.least_level(block.rates(power))
     model = Linearisation(program, Point.at(block, power, level))
-    multipliers, room = jnp.where(model.rows_in_use(), multipliers, 0), jnp.maximum(model.slacks, 0)
+    room = jnp.maximum(model.slacks, 0)
     system = KKTSystem(model, multipliers, stiffness_of(model, multipliers, room))
 
     def conditions(block: Block, power: Power, level: PerLane, y: Rows) -> tuple[Gradient, Rows]:

@@ -31,11 +31,13 @@ from jaxspec.kkt.constrained.system import KKTSystem, stiffness_of
 ROUGHLY = 10
 # The next barrier is a tenth of the last, or the last to this power if that is less.
 SUPERLINEAR = 1.5
-# Leaving a saddle can open a long way, which a low barrier makes slow. So a residual that has grown
-# raises the barrier again, up to this.
-HIGHEST_RAISED = 1e-5
+# Leaving a saddle can open a long way, which a low barrier makes slow. So while the damping is above
+# the first of these, a residual that has grown raises the barrier again, up to the second.
+SLOW_DAMPING, HIGHEST_RAISED = 1e-2, 1e-5
 # The penalty rises by tens between these. Beyond the second, the targets count as out of reach.
 FIRST_PENALTY, LAST_PENALTY = 1e2, 1e6
+# It rises if a target's multiplier is this share of it.
+NEAR_PENALTY = 0.1
 # The damping is a share of the gross gradient. It rises and falls by these factors.
 FIRST_DAMPING, MOST_DAMPING, DAMPING_RISE, DAMPING_FALL = 1e-4, 1e8, 8, 5
 # From this barrier on, it is plain which powers belong on a bound.
@@ -112,10 +114,12 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
         _gradient_size(model, gradient, gross, unit) / allowed,
     )
     residual = allowed * jnp.maximum(error, 1)
-    penalty = _next_penalty(problem, model, multipliers, now.penalty, error <= ROUGHLY)
-    is_solved = (error <= ROUGHLY) & ((penalty == now.penalty) | _meets_targets(model))
+    shares = program.join({TARGET: 1.0}) * multipliers / problem.penalty
+    is_too_cheap = (shares.max(0) > NEAR_PENALTY) & (now.penalty < LAST_PENALTY)
+    penalty = jnp.where((error <= ROUGHLY) & is_too_cheap, 10 * now.penalty, now.penalty)
+    is_solved = (error <= ROUGHLY) & ~is_too_cheap
     last_barrier = jnp.maximum(tol, ROUNDING) ** SUPERLINEAR
-    barrier = jnp.maximum(_next_barrier(now.barrier, residual, is_solved), last_barrier)
+    barrier = jnp.maximum(_next_barrier(now, residual, is_solved), last_barrier)
     is_last = is_solved & (now.barrier <= last_barrier)
     settled = _belong_on_bounds(model, multipliers, gross, unit)
     crosses = settled.any((0, 1)) & (is_last | (is_solved & (now.barrier <= CROSSOVER)))
@@ -138,12 +142,12 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     )
 
 
-def _next_barrier(barrier: PerLane, residual: PerLane, is_solved: Done) -> PerLane:
+def _next_barrier(now: Iterate, residual: PerLane, is_solved: Done) -> PerLane:
     """Just after it is lowered, the residual is about the old barrier. So one that is above the new
     barrier's square root has grown since."""
-    lowered = jnp.minimum(barrier / 10, barrier**SUPERLINEAR)
-    raised = jnp.maximum(barrier, jnp.minimum(residual**2 / 10, HIGHEST_RAISED))
-    return jnp.where(is_solved, lowered, raised)
+    lowered = jnp.minimum(now.barrier / 10, now.barrier**SUPERLINEAR)
+    raised = jnp.where(now.damping > SLOW_DAMPING, jnp.minimum(residual**2 / 10, HIGHEST_RAISED), 0)
+    return jnp.where(is_solved, lowered, jnp.maximum(now.barrier, raised))
 
 
 def _gradient_size(
@@ -156,27 +160,17 @@ def _gradient_size(
 
 
 def _valid_multipliers(problem: BarrierProblem, model: Linearisation, now: Iterate) -> Rows:
-    """Between zero and the penalty. A row that has none gets the one that suits its slack."""
+    """Between zero and the penalty. A row that has none gets the one that suits its slack.
+
+    A row that the crossover has left with no free power keeps the one that it had, since that still
+    tells whether those powers belong on their bounds. The bounds' own go.
+    """
     suited = problem.barrier / jnp.maximum(abs(model.slacks), now.barrier * model.row_sizes())
     multipliers = jnp.where(now.multipliers > 0, now.multipliers, suited)
-    return jnp.where(problem.in_use, jnp.minimum(multipliers, problem.penalty * (1 - ROUNDING)), 0)
-
-
-def _meets_targets(model: Linearisation) -> Done:
-    return ~(model.program.join({TARGET: True}, False) & (model.slacks < 0)).any(0)
-
-
-def _next_penalty(
-    problem: BarrierProblem, model: Linearisation, multipliers: Rows, penalty: PerLane, solved: Done
-) -> PerLane:
-    """It rises tenfold once a target's multiplier is a tenth of it.
-
-    While a target is missed, that waits until the problem is `solved`: a low penalty lets the goal
-    choose the way to the targets.
-    """
-    shares = problem.program.join({TARGET: 1.0}) * multipliers / problem.penalty
-    rises = (shares.max(0) > 0.1) & (solved | _meets_targets(model))
-    return jnp.where(rises, jnp.minimum(10 * penalty, LAST_PENALTY), penalty)
+    kept = now.multipliers * problem.program.join({FLOOR: 0.0, CEILING: 0.0}, 1.0)
+    return jnp.where(
+        problem.in_use, jnp.minimum(multipliers, problem.penalty * (1 - ROUNDING)), kept
+    )
 
 
 def _newton_step(

@@ -51,9 +51,9 @@ class Step(NamedTuple):
 
 
 def stiffness_of(model: Linearisation, multipliers: Rows, slacks: Rows) -> Rows:
-    """Zero for a row with no multiplier."""
+    """Zero for a row that is not in use."""
     least = model.program.join({FLOOR: 0.0, CEILING: 0.0}, LEAST_SLACK) * model.row_sizes()
-    return lanes.divide(multipliers, slacks + least)
+    return jnp.where(model.rows_in_use(), lanes.divide(multipliers, slacks + least), 0)
 
 
 class KKTSystem:

@@ -42,10 +42,11 @@ PerTone = Float[Array, "N lanes"]
 HOP_BARRIER, ROUGH_BARRIER = 1e-2, 1e-4
 # Rough solutions cannot tell a smaller relative gain.
 LEAST_GAIN = 3e-4
-# No hop begins after this many steps, which leaves enough to converge in.
-HOPPING_STEPS = 100
-# Nor after this many failures in a row. All the tones at once can overshoot, so each failure makes
-# the next hop take only those that gain the most.
+# No hop begins after the first of these steps, and one that is still going at the second is given
+# up. That leaves enough to converge in.
+HOPPING_STEPS, LAST_HOPPING_STEP = 100, 220
+# Nor does one begin after this many failures in a row. All the tones at once can overshoot, so each
+# failure makes the next hop take only those that gain the most.
 PATIENCE = 3
 # The most rounds of annealing in a hop, at an effort of 1.
 MOST_ROUNDS = 150
@@ -78,10 +79,9 @@ class BasinHopping(EndsAtKKTPoint):
 
     def step(self, block: Block, state: _Hopping, count: Count) -> tuple[_Hopping, Done]:
         now, done = self.local.step(block, state.now, count)
-        state, is_rough = (
-            state._replace(now=now),
-            ~state.is_over & (now.iterate.barrier < ROUGH_BARRIER),
-        )
+        is_late = (count == LAST_HOPPING_STEP) & (state.failures >= 0)
+        is_rough = ~state.is_over & ((now.iterate.barrier < ROUGH_BARRIER) | is_late)
+        state = state._replace(now=now)
 
         def hopped() -> _Hopping:
             return lanes.choose(is_rough, self._hop(block, state, count), state)

@@ -106,7 +106,9 @@ class InteriorPoint(EndsAtKKTPoint):
 
         def afresh() -> Iterate:
             first = first_iterate(program, now.power, now.barrier)
-            penalty = jnp.minimum(FIRST_PENALTY * self.first_barrier / first_barrier, LAST_PENALTY)
+            penalty = jnp.minimum(
+                jnp.round(FIRST_PENALTY * self.first_barrier / first_barrier), LAST_PENALTY
+            )
             return lanes.choose(is_restarting, first._replace(penalty=penalty), now)
 
         now = lax.cond(lanes.some(is_restarting), afresh, lambda: now)
