@@ -31,8 +31,8 @@ from jaxspec.kkt.constrained.system import KKTSystem, stiffness_of
 ROUGHLY = 10
 # The next barrier is a tenth of the last, or the last to this power if that is less.
 SUPERLINEAR = 1.5
-# Leaving a saddle can open a long way, which a low barrier makes slow. So while the damping is above
-# the first of these, a residual that has grown raises the barrier again, up to the second.
+# Leaving a saddle can open a long way, which a low barrier makes slow. So while the damping is
+# above the first of these, a residual that has grown raises the barrier again, up to the second.
 SLOW_DAMPING, HIGHEST_RAISED = 1e-2, 1e-5
 # The penalty rises by tens between these. Beyond the second, the targets count as out of reach.
 FIRST_PENALTY, LAST_PENALTY = 1e2, 1e6

@@ -85,8 +85,9 @@ class KKTSystem:
         pivots, signs = (
             jnp.stack([x] if damping is None else [x, abs(x)], -2) for x in (self.pivots, signs)
         )
-        # The letters are: k a user, i and j columns, n a tone, v that new axis, and l a lane.
-        schur = jnp.einsum("kinl,knvl,kjnl->ijvl", self.border, 1 / pivots, self.border)
+        # The letters are: k a user, i and j columns, n a tone, and l a lane.
+        scaled = (self.border / each[:, None] for each in jnp.unstack(pivots, axis=-2))
+        schur = jnp.stack([jnp.einsum("kinl,kjnl->ijl", x, self.border) for x in scaled], -2)
         # The level is one more block, of one entry. That entry is the curvature of ln(level), 1.
         schur += (self.level_row[:, None] * self.level_row)[:, :, None]
         factors = factorise(schur + lanes.identity(schur) * signs)

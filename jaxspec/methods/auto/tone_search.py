@@ -29,8 +29,10 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.newton import Candidate, keep_if_better
+from jaxspec.methods.hybrid import best_of
+from jaxspec.methods.wmmse import wmmse_step
 from jaxspec.moves import draws, rounds
-from jaxspec.moves.annealing import POLISHING_SWEEPS, anneal_and_polish, tone_values
+from jaxspec.moves.annealing import anneal_and_polish, tone_values
 from jaxspec.moves.pricing import priced_sweeps
 from jaxspec.moves.seeds import backed_off, dealt_tones
 from jaxspec.moves.starts import first_power
@@ -40,6 +42,8 @@ PerTone = Float[Array, "N lanes"]
 # The sweeps of step 1. A seed has further to go.
 REPAIR_SWEEPS, SEED_SWEEPS = 1, 10
 SEEDS = 3  # with the start
+# On one tone a seed takes this many steps of WMMSE in place of each sweep.
+WMMSE_STEPS_A_SWEEP = 50
 # The allocation may stray this far below the incumbent, in nats a unit weight. Two users can trade
 # tones only by way of a worse allocation.
 LARGEST_LOSS = 0.5
@@ -57,7 +61,7 @@ class SearchState(NamedTuple):
     power: Power
     price: PerUser
     tone_bests: Power
-    proposal: Float[Array, "SEEDS K N lanes"] | None  # the next one, and the seeds behind it
+    proposals: Float[Array, "SEEDS K N lanes"]  # the next one, and the seeds that wait behind it
     record: rounds.Record
 
 
@@ -76,52 +80,62 @@ class ToneSearch(Method):
     traced_settings = ("effort", "seed_sweeps")
 
     def steps_allowed(self, users: int, tones: int) -> int:
-        return rounds.count_rounds(self.effort, users, tones) + (SEEDS if tones > 1 else 1)
+        return rounds.count_rounds(self.effort, users, tones) + SEEDS * (tones > 1)
 
     def start(self, block: Block, given: Start) -> SearchState:
         first, dealt = block.clip(first_power(block, given)), dealt_tones(block)
-        best = keep_if_better(*(Candidate(x, block.weighted_sum_rate(x)) for x in (first, dealt)))
+        if block.tones == 1:
+            third = _wmmse(block, WMMSE_STEPS_A_SWEEP * self.seed_sweeps)
+        else:
+            third = backed_off(block)
+        seeds = jnp.stack([first, dealt, third])
+        value, winner = best_of(block, seeds)
+        best = lanes.pick(seeds, winner)
         return SearchState(
-            incumbent=best,
-            power=first,
+            incumbent=Candidate(best, value),
+            power=best,
             price=jnp.zeros_like(block.budget),
             tone_bests=first,
-            proposal=None if block.tones == 1 else jnp.stack([first, dealt, backed_off(block)]),
-            record=rounds.Record(best.value, jnp.zeros(best.value.shape, jnp.int32)),
+            proposals=seeds,
+            record=rounds.Record(value, jnp.zeros(value.shape, jnp.int32)),
         )
 
     def step(self, block: Block, state: SearchState, count: Count) -> tuple[SearchState, Done]:
-        if block.tones == 1:
-            state = self._on_one_tone(block, state, count)
-        else:
+        power = state.power
+        if block.tones > 1:
             state, power = _try_proposal(block, state, count, self.seed_sweeps)
-            schedule = rounds.plan_round(block, power, self.effort, count)
-            trial = anneal_and_polish(block, power, state.price, schedule)
+        schedule = rounds.plan_round(block, power, self.effort, count)
+        trial = anneal_and_polish(block, power, state.price, schedule)
+        if block.tones > 1:
             state = _propose(block, state, trial, count)
+        else:
+            best = keep_if_better(state.incumbent, Candidate(trial, block.weighted_sum_rate(trial)))
+            state = state._replace(incumbent=best, power=best.power)
         record, done = rounds.settle(block, state.record, *state.incumbent, self.effort)
-        return state._replace(record=record), done & (count > 0)
-
-    def _on_one_tone(self, block: Block, state: SearchState, count: Count) -> SearchState:
-        """The first round only polishes the start."""
-        schedule = rounds.plan_round(block, state.power, self.effort, jnp.maximum(count - 1, 0))
-        schedule = schedule._replace(sweeps=jnp.where(count > 0, schedule.sweeps, 0))
-        sweeps = jnp.where(count > 0, POLISHING_SWEEPS, self.seed_sweeps)
-        trial = anneal_and_polish(block, state.power, state.price, schedule, sweeps)
-        best = keep_if_better(state.incumbent, Candidate(trial, block.weighted_sum_rate(trial)))
-        return state._replace(incumbent=best, power=best.power)
+        return state._replace(record=record), done
 
     def finish(self, block: Block, state: SearchState) -> Power:
         return state.incumbent.power
+
+
+def _wmmse(block: Block, steps: int) -> Power:
+    """On one tone its steps are cheap, and among many links it finds sets that annealing misses."""
+    no_price = jnp.zeros_like(block.budget)
+    return jax.lax.fori_loop(
+        0,
+        steps,
+        lambda _, power: wmmse_step(block, power, no_price)[0],
+        first_power(block, Start()),
+    )
 
 
 def _try_proposal(
     block: Block, state: SearchState, count: Count, seed_sweeps: int
 ) -> tuple[SearchState, Power]:
     """Steps 1 and 2, and the powers to anneal. A seed is annealed even if it is refused."""
-    assert state.proposal is not None
     weights, is_seed = own_weights(block), count < SEEDS
     sweeps = jnp.where(is_seed, seed_sweeps, REPAIR_SWEEPS)
-    power, price = priced_sweeps(block, state.proposal[0], weights, state.price, sweeps)
+    power, price = priced_sweeps(block, state.proposals[0], weights, state.price, sweeps)
     found, unit = Candidate(power, block.weighted_sum_rate(power)), lanes.largest(weights)
     # The square makes a large loss rare.
     allowed_loss = LARGEST_LOSS * unit * draws.uniform(count, unit.dtype)[_LOSS] ** 2
@@ -144,10 +158,9 @@ def _propose(block: Block, state: SearchState, trial: Power, count: Count) -> Se
     tone_bests = jnp.where(better, trial, state.tone_bests)
     gain = jnp.where(better, tried, remembered) - current
     copied = jnp.where(_to_copy(gain, unit, count), tone_bests, state.power)
-    assert state.proposal is not None
-    waiting = jnp.roll(state.proposal, -1, 0)
+    waiting = jnp.roll(state.proposals, -1, 0)
     return state._replace(
-        tone_bests=tone_bests, proposal=jnp.where(count + 1 < SEEDS, waiting, copied)
+        tone_bests=tone_bests, proposals=jnp.where(count + 1 < SEEDS, waiting, copied)
     )
 
 

@@ -48,6 +48,8 @@ HOPPING_STEPS, LAST_HOPPING_STEP = 100, 220
 # Nor does one begin after this many failures in a row. All the tones at once can overshoot, so each
 # failure makes the next hop take only those that gain the most.
 PATIENCE = 3
+# Beyond this many users cubed times tones, a step is so costly that one failure ends the hops.
+COSTLY = 1e7
 # The most rounds of annealing in a hop, at an effort of 1.
 MOST_ROUNDS = 150
 
@@ -103,7 +105,8 @@ class BasinHopping(EndsAtKKTPoint):
         is_taken = gain >= failures / PATIENCE * lanes.largest(gain)
         power = block.clip(jnp.where(is_taken, annealed, best.iterate.power))
         pays = lanes.total(gain) > LEAST_GAIN
-        is_over = ~pays | (failures >= PATIENCE) | (count >= HOPPING_STEPS)
+        patience = PATIENCE if block.users**3 * block.tones < COSTLY else 1
+        is_over = ~pays | (failures >= patience) | (count >= HOPPING_STEPS)
         now = lanes.choose(is_over, best, restarted(block, best, power, HOP_BARRIER))
         return _Hopping(now, best, failures, is_over)
 
