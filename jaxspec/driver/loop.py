@@ -56,9 +56,9 @@ def run_stage(
 ) -> Result:
     """The kernel of one stage: see `Job`."""
     width = 1 if outline.alone and on_cpu() else width
-    if 1 < width < len(channels.valid) and not (
-        outline.settings.lockstep or isinstance(outline.cap, int)
-    ):
+    method = outline.settings
+    can_pause = not (method.lockstep or method.needs_float64 or isinstance(outline.cap, int))
+    if can_pause and 1 < width < len(channels.valid):
         return _in_rounds(Run(outline, numbers), channels, width, live)
 
     def on_block(own: Channels, is_live: Done) -> Result:

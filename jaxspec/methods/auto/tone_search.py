@@ -42,8 +42,8 @@ PerTone = Float[Array, "N lanes"]
 # The sweeps of step 1. A seed has further to go.
 REPAIR_SWEEPS, SEED_SWEEPS = 1, 10
 SEEDS = 3  # with the start
-# On one tone a seed takes this many steps of WMMSE in place of each sweep.
-WMMSE_STEPS_A_SWEEP = 50
+# On one tone, a step of WMMSE for each user takes the place of a seed's sweep, up to this many.
+MOST_WMMSE_STEPS = 50
 # The allocation may stray this far below the incumbent, in nats a unit weight. Two users can trade
 # tones only by way of a worse allocation.
 LARGEST_LOSS = 0.5
@@ -85,7 +85,7 @@ class ToneSearch(Method):
     def start(self, block: Block, given: Start) -> SearchState:
         first, dealt = block.clip(first_power(block, given)), dealt_tones(block)
         if block.tones == 1:
-            third = _wmmse(block, WMMSE_STEPS_A_SWEEP * self.seed_sweeps)
+            third = _wmmse(block, self.seed_sweeps * min(block.users, MOST_WMMSE_STEPS))
         else:
             third = backed_off(block)
         seeds = jnp.stack([first, dealt, third])

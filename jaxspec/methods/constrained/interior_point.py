@@ -86,7 +86,6 @@ class InteriorPoint(EndsAtKKTPoint):
     tol: float = 1e-11
     max_steps: int = 300
 
-    typical_steps = 20
     traced_settings = ("goal", "first_barrier", "tol", "max_steps")
 
     def start(self, block: Block, given: Start) -> Solving:
