@@ -50,7 +50,7 @@ class Gradient(Composite):
     the budget. The best iterate is kept. It starts as `IWFA` does, made feasible.
 
     Under constraints, or for a goal that is not a utility, it first runs without the constraints,
-    and climbs on by the method of multipliers. For least power that first run is on the sum-rate.
+    and goes on by the interior-point method. For least power that first run is on the sum-rate.
 
     Attributes:
         optimizer: an Optax optimiser whose parameters are a plain array, and that needs no more

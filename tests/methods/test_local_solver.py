@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from methods.constrained import draw
+from methods.constrained import draw, reachable
 from scipy.optimize import minimize
 
 import jaxspec as js
@@ -153,6 +153,15 @@ def test_a_station_whose_budget_is_its_links_own_gives_all_of_it_to_the_better_l
     solution = js.solve(problem, "priced")
     assert solution.status == CONVERGED
     np.testing.assert_array_equal(solution.power, [[1, 0]])
+
+
+def test_a_looser_tolerance_takes_fewer_steps_and_keeps_its_promise():
+    problem = js.Problem(**reachable(4, 2))
+    exact = js.solve(problem, "priced")
+    for tol in (1e-2, 1e-4, 1e-7):
+        rough = js.solve(problem, js.Priced(tol=tol))
+        assert (rough.status == CONVERGED).all() and rough.steps.mean() < exact.steps.mean()
+        np.testing.assert_allclose(rough.objective, exact.objective, tol)
 
 
 def test_targets_far_out_of_reach_are_soon_given_up():

@@ -11,9 +11,8 @@ alone. At its maximum the Lagrangian's gradient is zero, and each multiplier y h
     y room = barrier,    (penalty - y) deficit = barrier.
 
 As the barrier falls to zero, these become the KKT conditions wherever y stays below the penalty.
-Where it cannot, the total shortfall in nats is what is minimised. This is the interior-point l1
-penalty method of Gould, Orban and Toint, "An Interior-Point l1-Penalty Method for Nonlinear
-Optimization".
+Where it cannot, the total shortfall in nats is what is minimised. So this is an exact l1 penalty
+method, with a barrier.
 """
 
 import functools

@@ -5,11 +5,8 @@
 2. Factorise Newton's `system` for that problem, and search along its step.
 3. Damp the next step more if this one led to no maximum or was cut short, and else less.
 
-A barrier keeps every power off its bounds. So once the last problem is solved, the powers that only
-the barrier holds are put exactly on them, and it is solved again for the rest: the *crossover*.
-
-The outline is that of Waechter and Biegler, "On the Implementation of an Interior-Point Filter
-Line-Search Algorithm for Large-Scale Nonlinear Programming".
+A barrier keeps every power off its bounds. So once it is low, the powers that only the barrier
+holds are put exactly on them, and the steps go on with the rest: the *crossover*.
 """
 
 from typing import NamedTuple
@@ -44,6 +41,8 @@ FIRST_DAMPING, MOST_DAMPING, DAMPING_RISE, DAMPING_FALL = 1e-4, 1e8, 8, 5
 CROSSOVER = 1e-9
 # A slope is clear once it is this share of the terms that cancel in it.
 CLEAR_SLOPE = 1e-7
+# A looser tolerance than this would stop at a barrier too high for a crossover.
+LOOSEST = 1e-3
 
 
 class Iterate(NamedTuple):
@@ -118,7 +117,7 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     is_too_cheap = (shares.max(0) > NEAR_PENALTY) & (now.penalty < LAST_PENALTY)
     penalty = jnp.where((error <= ROUGHLY) & is_too_cheap, 10 * now.penalty, now.penalty)
     is_solved = (error <= ROUGHLY) & ~is_too_cheap
-    last_barrier = jnp.maximum(tol, ROUNDING) ** SUPERLINEAR
+    last_barrier = jnp.clip(tol, ROUNDING, LOOSEST) ** SUPERLINEAR
     barrier = jnp.maximum(_next_barrier(now, residual, is_solved), last_barrier)
     is_last = is_solved & (now.barrier <= last_barrier)
     settled = _belong_on_bounds(model, multipliers, gross, unit)
@@ -131,12 +130,13 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     nearer_bound = jnp.where(2 * now.power > program.upper, program.upper, 0)
     crossed = now._replace(power=jnp.where(settled, nearer_bound, now.power))
 
+    is_clear = abs(gradient.power) > jnp.maximum(CLEAR_SLOPE, tol / LOOSEST) * gross
     is_limit = program.join({TARGET: False, LEVEL: False}, True)
     return lanes.choose(crosses | is_last, crossed, moved), Progress(
         point=model.point,
         keeps_limits=~(is_limit & (slacks < -ROUNDING * sizes)).any(0),
         residual=residual,
-        gradient=jnp.where(abs(gradient.power) > CLEAR_SLOPE * gross, gradient.power, 0) / unit,
+        gradient=jnp.where(is_clear, gradient.power, 0) / unit,
         converged=is_last & ~crosses & (tol > 0),
         margin=(tol + accuracy(unit.dtype)) * magnitude,
     )
