@@ -64,11 +64,10 @@ def _solution_and_change(
     good = (solution.status == Status.CONVERGED) | (solution.status == Status.MAX_STEPS)
     point = (problem, changes, solution.power, solution.info if has_own_rule else None, good)
     power, rates, objective = _by_blocks(implicit.solution_change, request, point)
-    if (
-        method.has_optimum_change()
-        if isinstance(method, SelfDifferentiating)
-        else method.solves == "kkt"
-    ):
+    is_stationary = method.solves == "kkt"
+    if isinstance(method, SelfDifferentiating):
+        is_stationary = method.has_optimum_change()
+    if is_stationary:
         # A call of its own, so that a gradient of the objective alone solves no linear system.
         objective = _by_blocks(implicit.optimum_change, request, point)[0]
     is_sum_rate = method.is_linear() and problem.weights is None

@@ -35,9 +35,9 @@ def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ..
     with near(problem):  # A method's working size may depend on the device.
         plan, numbers, working_size = make_plan(request, users, tones, problem.noise.dtype)
     sizes = users * users * tones, working_size, users * tones
-    return Job(
-        _in_one_program, plan, *sizes, cpu_lanes=not _is_alone(plan), in_parts=_stage_by_stage
-    ), numbers
+    has_lanes = not _is_alone(plan)
+    job = Job(_in_one_program, plan, *sizes, cpu_lanes=has_lanes, in_parts=_stage_by_stage)
+    return job, numbers
 
 
 def job_for(problem: Problem, method: Method, goal: Goal | None) -> tuple[Job, tuple[Numbers, ...]]:

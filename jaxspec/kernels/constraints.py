@@ -10,10 +10,9 @@
 | `Stations` | station | its links' total power <= station_budget |
 | `LinearLimits` | limit | the sum of limit_gains * power <= limit |
 
-A kind gives its `excess`. Only the last stores a matrix: a budget is a plain sum.
-A mask and
-zero are simple bounds on each power, and need no row. `max_tones` and `orthogonal` are no rows
-either: see `assignment`.
+A kind gives its `excess`. Only the last stores a matrix: a budget is a plain sum. A mask and zero
+are simple bounds on each power, and need no row. `max_tones` and `orthogonal` are no rows either:
+see `assignment`.
 
 Arrays are `[user, tone, ...]` or `[row, ...]`, in JAX or in NumPy.
 """
