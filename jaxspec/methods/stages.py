@@ -52,8 +52,6 @@ from jaxspec.model.problem import Problem, without_constraints
 # The shares of its effort that `auto` spends on a slot of a schedule: in `ToneSearch`, which stops
 # once it has settled, and in the searches under a constraint, which do not.
 WARM_EFFORT, SLOT_EFFORT = 0.3, 0.15
-# A slot starts from an earlier slot's powers, which need few sweeps.
-WARM_SWEEPS = 2
 
 
 class Stage(NamedTuple):
@@ -128,7 +126,7 @@ def slot_stages(method: Method, problem: Problem) -> Stage:
         return stages_of(method, None, problem)
     if constraints_of(problem):
         return _auto(SLOT_EFFORT * method.effort, SumRate(), problem)
-    return Stage(ToneSearch(WARM_EFFORT * method.effort, WARM_SWEEPS), alone=True)
+    return Stage(ToneSearch(WARM_EFFORT * method.effort, is_warm=True), alone=True)
 
 
 def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:

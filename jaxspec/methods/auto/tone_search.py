@@ -30,7 +30,7 @@ from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.newton import Candidate, keep_if_better
 from jaxspec.methods.hybrid import best_of
-from jaxspec.methods.wmmse import wmmse_step
+from jaxspec.methods.wmmse import WMMSE, wmmse_step
 from jaxspec.moves import draws, rounds
 from jaxspec.moves.annealing import anneal_and_polish, tone_values
 from jaxspec.moves.pricing import priced_sweeps
@@ -39,11 +39,11 @@ from jaxspec.moves.starts import first_power
 
 PerTone = Float[Array, "N lanes"]
 
-# The sweeps of step 1. A seed has further to go.
-REPAIR_SWEEPS, SEED_SWEEPS = 1, 10
+# The sweeps of step 1. A seed has further to go, unless the search is warm.
+REPAIR_SWEEPS, SEED_SWEEPS, WARM_SWEEPS = 1, 10, 2
 SEEDS = 3  # with the start
-# On one tone, a step of WMMSE for each user takes the place of a seed's sweep, up to this many.
-MOST_WMMSE_STEPS = 50
+# On one tone, WMMSE's seed takes this many steps for each user, up to its usual cap.
+WMMSE_STEPS_A_USER = 10
 # The allocation may stray this far below the incumbent, in nats a unit weight. Two users can trade
 # tones only by way of a worse allocation.
 LARGEST_LOSS = 0.5
@@ -70,24 +70,30 @@ class ToneSearch(Method):
     """A step is a round. It never ends below its start.
 
     Attributes:
-        seed_sweeps: fewer will do if the start is the answer to a similar problem.
+        is_warm: whether the start is the answer to a similar problem, as in a schedule.
     """
 
     effort: float
-    seed_sweeps: int = SEED_SWEEPS
+    is_warm: bool = False
 
     typical_steps = rounds.PATIENCE_ON_TONES + 4
-    traced_settings = ("effort", "seed_sweeps")
+    traced_settings = ("effort",)
 
     def steps_allowed(self, users: int, tones: int) -> int:
         return rounds.count_rounds(self.effort, users, tones) + SEEDS * (tones > 1)
 
     def start(self, block: Block, given: Start) -> SearchState:
         first, dealt = block.clip(first_power(block, given)), dealt_tones(block)
-        if block.tones == 1:
-            third = _wmmse(block, self.seed_sweeps * min(block.users, MOST_WMMSE_STEPS))
-        else:
+        if block.tones > 1:
             third = backed_off(block)
+        elif self.is_warm:  # Equal power serves where the channel has changed much.
+            weights, no_price = own_weights(block), jnp.zeros_like(block.budget)
+            first, third = (
+                priced_sweeps(block, power, weights, no_price, WARM_SWEEPS)[0]
+                for power in (first, first_power(block, Start()))
+            )
+        else:
+            third = _wmmse(block)
         seeds = jnp.stack([first, dealt, third])
         value, winner = best_of(block, seeds)
         best = lanes.pick(seeds, winner)
@@ -103,7 +109,8 @@ class ToneSearch(Method):
     def step(self, block: Block, state: SearchState, count: Count) -> tuple[SearchState, Done]:
         power = state.power
         if block.tones > 1:
-            state, power = _try_proposal(block, state, count, self.seed_sweeps)
+            sweeps = WARM_SWEEPS if self.is_warm else SEED_SWEEPS
+            state, power = _try_proposal(block, state, count, sweeps)
         schedule = rounds.plan_round(block, power, self.effort, count)
         trial = anneal_and_polish(block, power, state.price, schedule)
         if block.tones > 1:
@@ -118,9 +125,10 @@ class ToneSearch(Method):
         return state.incumbent.power
 
 
-def _wmmse(block: Block, steps: int) -> Power:
+def _wmmse(block: Block) -> Power:
     """On one tone its steps are cheap, and among many links it finds sets that annealing misses."""
     no_price = jnp.zeros_like(block.budget)
+    steps = min(WMMSE_STEPS_A_USER * block.users, WMMSE.max_steps)
     return jax.lax.fori_loop(
         0,
         steps,

@@ -5,8 +5,9 @@ the best of its start and of the iterates that keep every limit. Having converge
 the incumbent with a lower barrier and a higher penalty
 
 - if that is better, because the first barrier or a missed target has led it away; or
-- if some power on a bound should leave it. Under `max_tones` or `orthogonal` that is how a vacant
-  tone gets a user: between restarts, a mask takes the place of those rules.
+- if some power on a bound should leave it, unless the last such restart gained nothing. Under
+  `max_tones` or `orthogonal` that is how a vacant tone gets a user: between restarts, a mask takes
+  the place of those rules.
 """
 
 import dataclasses
@@ -55,6 +56,7 @@ class Solving(NamedTuple):
     """The state of `InteriorPoint`."""
 
     incumbent: Incumbent
+    last_end: Incumbent  # where it converged before, if it has
     iterate: Iterate
     assigned: Assigned | None  # under `max_tones` or `orthogonal`, the powers that may be on
     first_barrier: PerLane
@@ -96,11 +98,12 @@ class InteriorPoint(EndsAtKKTPoint):
         best = assess(block, self.goal, trim(block, block.clip(power)))
         one = jnp.ones_like(best.value)
         blank = Iterate(best.power, one, Program(block, self.goal).join({}) * one, one, one, one)
-        first = Solving(best, blank, None, self.first_barrier * one, one > 0, one)
+        never = best._replace(shortfall=jnp.inf * one)
+        first = Solving(best, never, blank, None, self.first_barrier * one, one > 0, one)
         return restarted(block, first, best.power, self.first_barrier)
 
     def step(self, block: Block, state: Solving, count: Count) -> tuple[Solving, Done]:
-        best, now, assigned, first_barrier, is_restarting, _ = state
+        best, last_end, now, assigned, first_barrier, is_restarting, _ = state
         program = Program(block if assigned is None else on_assignment(block, assigned), self.goal)
 
         def afresh() -> Iterate:
@@ -121,7 +124,9 @@ class InteriorPoint(EndsAtKKTPoint):
         best = lanes.choose(is_end | (progress.keeps_limits & is_as_good(here, best)), here, best)
 
         leaving = _leaving_bounds(block, progress)
-        must_leave = is_end & leaving.any((0, 1))
+        has_gained = ~is_as_good(self._favoured(block, last_end, progress), here)
+        must_leave = is_end & has_gained & leaving.any((0, 1))
+        last_end = lanes.choose(is_end, here, last_end)
         if assigned is not None:
             assigned = jnp.where(must_leave, leaving | (here.power > 0), assigned)
         is_restarting = is_worse | must_leave
@@ -129,7 +134,9 @@ class InteriorPoint(EndsAtKKTPoint):
         now = lanes.choose(
             is_restarting, now._replace(power=best.power, barrier=first_barrier), now
         )
-        state = Solving(best, now, assigned, first_barrier, is_restarting, progress.residual)
+        state = Solving(
+            best, last_end, now, assigned, first_barrier, is_restarting, progress.residual
+        )
         # With no value at either, the status will be NOT_FINITE whatever follows.
         return state, (is_end & ~is_restarting) | ~(has_value | had_value)
 
