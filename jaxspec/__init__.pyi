@@ -10,6 +10,7 @@ from .bounds.certificate import certify as certify
 from .checks.derivatives import hessian as hessian
 from .checks.derivatives import sum_rate_gradient as sum_rate_gradient
 from .checks.report import check as check
+from .checks.report import lagrangian_hessian as lagrangian_hessian
 from .checks.verdicts import Report as Report
 from .checks.verdicts import Verdict as Verdict
 from .driver.entry import solve as solve

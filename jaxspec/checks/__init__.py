@@ -1,11 +1,20 @@
-"""`check`: the first and second order conditions at an allocation, for the problem
+"""`check`: the first and second order conditions at an allocation, for any goal and constraints.
 
-    maximise goal(rates, spent)  subject to  0 <= power <= mask  and the problem's constraints.
+They are those of the program in `kkt.constrained`, which the local solver steps on. `check` gets
+only powers, so it finds its own multipliers. Read the modules in this order.
 
-`batched/` judges a smooth goal of the rates under budgets and masks, in compiled code. `host/`
-judges all else in NumPy, at about 30 times the cost. The modules here serve both.
+| Module | Gives |
+|---|---|
+| `examine` | all the steps, on one block of channels |
+| `feasibility` | what is broken, and by how much |
+| `local_model` | the program to first order at the allocation |
+| `stationarity` | the KKT residual of given multipliers |
+| `multipliers` | the best multipliers, and a way up if they fail |
+| `derivatives` | each tone's Hessian, by `jax.hessian` |
+| `curvature` | the Lagrangian's largest curvature on a subspace |
+| `cone` | that on the critical cone, face by face |
+| `ascent`, `rise` | a feasible step, and the proof that the goal rises along it |
 
-"The paper" is Hayashi and Luo, "Spectrum Management for Interference-limited Multiuser
-Communication Systems". A *gross* quantity is the sum of the absolute values of its terms, and so
-measures how much cancels in it.
+All of it runs in float64, with a channel in each lane. A *gross* quantity is the sum of the absolute
+values of its terms, and so measures how much cancels in it.
 """

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxspec.checks.slopes import gradient_terms, receiver_slopes
+from jaxspec.batching.layout import call_kernel
+from jaxspec.kernels import curve, lanes
 from jaxspec.kernels.block import Block, as_block, from_lanes, to_lanes, with_zero_gains
 from jaxspec.kernels.constraints import PerPower
-from jaxspec.kernels.curve import rate_for_autodiff
 from jaxspec.kernels.targets import accuracy
 from jaxspec.model import validation as v
 from jaxspec.model.problem import PowerLike, Problem, with_power
@@ -62,14 +62,34 @@ def closed_form_hessian(problem: Problem, power: PowerLike) -> Float[Array, "*ba
     return _closed_form_hessian(*_validated(problem, power))
 
 
-def _differentiable_rate(
-    block: Block, power: Float[Array, "K ..."], interference: Float[Array, "K ..."]
-) -> Float[Array, ""]:
-    """The weighted sum-rate, written so that its derivatives keep their digits."""
+def tone_hessians(
+    block: Block, power: PerPower, interference: PerPower, weights: PerPower, gain: PerPower | int = 1
+) -> Float[Array, "K K N ..."]:
+    """Each tone's Hessian of its rates' weighted sum, by `jax.hessian`.
+
+    Args:
+        weights: of each rate on each tone. For the Lagrangian they include the multipliers.
+        gain: a factor on each link's own signal.
+    """
+
+    def of_tone(crosstalk: Array, power: Array, interference: Array, weights: Array, gain: Array) -> Array:
+        def weighted_rates(move: Float[Array, " K"]) -> Float[Array, ""]:
+            # As a matrix product, whose derivatives are products too, and need no K ** 3 memory.
+            added = lanes.matmul(move[None], crosstalk)[0]
+            return (weights * _rates(gain * (power + move), interference + added)).sum()
+
+        return jax.hessian(weighted_rates)(jnp.zeros_like(power))
+
+    for _ in power.shape[1:]:  # the tones, and then any lanes
+        of_tone = jax.vmap(of_tone, -1, -1)
+    return of_tone(block.crosstalk, *jnp.broadcast_arrays(power, interference, weights, gain))
+
+
+def _rates(power: Float[Array, "K ..."], interference: Float[Array, "K ..."]) -> Array:
+    """Written so that the derivatives keep their digits."""
     # Derivatives square the interference, which float32 could not hold in physical units.
     scale = 1 / jax.lax.stop_gradient(interference)
-    rate = rate_for_autodiff(power * scale, jnp.where(scale == 0, 1, interference * scale))
-    return block.weighted(rate).sum()
+    return curve.rate_for_autodiff(power * scale, jnp.where(scale == 0, 1, interference * scale))
 
 
 def _validated(problem: Problem, power: PowerLike) -> tuple[Problem, Float[Array, "*batch N K"]]:
@@ -84,6 +104,12 @@ def _deaf_above_cap(block: Block, power: PerPower, gain: PerPower | int = 1) -> 
     return block._replace(noise=jnp.where(above, jnp.inf, block.noise))
 
 
+def _receiver_slopes(block: Block, power: PerPower) -> tuple[PerPower, PerPower, PerPower]:
+    """The A, B and P of Proposition 3.1: 1 / X, dr/dS and -dr/dX."""
+    heard = block.interference(power)
+    return 1 / heard, curve.rate_by_power(power, heard), curve.loss_by_interference(power, heard)
+
+
 def _on_problems(function: Callable[[Problem, PerPower], Array]) -> Callable[..., Array]:
     """Compile `function` of one channel, with its power in the solvers' layout, for a batch."""
 
@@ -93,7 +119,7 @@ def _on_problems(function: Callable[[Problem, PerPower], Array]) -> Callable[...
 
         for _ in problem.batch_shape:
             of_channel = jax.vmap(of_channel)
-        return of_channel(problem, power)
+        return call_kernel(of_channel, problem, power)
 
     return jax.jit(mapped)
 
@@ -102,7 +128,7 @@ def _on_problems(function: Callable[[Problem, PerPower], Array]) -> Callable[...
 def _gradient(problem: Problem, power: PerPower) -> Float[Array, "N K"]:
     block, gain = with_zero_gains(problem)
     block = _deaf_above_cap(block, power, gain)
-    slope = jax.grad(lambda x: _differentiable_rate(block, gain * x, block.interference(x)))
+    slope = jax.grad(lambda x: block.weighted(_rates(gain * x, block.interference(x))).sum())
     return from_lanes(slope(power), 2)
 
 
@@ -110,34 +136,26 @@ def _gradient(problem: Problem, power: PerPower) -> Float[Array, "N K"]:
 def _hessian(problem: Problem, power: PerPower) -> Float[Array, "N K K"]:
     block, gain = with_zero_gains(problem)
     block = _deaf_above_cap(block, power, gain)
-
-    def of_tone(power: Array, gain: Array, interference: Array, crosstalk: Array) -> Array:
-        def value(move: Float[Array, " K"]) -> Float[Array, ""]:
-            # As a matrix product, whose derivatives are products too, and need no K ** 3 memory.
-            added = jnp.matmul(move, crosstalk, precision="highest")
-            return _differentiable_rate(block, gain * (power + move), interference + added)
-
-        return jax.hessian(value)(jnp.zeros_like(power))
-
-    return jax.vmap(of_tone, -1)(power, gain, block.interference(power), block.crosstalk)
+    weights = block.weighted(jnp.ones_like(power))
+    return from_lanes(tone_hessians(block, power, block.interference(power), weights, gain), 3)
 
 
 @_on_problems
 def _closed_form_gradient(problem: Problem, power: PerPower) -> Float[Array, "N K"]:
     block = _deaf_above_cap(as_block(problem), power)
-    own_gain, interference_price = gradient_terms(block, receiver_slopes(block, power))
-    return from_lanes(own_gain - interference_price, 2)
+    _, by_power, loss = _receiver_slopes(block, power)
+    return from_lanes(block.weighted(by_power) - (block.crosstalk * block.weighted(loss)).sum(1), 2)
 
 
 @_on_problems
 def _closed_form_hessian(problem: Problem, power: PerPower) -> Float[Array, "N K K"]:
     block = _deaf_above_cap(as_block(problem), power)
-    slopes, alpha = receiver_slopes(block, power), block.crosstalk
+    (inverse, by_power, loss), alpha = _receiver_slopes(block, power), block.crosstalk
     # Q = P (A + B), and each factor takes one alpha so that neither overflows.
-    left = alpha * block.weighted(slopes.loss)
-    right = alpha * (slopes.inverse_interference + slopes.by_power)
+    left = alpha * block.weighted(loss)
+    right = alpha * (inverse + by_power)
     convex = jnp.einsum("krn,lrn->kln", left, right, precision="highest")
-    own = block.weighted(slopes.by_power**2)
+    own = block.weighted(by_power**2)
     mixed = alpha * own
     diagonal = np.eye(block.users, dtype=bool)[..., None]
     return from_lanes(convex - jnp.where(diagonal, own, mixed + mixed.swapaxes(0, 1)), 3)

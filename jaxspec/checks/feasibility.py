@@ -1,76 +1,64 @@
-"""What both checkers ask first: is the input valid, and the power feasible?"""
+"""Which constraints an allocation breaks, and by how much."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import DTypeLike
 
-from jaxspec.checks.channel import CheckedChannel, Flag, PowerFlags
+from jaxspec.checks.local_model import spendable
 from jaxspec.checks.residue import significance
-from jaxspec.goals.goal import Goal, Scalar
+from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import broken_rules, strongest, vacant
-from jaxspec.kernels.block import as_block, to_lanes
-from jaxspec.kernels.constraints import PerPower, misses_target, power_limits, tolerance
-from jaxspec.model.problem import Problem, is_valid
+from jaxspec.kernels.block import Block, PerLane, PerUser, Power, PowerFlags
+from jaxspec.kernels.constraints import misses_target, power_limits, tolerance
+from jaxspec.kernels.limits import most_power
+from jaxspec.kernels.targets import accuracy, targets_of
+
+#: The name of the constraint that no power is below zero.
+ZERO = "zero"
+
+
+class Tolerances(NamedTuple):
+    """`check`'s own two, and the share by which a target may be missed."""
+
+    tol: PerLane
+    zero_tol: PerLane
+    target_tol: PerLane
 
 
 class Feasibility(NamedTuple):
-    """How a power stands with the constraints."""
-
-    valid: Flag
-    infeasible: Flag
-    breach: Scalar  # the largest, as a share of a user's power or of its target
-    power: PerPower  # cut to zero and the mask, and without residue where no power may be on
+    violations: dict[str, PerLane]  # as in `Report`
+    shortfall: PerUser
+    power: Power  # cut to zero and the mask, and without residue where no power may be on
     residue: PowerFlags
-    breaks: dict[str, Flag]  # for each of `max_tones` and `orthogonal` that the problem has
-
-    def reported_residual(self, residual: Scalar) -> Scalar:
-        """`Report.kkt_residual`, from the residual of stationarity."""
-        residual = jnp.where(self.infeasible, jnp.fmax(residual, self.breach), residual)
-        return jnp.where(self.valid, residual, jnp.nan)
 
 
-def assess(
-    goal: Goal, problem: Problem, power: Float[Array, "N K"], zero_tol: Scalar
-) -> tuple[CheckedChannel, Feasibility]:
-    """Hold `power` against zero, the mask, and each limit or rule on power. Residue breaks none."""
-    valid = is_valid(problem) & jnp.isfinite(power).all()
-    channel, power = CheckedChannel.of(as_block(problem), goal), to_lanes(power, 2)
-    allowed, scale = tolerance(power.dtype), channel.spendable[:, None]
-    residue = significance(channel.block, power, channel.spendable, zero_tol) <= zero_tol
-    over_mask = (power > channel.mask * (1 + allowed)) & ~residue
-    infeasible = ((power < -zero_tol * scale) | over_mask).any()
-    breach = jnp.maximum(-power, power - channel.mask)
-    for limit in power_limits(channel.block):
-        room = limit.bound - limit.load(jnp.where(residue, 0, power))
-        infeasible |= (-room > allowed * limit.bound).any()
-        # What each power could gain within that room. Below zero, it is what it would have to lose.
-        breach = jnp.maximum(breach, -dataclasses.replace(limit, bound=room).most_power())
-    power, given, breaks = jnp.clip(power, 0, channel.mask), channel.block.constraints, {}
+def assess(block: Block, power: Power, tolerances: Tolerances, dtype: DTypeLike) -> Feasibility:
+    """Hold `power`, which was given in `dtype`, against every constraint. Residue breaks none."""
+    given, zero_tol, scale = block.constraints, tolerances.zero_tol, spendable(block)
+    residue = significance(block, power, scale, zero_tol) <= zero_tol
+    counted, shares = jnp.where(residue, 0, power), power / scale[:, None]
+
+    def excess(load: Power, bound: Power) -> PerLane:
+        share = jnp.where(bound > 0, load / bound - 1, load > 0)
+        return jnp.where(share > tolerance(dtype), share, 0).reshape(-1, share.shape[-1]).max(0)
+
+    found = {ZERO: jnp.where(shares < -zero_tol, -shares, 0).max((0, 1))}
+    mask = jnp.inf
+    if block.mask is not None:
+        found["mask"], mask = excess(counted, block.mask), block.mask
+    found |= {x.name: excess(x.load(counted), x.bound) for x in power_limits(block)}
+    shortfall = targets_of(block)
+    if (target := given.min_rate) is not None:
+        rates = block.rates(jnp.maximum(power, 0))
+        shortfall = jnp.where(misses_target(rates, target, accuracy(dtype)), target - rates, 0)
+        is_missed = misses_target(rates, target, tolerances.target_tol)
+        found["min_rate"] = (is_missed * lanes.divide(target - rates, target)).max(0)
+    power = jnp.clip(power, 0, jnp.where(most_power(block) > 0, mask, 0))
     if given.is_exclusive:
-        on = (power > 0) & ~residue
-        breaks = {name: x.any() for name, x in broken_rules(given, on).items()}
-        infeasible |= jnp.stack([*breaks.values()]).any()
-        breach = jnp.maximum(breach, jnp.where(on & ~strongest(given, on * power), power, 0))
+        on = counted > 0
+        surplus = jnp.where(strongest(given, counted), 0, shares)
+        for name, broken in broken_rules(given, on).items():
+            found[name] = jnp.where(broken, surplus, 0).max((0, 1))
         power = jnp.where(on | vacant(given, on), power, 0)
-    return channel, Feasibility(
-        valid=valid,
-        infeasible=infeasible,
-        breach=(breach / scale).max(),
-        power=power,
-        residue=residue,
-        breaks=breaks,
-    )
-
-
-def with_targets(channel: CheckedChannel, found: Feasibility, target_tol: Scalar) -> Feasibility:
-    """`found`, after holding the rates against their targets too."""
-    if (min_rate := channel.block.constraints.min_rate) is None:
-        return found
-    rates = channel.block.rates(found.power)
-    shortfall = jnp.where(min_rate > 0, 1 - rates / min_rate, 0).max()
-    return found._replace(
-        infeasible=found.infeasible | misses_target(rates, min_rate, target_tol).any(),
-        breach=jnp.maximum(found.breach, shortfall),
-    )
+    return Feasibility(found, shortfall, lanes.stored(power), residue)

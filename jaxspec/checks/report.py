@@ -1,20 +1,36 @@
 """`check`: is an allocation a local maximum, and if not, which way is up?"""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxspec.batching.entry import broadcast_rows, is_at_hand
-from jaxspec.checks.batched.entry import check_batched
-from jaxspec.checks.host.entry import check_on_host
+from jaxspec.batching.entry import broadcast_rows, is_at_hand, map_batch
+from jaxspec.batching.layout import Job
+from jaxspec.batching.rows import map_blocks
+from jaxspec.checks.examine import examine
+from jaxspec.checks.feasibility import Tolerances
+from jaxspec.checks.lagrangian import dense_hessian
 from jaxspec.checks.verdicts import Report
-from jaxspec.goals.names import GoalLike, as_goal
+from jaxspec.driver.loop import harmless, laid_out
+from jaxspec.driver.precision import as_floats, in_float64
+from jaxspec.goals.goal import Goal, evaluate
+from jaxspec.goals.names import OWN, GoalLike, as_goal
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import to_lanes
 from jaxspec.kernels.constraints import tolerance
+from jaxspec.kernels.method import Count, Done
 from jaxspec.kernels.targets import accuracy
 from jaxspec.model import validation as v
-from jaxspec.model.constraints import constraints_of
-from jaxspec.model.problem import PowerLike, Problem, with_power
+from jaxspec.model.problem import PowerLike, Problem, is_valid, with_power
 from jaxspec.model.public import public
 from jaxspec.model.residue import feasible_residue
+from jaxspec.model.solution import Solution
+from jaxspec.model.tensors import on_host
 
 #: Interior-point solvers leave about this share of a budget, or less, in place of zero.
 ZERO_TOL = 1e-10
@@ -23,7 +39,9 @@ ZERO_TOL = 1e-10
 # some room above that.
 _TOL_FLOAT64, _TOL_FLOAT32 = 1e-6, 1e-3
 # Up to this many crosstalk entries take less time to check than their code takes to optimise.
-_BRIEF_ENTRIES = 2**18
+_BRIEF_ENTRIES = 2**10
+# Two values of a goal agree to within this share, in either precision.
+_SAME_OBJECTIVE = 1e-4
 _TOLERANCE = v.Rule(lambda x: (x > 0) & (x < 1), "use a relative tolerance above 0 and below 1")
 _SHARE = v.Rule(lambda x: (x >= 0) & (x < 1), "use a share of the budget, from 0 to below 1")
 
@@ -48,7 +66,7 @@ def check(
     Args:
         power: `[..., N, K]`; its batch broadcasts with the problem's.
         goal: what was maximised: a name from `jaxspec.goals`, a utility or a `Goal`. By default
-            it is the weighted sum-rate. Apart from "max-min", it must be twice differentiable.
+            it is a solution's own, and else the weighted sum-rate. Apart from "max-min", it must be twice differentiable.
         tol: the largest `kkt_residual` that counts as stationary. The default is 1e-6 in float64
             and 1e-3 in float32. If given, it is also the share by which a target may be missed.
         zero_tol: a power up to this share of its user's budget may be read as zero, but only if
@@ -60,6 +78,41 @@ def check(
     >>> Verdict(int(check(problem, [[4.0], [1.0]]).verdict)).name
     'LOCAL_MAXIMUM'
     """
+    return _on_channels(examine, problem, power, goal, tol, zero_tol)
+
+
+@public
+def lagrangian_hessian(
+    problem: Problem,
+    power: PowerLike,
+    *,
+    goal: GoalLike | None = None,
+    tol: float | None = None,
+    zero_tol: float = ZERO_TOL,
+) -> Float[Array, "*batch N K N K"]:
+    """The Lagrangian's second derivatives by the powers, with the multipliers that `check` finds.
+
+    The Lagrangian is the goal, plus each multiplier times its constraint's slack. A target's slack
+    and a cap's are in nats. For "max-min" it is the rates, weighted by the level's multipliers. The
+    arguments are those of `check`, which never builds this whole matrix.
+
+    >>> problem = Problem([[1.0]], [[[1.0]]], budget=10.0, min_rate=np.log(3))
+    >>> round(float(lagrangian_hessian(problem, [[2.0]], goal="least-power").sum()), 4)  # -3 / 9
+    -0.3333
+    """
+    return _on_channels(dense_hessian, problem, power, goal, tol, zero_tol)
+
+
+def _on_channels(
+    function: Callable[..., Any],
+    problem: Problem,
+    power: PowerLike,
+    goal: GoalLike | None,
+    tol: float | None,
+    zero_tol: float,
+) -> Any:
+    """Validate the arguments, and run `function` of a block on the whole batch."""
+    solution = power if goal is None and isinstance(power := on_host(power), Solution) else None
     # With a `zero_tol` of 0 every power is taken as it is.
     residue = feasible_residue() * (_setting("zero_tol", zero_tol, _SHARE) > 0)
     problem, power = with_power(problem, power, rule=v.FINITE, residue=residue)
@@ -67,22 +120,58 @@ def check(
         raise ValueError(
             f"the batch shape {problem.batch_shape} is empty; pass at least one channel"
         )
-    chosen = as_goal("sum-rate" if goal is None else goal).for_problem(problem)
-    target_tol = tolerance(power.dtype) if tol is None else tol
-    if tol is None:
-        tol = _TOL_FLOAT64 if power.dtype == jnp.float64 else _TOL_FLOAT32
-    batch = problem.batch_shape
-    tolerances = _setting("tol", tol, _TOLERANCE), _setting("zero_tol", zero_tol, _SHARE)
-    rows = problem, power, *(broadcast_rows(x.astype(power.dtype), batch) for x in tolerances)
+    chosen = (_goal_of(solution) if goal is None else as_goal(goal)).for_problem(problem)
+    if solution is not None and v.is_traced(solution.objective):
+        power = _unless_mislabelled(power, solution, chosen, problem)
+    dtype, batch = power.dtype, problem.batch_shape
+    default = _TOL_FLOAT64 if dtype == jnp.float64 else _TOL_FLOAT32
+    stationary = _setting("tol", default if tol is None else tol, _TOLERANCE)
+    # No `tol` asks more of a target than the solvers aim at.
+    target = v.as_values("tol", tolerance(dtype) if tol is None else tol).clip(accuracy(dtype))
+    settings = stationary, _setting("zero_tol", zero_tol, _SHARE), target
+    rows = problem, power, Tolerances(*(broadcast_rows(x.astype(dtype), batch) for x in settings))
     if v.is_traced(rows):
         rows = jax.lax.stop_gradient(rows)
+    powers = problem.tones * problem.users
+    result = powers**2 if function is dense_hessian else 0
+    sizes = max(powers * problem.users, result), max(4 * powers * problem.users, result), powers
     brief = problem.crosstalk.size <= _BRIEF_ENTRIES and is_at_hand(rows)
-    if not (constraints_of(problem) or chosen.uses_power or chosen.is_minimum):
-        return check_batched(chosen, rows, brief)
-    # No `tol` asks more of a target than the solvers aim at.
-    share = v.as_values("tol", target_tol).clip(accuracy(power.dtype)).astype(power.dtype)
-    share = jax.lax.stop_gradient(share) if v.is_traced(share) else share
-    return check_on_host(chosen, (*rows, broadcast_rows(share, batch)), brief)
+    return map_batch(Job(_chunk, (function, chosen), *sizes, brief=brief), None, rows, len(batch))
+
+
+def _goal_of(solution: Solution | None) -> Goal:
+    name = "sum-rate" if solution is None or solution.goal is None else solution.goal
+    if name.startswith(OWN):
+        raise ValueError(
+            f"the solution is for {name}, of which it keeps only the name; pass that goal as goal="
+        )
+    return as_goal(name)
+
+
+def _unless_mislabelled(power: Array, solution: Solution, goal: Goal, problem: Problem) -> Array:
+    """NaN where the solution's objective is not this goal's.
+
+    Solutions of all goals have one structure, so that they stack. A compiled function therefore
+    keeps the name of the first one that it was given.
+    """
+    weights = jnp.ones_like(problem.budget) if problem.weights is None else problem.weights
+    value = jnp.vectorize(functools.partial(evaluate, goal), signature="(k),(k),(k)->()")
+    found = value(solution.rates, solution.power.sum(-2), weights)
+    agrees = jnp.isclose(found, solution.objective, _SAME_OBJECTIVE, 0)
+    return jnp.where(agrees[..., None, None], power, jnp.nan)
+
+
+def _chunk(static: tuple[Any, Goal], width: int, _: None, rows: Any, live: Count) -> Any:
+    function, goal = static
+
+    def in_lanes(problem: Problem, power: Array, tolerances: Tolerances, is_live: Done) -> Any:
+        valid = lanes.stored(is_live & is_valid(problem) & jnp.isfinite(power).all((1, 2)))
+        loaded = harmless(valid, (laid_out(problem), to_lanes(power, 2), tolerances))
+        found = function(goal, power.dtype, *as_floats(loaded, np.float64), valid)
+        # The lanes come first again, and the tones before the users.
+        return as_floats(jax.tree.map(jnp.transpose, found), power.dtype)
+
+    return map_blocks(lambda own, is_live: in_float64(in_lanes, *own, is_live), rows, width, live)
 
 
 def _setting(name: str, value: float, rule: v.Rule) -> v.Values:

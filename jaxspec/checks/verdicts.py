@@ -2,15 +2,19 @@
 
 import dataclasses
 import enum
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.checks.channel import Flag
 from jaxspec.model.constraints import EXCLUSIVE
-from jaxspec.model.describing import counted, known, sizes, spread, summary, tally
+from jaxspec.model.describing import counted, figure, known, sizes, spread, summary, tally
+from jaxspec.model.indexing import select_channels
+
+Flags = Bool[Array, "*batch"]
 
 
 class Verdict(enum.IntEnum):
@@ -54,20 +58,27 @@ class Report:
     Attributes:
         verdict: a `Verdict`.
         kkt_residual: the worst violation of the KKT conditions (5), relative to the terms that
-            should cancel in it, so free of units. NaN if the input or the objective is not finite.
+            should cancel in it, so free of units. It falls steadily as a KKT point comes near. NaN
+            for invalid input, and for a goal that is not finite and cannot be raised.
         multipliers: the price of each user's budget, in the goal's unit (for the sum-rate, nats)
             per unit of power; zero if unspent.
         direction: for `NOT_STATIONARY` and `SADDLE`, a step such that `power + t * direction` is
             feasible for t in [0, 1] and the objective rises. Otherwise zero. From a saddle the way
             up may curve along a target, and then only its end, t = 1, is sure to meet it.
         improvement: how much the objective rises at t = 1, in the goal's unit.
+        curvature: the Lagrangian's largest curvature on the critical cone, without a unit. It is
+            minus infinity if the cone is a point, and NaN where the KKT conditions fail.
+        shortfall: the nats by which each user misses its target, or zero.
+        violations: for each kind of constraint, by name, the largest share by which it is broken,
+            or zero. "zero" is the bound below each power.
+        active: for each kind of constraint, by name, which of them hold with no room to spare.
+            "level" marks the users at max-min's least rate.
+        tol: the largest `kkt_residual` that counted as stationary.
         min_rate_multipliers: what the optimum loses for each nat more of a user's `min_rate`.
         max_sinr_multipliers: what it gains for each unit more of an entry's `max_sinr`.
         station_multipliers: what it gains for each unit more of a `station_budget`.
         limit_multipliers: what it gains for each unit more of a `limit`. Each of these
             four is `None` if the problem has no such constraint.
-        breaks_max_tones, breaks_orthogonal: whether the power breaks that rule, and so is
-            `INFEASIBLE`. Each is `None` if the problem has no such rule.
     """
 
     verdict: Int[Array, "*batch"]
@@ -75,31 +86,77 @@ class Report:
     multipliers: Float[Array, "*batch K"]
     direction: Float[Array, "*batch N K"]
     improvement: Float[Array, "*batch"]
+    curvature: Float[Array, "*batch"]
+    shortfall: Float[Array, "*batch K"]
+    violations: dict[str, Float[Array, "*batch"]]
+    active: dict[str, Bool[Array, "..."]]
+    tol: Float[Array, "*batch"]
     min_rate_multipliers: Float[Array, "*batch K"] | None = _multipliers_of("min_rate")
     max_sinr_multipliers: Float[Array, "*batch N K"] | None = _multipliers_of("max_sinr")
     station_multipliers: Float[Array, "*batch S"] | None = _multipliers_of("station_budget")
     limit_multipliers: Float[Array, "*batch L"] | None = _multipliers_of("limit")
-    breaks_max_tones: Bool[Array, "*batch"] | None = None
-    breaks_orthogonal: Bool[Array, "*batch"] | None = None
+
+    @property
+    def breaks_max_tones(self) -> Bool[Array, "*batch"] | None:
+        """Whether the power breaks `max_tones`; `None` if the problem has no such rule."""
+        return None if "max_tones" not in self.violations else self.violations["max_tones"] > 0
+
+    @property
+    def breaks_orthogonal(self) -> Bool[Array, "*batch"] | None:
+        """Whether the power breaks `orthogonal`; `None` if the problem has no such rule."""
+        return None if "orthogonal" not in self.violations else self.violations["orthogonal"] > 0
+
+    def __getitem__(self, index: Any) -> "Report":
+        """Select channels. The index applies to the batch axes alone."""
+        return select_channels(self, self.verdict.shape, index)
 
     def __repr__(self) -> str:
         lines = {
             "verdict": tally(self.verdict, Verdict),
             "kkt_residual": spread(self.kkt_residual),
-            "improvement": spread(self.improvement),
+            "curvature": spread(_on_channels(self, self.curvature, *_STATIONARY)),
         }
-        return summary(self, sizes(self.direction), lines | assignment_in_words(self))
+        return summary(self, sizes(self.direction), lines | findings_in_words(self))
 
 
-def assignment_in_words(report: Report) -> dict[str, str]:
-    """Under `max_tones` or `orthogonal`: what the verdict covers, and each rule that is broken."""
-    lines = {}
-    for name in EXCLUSIVE:
-        if (breaks := getattr(report, f"breaks_{name}")) is not None:
+_STATIONARY = Verdict.LOCAL_MAXIMUM, Verdict.SADDLE
+
+
+def findings_in_words(report: Report, gain_unit: str = "", gain_scale: float = 1.0) -> dict[str, str]:
+    """By a short name: what is left to gain, the `tol` that would pass, and what is broken."""
+    gains = _on_channels(report, report.improvement, Verdict.NOT_STATIONARY, Verdict.SADDLE)
+    lines = {"improvement": spread(gains, gain_unit, gain_scale)}
+    residuals, tols = (
+        _on_channels(report, x, Verdict.NOT_STATIONARY) for x in (report.kkt_residual, report.tol)
+    )
+    if (near := residuals[(residuals > tols) & (residuals <= _LOOSEST_HINT)]).size:
+        power_of_ten = 10.0 ** math.floor(math.log10(near.max()))
+        enough = (math.floor(near.max() / power_of_ten) + 1) * power_of_ten
+        lines["stationary"] = f"{counted(near.size, 'more channel')} at tol={enough:.0e}"
+    for name, shares in report.violations.items() if isinstance(report.violations, dict) else ():
+        if name in EXCLUSIVE:
             lines["assignment"] = "as given; another may be better"
-            if (flags := known(breaks)) is not None and flags.any():
-                lines[name] = f"broken on {counted(int(flags.sum()), 'channel')}"
+        broken = _on_channels(report, shares, Verdict.INFEASIBLE)
+        if count := int(np.count_nonzero(broken)):
+            share = f"{figure(100 * float(broken.max()))}%"
+            if name == "min_rate":
+                nats = _on_channels(report, report.shortfall, Verdict.INFEASIBLE).max()
+                share += f", or {figure(float(nats))} nats"
+            name, verb = ("power", "below zero") if name == "zero" else (name, "broken")
+            lines[name] = f"{verb} on {counted(count, 'channel')}, by {'up to ' * (count > 1)}{share}"
     return lines
+
+
+# A residual above this is not a solver's tolerance, but a point that is far from stationary.
+_LOOSEST_HINT = 1e-2
+
+
+def _on_channels(report: Report, values: Any, *verdicts: Verdict) -> np.ndarray:
+    """The values of the channels with these verdicts; none if they cannot be read."""
+    found, numbers = known(report.verdict), known(values)
+    if found is None or numbers is None or numbers.shape[: found.ndim] != found.shape:
+        return np.zeros(0)
+    return numbers[np.isin(found, verdicts)]
 
 
 def multiplier_fields(by_constraint: dict[str, Array]) -> dict[str, Array]:
@@ -110,10 +167,10 @@ def multiplier_fields(by_constraint: dict[str, Array]) -> dict[str, Array]:
 
 
 def verdict_of(
-    valid: Flag, infeasible: Flag, stationary: Flag, maximum: Flag, rise: Float[Array, ""]
-) -> Int[Array, ""]:
-    """Only a proven `rise` makes a point a saddle, or not stationary."""
-    rising = jnp.where(stationary, Verdict.SADDLE, Verdict.NOT_STATIONARY)
+    valid: Flags, infeasible: Flags, rises: Flags, is_saddle: Flags, maximum: Flags
+) -> Int[Array, "*batch"]:
+    """Only a proven rise makes a point a saddle, or not stationary."""
+    rising = jnp.where(is_saddle, Verdict.SADDLE, Verdict.NOT_STATIONARY)
     verdict = jnp.where(maximum, Verdict.LOCAL_MAXIMUM, Verdict.UNDECIDED)
-    verdict = jnp.where(infeasible, Verdict.INFEASIBLE, jnp.where(rise > 0, rising, verdict))
+    verdict = jnp.where(infeasible, Verdict.INFEASIBLE, jnp.where(rises, rising, verdict))
     return jnp.where(valid, verdict, Verdict.INVALID_INPUT).astype(jnp.int32)

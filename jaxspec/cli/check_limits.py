@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxspec as js
-from jaxspec.checks.verdicts import assignment_in_words
+from jaxspec.checks.verdicts import findings_in_words as assignment_in_words
 from jaxspec.cli.display import complain, counted, say, show_table
 from jaxspec.cli.report import MOST_LISTED, loads_in_words
 from jaxspec.io.assembling import Reading

@@ -84,12 +84,15 @@ def load(channels: Channels, is_live: Done, validates: bool) -> tuple[Block, Don
         if start is not None:
             valid &= NON_NEGATIVE.accepts(start).all((1, 2))
     valid = lanes.stored(valid)
-    # Transposing in the order of memory first is twice as quick as any other order.
-    problem = jax.tree.map(lambda x: jnp.moveaxis(_lanes_last(x), -1, 0), problem)
-    return _harmless(valid, as_block(problem)), valid
+    return harmless(valid, laid_out(problem)), valid
 
 
-def _harmless(valid: Done, tree: Any) -> Any:
+def laid_out(problem: Problem) -> Block:
+    """`as_block`. Transposing in the order of memory first is twice as quick as any other order."""
+    return as_block(jax.tree.map(lambda x: jnp.moveaxis(_lanes_last(x), -1, 0), problem))
+
+
+def harmless(valid: Done, tree: Any) -> Any:
     """Invalid lanes get ones, so that no method has to expect NaN."""
     return jax.tree.map(lambda x: lanes.stored(jnp.where(valid, x, 1)), tree)
 
@@ -113,7 +116,7 @@ class Run:
 
     def begin(self, channels: Channels, block: Block, valid: Done) -> Progress:
         _, start, key_data = channels.inputs
-        power = None if start is None else _harmless(valid, to_lanes(start, 2))
+        power = None if start is None else harmless(valid, to_lanes(start, 2))
         key = None
         if key_data is not None:
             key = jax.random.wrap_key_data(key_data, impl=self.outline.key_impl)
@@ -139,7 +142,7 @@ class Run:
 
 def _outcome(seed: Seed, valid: Done) -> Outcome:
     power = jnp.where(seed.finite, to_lanes(seed.power, 2), jnp.nan)
-    return Outcome(_harmless(valid, power), seed.converged, seed.steps)
+    return Outcome(harmless(valid, power), seed.converged, seed.steps)
 
 
 def _lanes_last(x: Array) -> Array:

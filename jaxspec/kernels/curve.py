@@ -168,16 +168,6 @@ def rate_change(
     return xp.where(heard, change, 0), xp.where(heard, size, 0)
 
 
-def rate_hessian(slopes: AnyArray, relative_interference: AnyArray, weights: AnyArray) -> AnyArray:
-    """The Hessian of the sum of weights times r over one tone's receivers, `[..., move, move]`.
-
-    Where S and X are linear in a move, r has the second derivative -a (a + 2 b) along it, with
-    a = dr and b = dX / X. `slopes` holds a and `relative_interference` b, as `[..., move, rx]`.
-    """
-    half = (slopes * weights) @ (slopes / 2 + relative_interference).mT
-    return -half - half.mT
-
-
 def rate_for_autodiff(power: AnyArray, interference: AnyArray) -> AnyArray:
     """r, in a form whose automatic second derivatives keep their digits. X must be finite."""
     # The mixed derivative of log1p(S / X) loses a factor of S / X, and the difference of

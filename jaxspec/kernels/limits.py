@@ -25,22 +25,27 @@ def tone_caps(block: Block) -> Power:
     return whole if block.mask is None else jnp.minimum(whole, block.mask)
 
 
-def upper_bounds(block: Block) -> Power:
-    """A finite bound on each power. It is zero where power is forbidden, or could serve no one.
+def allowed_power(block: Block) -> Power:
+    """A finite bound on each power. It is zero where power is forbidden.
 
     Only a mask, and on one tone a budget, is meant to bind. Every other limit counts double here,
     so that it binds first, and gets the multiplier.
     """
-    given, own = block.constraints, block.budget[:, None] * (1 if block.tones == 1 else 2)
+    own = block.budget[:, None] * (1 if block.tones == 1 else 2)
     upper = functools.reduce(jnp.minimum, (2 * x.most_power() for x in shared_limits(block)), own)
-    useful = block.noise < jnp.inf
+    upper = jnp.broadcast_to(upper, jnp.broadcast_shapes(upper.shape, block.noise.shape))
+    return upper if block.mask is None else jnp.minimum(upper, block.mask)
+
+
+def upper_bounds(block: Block) -> Power:
+    """`allowed_power`, but zero too where power could serve no one."""
+    given, useful = block.constraints, block.noise < jnp.inf
     if block.weights is not None:
         is_owed = False if given.min_rate is None else given.min_rate > 0
         useful &= ((block.weights > 0) | is_owed)[:, None]
     if given.max_sinr is not None:
         useful &= given.max_sinr > 0
-    upper = jnp.where(useful, upper, 0)
-    return upper if block.mask is None else jnp.minimum(upper, block.mask)
+    return jnp.where(useful, allowed_power(block), 0)
 
 
 def most_power(block: Block) -> OnPowers:

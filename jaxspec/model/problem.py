@@ -12,6 +12,7 @@ from jaxspec.model import describing, doubts, plausibility
 from jaxspec.model import validation as v
 from jaxspec.model.arguments import checked_fields, given_fields, physical_fields
 from jaxspec.model.axes import Axes, with_tone_and_user
+from jaxspec.model.indexing import select_channels
 from jaxspec.model.fields import ARRAYS, FIELDS, Unit, is_set
 from jaxspec.model.normalising import differentiable_at_zero_gain, over_direct_gain
 from jaxspec.model.public import public
@@ -206,12 +207,7 @@ class Problem:
     @public
     def __getitem__(self, index: Any) -> "Problem":
         """Select channels. The index applies to the batch axes alone."""
-        if not v.is_traced(index):
-            np.broadcast_to(0, self.batch_shape)[index]  # JAX would clamp an index out of range.
-        index = index if isinstance(index, tuple) else (index,)
-        index = tuple(np.asarray(i) if isinstance(i, list) else i for i in index)
-        rank = len(self.batch_shape)
-        return jax.tree.map(lambda x: x[index + (slice(None),) * (x.ndim - rank)], self)
+        return select_channels(self, self.batch_shape, index)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Statics]:
         leaves = [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in ARRAYS]

@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from jaxspec.model import describing
+from jaxspec.model.indexing import select_channels
 
 
 class Status(enum.IntEnum):
@@ -72,6 +73,10 @@ class Solution:
     info: Any = None
     history: dict[str, Array] | None = None
     goal: str | None = None
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """Select channels. The index applies to the batch axes alone."""
+        return select_channels(self, self.status.shape, index)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Label]:
         names = (field.name for field in dataclasses.fields(self) if field.name != "goal")

@@ -15,10 +15,9 @@ from scipy import linalg
 
 import jaxspec as js
 from jaxspec import Verdict
-from jaxspec.checks import feasibility
-from jaxspec.checks.host import channel as host_channel
-from jaxspec.checks.host import conditions
+from jaxspec.checks import feasibility, prices
 from jaxspec.kernels import constraints, limits
+from jaxspec.kkt.constrained import program
 
 MAXIMUM, SLOPED = Verdict.LOCAL_MAXIMUM, Verdict.NOT_STATIONARY
 MULTIPLIERS = {
@@ -225,18 +224,22 @@ def test_a_utility_need_not_be_hashable():
 class ToneLimit(constraints.Stations):
     """A limit whose coefficients differ by tone: a power counts once, twice or not at all."""
 
-    gains = np.array([1.0, 2.0, 0.0, 0.0])
+    gains = np.array([1.0, 2.0, 0.0, 0.0])[:, None]
 
     def load(self, power):
         return super().load(power * self.gains)
+
+    def load_by_tone(self, power):
+        return super().load_by_tone(power * self.gains)
+
+    def tightest(self, per_row):
+        return jnp.where(self.gains > 0, super().tightest(per_row), np.inf)
 
     def price(self, per_row):
         return super().price(per_row) * self.gains
 
     def most_power(self):
-        counts = self.gains > 0
-        most = super().most_power() / np.where(counts, self.gains, 1)
-        return constraints.namespace(most).where(counts, most, np.inf)
+        return super().most_power() / np.where(self.gains > 0, self.gains, 1)
 
 
 def test_a_new_kind_of_limit_needs_no_code_here(monkeypatch):
@@ -244,7 +247,7 @@ def test_a_new_kind_of_limit_needs_no_code_here(monkeypatch):
         given = block.constraints
         return [constraints.Budgets(block.budget), ToneLimit(given.station_budget, given.station)]
 
-    for module in (feasibility, host_channel, conditions, limits):
+    for module in (feasibility, prices, program, limits):
         monkeypatch.setattr(module, "power_limits", power_limits)
     channel = links(np.ones((4, 1)), 0.0, budget=99.0, mask=5.0, station_budget=5.0)
 

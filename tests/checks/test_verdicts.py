@@ -111,12 +111,14 @@ def test_a_utility_under_jit_and_vmap_with_bad_channels(planted):
         return js.check(js.Problem(noise, crosstalk, budget, weights, mask), power, goal=utility)
 
     report = jax.jit(jax.vmap(run))(noise, *planted[1:3], weights, planted.mask, power)
-    rest = [Verdict.NOT_STATIONARY] * 4 + [Verdict.UNDECIDED] + [Verdict.INVALID_INPUT] * 3
+    rest = [Verdict.NOT_STATIONARY] * 5 + [Verdict.INVALID_INPUT] * 3
     np.testing.assert_array_equal(report.verdict, [*expected, *rest])
     np.testing.assert_allclose(report.multipliers[:40], planted.multipliers[:40], atol=1e-13)
-    assert np.isnan(report.kkt_residual[44:]).all() and not report.direction[44:].any()
+    assert np.isnan(report.kkt_residual[45:]).all() and not report.direction[45:].any()
+    assert report.kkt_residual[44] == 1 and report.improvement[44] == np.inf
+    assert (js.rates(problem[44], power[44] + report.direction[44]) > 0).all()
     rising = np.flatnonzero(np.isin(report.verdict, [Verdict.SADDLE, Verdict.NOT_STATIONARY]))
-    assert_rises(problem, power, report, rising, long_utility)
+    assert_rises(problem, power, report, rising[:-1], long_utility)
 
 
 @pytest.fixture(scope="module")

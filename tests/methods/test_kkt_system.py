@@ -13,6 +13,7 @@ from methods.constrained import draw
 import jaxspec as js
 from jaxspec.goals.names import as_goal
 from jaxspec.kernels.block import as_block
+from jaxspec.kkt.constrained.curvature import closed_form
 from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
 from jaxspec.kkt.constrained.program import Point, Program
 from jaxspec.kkt.constrained.system import KKTSystem
@@ -25,7 +26,7 @@ def both_ways(block, goal, power, multipliers, stiffness, gradient, wanted):
     multipliers, stiffness, wanted = (
         x[: len(model.slacks)] for x in (multipliers, stiffness, wanted)
     )
-    system = KKTSystem(model, multipliers, stiffness)
+    system = KKTSystem(model, closed_form(model, multipliers), stiffness)
     step = system.solve(Gradient(gradient / model.scale, level), wanted)
 
     def terms(x):

@@ -8,6 +8,7 @@ Read the modules in this order.
 |---|---|
 | `program` | that objective and those rows, from a problem and a goal |
 | `linearisation` | their derivatives at one point |
+| `curvature` | the Lagrangian's Hessian, in parts |
 | `system` | Newton's equations for the KKT conditions, solved directly |
 | `barrier` | the barrier problem, whose solutions lead to a KKT point |
 | `line_search` | how far to follow Newton's step |

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, Power
+from jaxspec.kkt.constrained.curvature import closed_form
 from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
 from jaxspec.kkt.constrained.program import Point, Program, Rows
 from jaxspec.kkt.constrained.system import KKTSystem, Step, stiffness_of
@@ -40,7 +41,8 @@ def power_change(block: Block, change: Block, goal: Goal, at: KKTPoint) -> Power
     level = program.least_level(block.rates(power))
     model = Linearisation(program, Point.at(block, power, level))
     room = jnp.maximum(model.slacks, 0)
-    system = KKTSystem(model, multipliers, stiffness_of(model, multipliers, room))
+    stiffness = stiffness_of(model, multipliers, room)
+    system = KKTSystem(model, closed_form(model, multipliers), stiffness)
 
     def conditions(block: Block, power: Power, level: PerLane, y: Rows) -> tuple[Gradient, Rows]:
         moved = Linearisation(Program(block, goal), Point.at(block, power, level))

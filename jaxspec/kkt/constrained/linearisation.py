@@ -5,11 +5,13 @@ the nearer bound. A step d then changes the powers by scale * d, and the level b
 that is exactly on a bound has a scale of zero, and so stays there.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxspec.goals.standard import LeastPower
 from jaxspec.kernels import curve, lanes
@@ -28,6 +30,9 @@ from jaxspec.kkt.constrained.program import (
     RowFlags,
     Rows,
 )
+
+#: Something for each user's rate, and then for each user's total power.
+Totals = Float[Array, "2K lanes"]
 
 # Where the best is for every link to be silent, the goal's unit stops falling at about this SNR.
 LEAST_SNR = 1e-9
@@ -50,17 +55,25 @@ class Gradient(NamedTuple):
 class Linearisation:
     """The slopes of the objective and of the rows, at `point`.
 
+    Args:
+        scale: each power's unit in a step, if not its distance from the bounds.
+
     Attributes:
         by_rate, by_spent: the objective's slopes by each user's rate and total power.
         is_curved: whether those slopes change, as `slope_change` then says.
     """
 
-    def __init__(self, program: Program, point: Point) -> None:
+    def __init__(self, program: Program, point: Point, scale: Power | None = None) -> None:
         self.program, self.point, (power, level, interference, _) = program, point, point
         self.rates, self.spent = point.usage.rates, point.usage.spent
-        self.scale = distance_to_bounds(power, program.upper)
+        self.scale = distance_to_bounds(power, program.upper) if scale is None else scale
         self.by_power = curve.rate_by_power(power, interference)
         self.by_interference = curve.loss_by_interference(power, interference)
+        # `[k, r]`, for a step of k: the change in ln(r's interference), and in r's rate.
+        self.raised = program.block.crosstalk * self.scale[:, None] * curve.over(1, interference)
+        own = lanes.identity(self.raised) * (self.by_power * self.scale)
+        harm = self.raised * curve.signal_share(power, interference)
+        self.rate_jacobian = lanes.stored(own - harm)
         self.slacks, self._pull_back = jax.vjp(program.slacks, point.usage, level)
 
         def slopes(rates: PerUser, spent: PerUser) -> tuple[PerUser, PerUser]:
@@ -75,36 +88,58 @@ class Linearisation:
         """The objective's Hessian times these changes."""
         return jax.jvp(self._slopes, (self.rates, self.spent), (rates, spent))[1]
 
+    def goal_hessian(self, sizes: Totals) -> Float[Array, "V V lanes"]:
+        """By the rates and, if the goal uses them, then the total powers, in units of `sizes`."""
+        users = len(self.rates)
+        count = users * (1 + self.program.goal.uses_power)
+
+        def column(change: Totals) -> Float[Array, "V lanes"]:
+            return (jnp.concatenate(self.slope_change(*jnp.split(change, 2))) * sizes)[:count]
+
+        return jax.vmap(column)(jnp.eye(count, 2 * users)[..., None] * sizes)
+
+    def row_slopes(self, multipliers: Rows) -> Usage:
+        """The slopes of the sum of multipliers times slacks, by the rates and by the powers."""
+        return self._pull_back(multipliers)[0]
+
     def rate_weights(self, multipliers: Rows) -> Power:
         """What a nat on each tone is worth to the Lagrangian."""
-        return self.by_rate[:, None] + self._pull_back(multipliers)[0].tone_rates
+        return self.by_rate[:, None] + self.row_slopes(multipliers).tone_rates
 
     def gradient(self, multipliers: Rows) -> Gradient:
         slopes, by_level = self._pull_back(multipliers)
         by_rate, by_power = self.by_rate[:, None], self.by_spent[:, None]
-        by_powers = self._by_powers(Usage(slopes.tone_rates + by_rate, slopes.power + by_power))
+        by_powers = self.by_powers(Usage(slopes.tone_rates + by_rate, slopes.power + by_power))
         has_level = self.program.goal.is_minimum & self.program.at_level(self.rates).any(0)
         return Gradient(by_powers, jnp.where(has_level, 1 + self.point.level * by_level, 0))
 
     def gross_gradient(self, multipliers: Rows) -> Power:
         """The sum of the sizes of the terms that cancel in `gradient`."""
         signs = self.program.join({LEVEL: 1.0, TARGET: 1.0, FLOOR: 1.0}, -1.0)
-        slopes = self._pull_back(signs * multipliers)[0]
+        slopes = self.row_slopes(signs * multipliers)
         by_rate, by_power = abs(self.by_rate)[:, None], abs(self.by_spent)[:, None]
-        return self._by_powers(Usage(slopes.tone_rates + by_rate, slopes.power + by_power), harm=1)
+        return self.by_powers(Usage(slopes.tone_rates + by_rate, slopes.power + by_power), harm=1)
+
+    def usage_change(self, step: Power) -> Usage:
+        """What a step does to the rates, to first order, and to the powers."""
+        moved = self.scale * step
+        raised = received(self.program.block.crosstalk, moved)
+        return Usage(self.by_power * moved - self.by_interference * raised, moved)
+
+    def row_change(self, change: Usage) -> Rows:
+        slacks = functools.partial(self.program.slacks, level=self.point.level)
+        return jax.jvp(slacks, (self.point.usage,), (change,))[1]
 
     def slack_change(self, step: Power) -> Rows:
         """A d: the rows' Jacobian times a step in the powers."""
-        moved, level = self.scale * step, self.point.level
-        raised = received(self.program.block.crosstalk, moved)
-        change = Usage(self.by_power * moved - self.by_interference * raised, moved)
-        return jax.jvp(lambda x: self.program.slacks(x, level), (self.point.usage,), (change,))[1]
+        return self.row_change(self.usage_change(step))
 
     def transposed(self, per_row: Rows) -> Power:
         """A' y, by the powers. Times `scale`, it is the transpose of `slack_change`."""
-        return self._by_powers(self._pull_back(per_row)[0])
+        slopes = self.row_slopes(per_row)
+        return self.by_powers(slopes) if self.program.has_rate_rows else slopes.power
 
-    def _by_powers(self, slopes: Usage, harm: int = -1) -> Power:
+    def by_powers(self, slopes: Usage, harm: int = -1) -> Power:
         """The chain rule. `harm` is the sign of what a power's crosstalk costs the others."""
         crosstalk = self.program.block.crosstalk
         others = charged(crosstalk, self.by_interference * slopes.tone_rates)

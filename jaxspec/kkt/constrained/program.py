@@ -82,6 +82,7 @@ class Program:
         self.shapes = {LEVEL: block.budget.shape} if goal.is_minimum else {}
         self.shapes |= {kind.name: kind.bound.shape for kind in self.constraints}
         self.shapes |= dict.fromkeys((FLOOR, CEILING), block.noise.shape)
+        self.has_rate_rows = any(name in self.shapes for name in (LEVEL, TARGET, CAP))
 
     def objective(self, rates: PerUser, spent: PerUser, level: PerLane) -> PerLane:
         if not self.goal.is_minimum:

@@ -19,6 +19,7 @@ from jaxspec.kernels.marginals import marginals
 from jaxspec.kernels.method import Done
 from jaxspec.kernels.targets import accuracy
 from jaxspec.kkt.constrained.barrier import ROUNDING, BarrierProblem
+from jaxspec.kkt.constrained.curvature import closed_form
 from jaxspec.kkt.constrained.line_search import LEAST_LEFT, LENGTHS, line_search
 from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
 from jaxspec.kkt.constrained.program import CEILING, FLOOR, LEVEL, TARGET, Point, Program, Rows
@@ -185,7 +186,8 @@ def _newton_step(
     stiffness = stiffness_of(
         model, multipliers, problem.effective_slacks(multipliers, model.slacks)
     )
-    system = KKTSystem(model, multipliers, stiffness, now.damping * model.scale * gross)
+    curvature, damping = closed_form(model, multipliers), now.damping * model.scale * gross
+    system = KKTSystem(model, curvature, stiffness, damping, must_ascend=True)
     wanted = problem.central_slacks(multipliers) - model.slacks
     trial = line_search(problem, system, gradient, wanted, rounding)
 

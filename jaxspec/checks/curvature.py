@@ -1,0 +1,144 @@
+"""The Lagrangian's largest curvature on a subspace: the largest c with
+
+    H d = c M d,   where the rows that are held have  A d = 0.
+
+M is diagonal, and holds the gross size of each power's terms, so c has no unit and a known rounding.
+The held rows are very stiff ones in the `KKTSystem`. With the damping s M, that system is concave
+just if c < s, which its inertia shows. Solving it is inverse iteration, which bounds c from below.
+So c is bracketed, in time linear in the tones.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.checks.derivatives import tone_hessians
+from jaxspec.checks.local_model import LocalModel
+from jaxspec.checks.stationarity import Stationarity
+from jaxspec.kernels import lanes
+from jaxspec.kernels.block import PerLane, Power, PowerFlags, own_weights
+from jaxspec.kernels.method import Count, Done
+from jaxspec.kkt.constrained.curvature import Curvature, goal_curvature
+from jaxspec.kkt.constrained.linearisation import Gradient
+from jaxspec.kkt.constrained.program import CAP, CEILING, FLOOR, LEVEL, RowFlags, Rows
+from jaxspec.kkt.constrained.system import KKTSystem
+
+# The stiffness of a held row, in units of M. A cap's is added to its tone's block, and costs that
+# as many digits. A finite stiffness can only raise c, so it never proves a false maximum.
+RIGID, RIGID_CAP, FIXED = 1e12, 1e6, 1e40
+# The rounding of c, for each user.
+ROUNDING = 128 * float(np.finfo(float).eps)
+# No power curves this much by itself. Below it, the held rows leave no direction at all.
+NO_DIRECTION = -1e3
+# The bracket is halved in asinh(c / rounding), from this height down to this width: 1% of c.
+HIGHEST, WIDTH, MAX_TRIALS = 1e24, 0.01, 48
+# Slopes below `LocalModel.floor` were judged only to within the residual, and so is their curvature.
+SLACKNESS, LEAST_SLACKNESS = 10, 1e-8
+
+
+class Mode(NamedTuple):
+    """The direction of the largest curvature, in unit steps."""
+
+    curvature: PerLane
+    is_negative: Done  # beyond its rounding, as the next is
+    is_positive: Done
+    step: Power
+    level_step: PerLane
+
+
+class _Bracket(NamedTuple):
+    count: Count
+    done: Done
+    low: PerLane
+    high: PerLane
+    jump: PerLane  # how far above `low` the next trial is
+    step: Power
+    level_step: PerLane
+
+
+class Pencil:
+    """H and M at a stationary point, by unit steps."""
+
+    def __init__(self, model: LocalModel, found: Stationarity) -> None:
+        self.model, scale, block = model, model.scale, model.program.block
+        weights = model.rate_weights(found.multipliers)
+        hessians = tone_hessians(block, model.point.power, model.point.interference, weights)
+        self.curvature = Curvature(
+            blocks=lanes.stored(-hessians * scale * scale[:, None]),
+            goal=goal_curvature(model, model.sizes) if model.is_curved else None,
+        )
+        slackness = SLACKNESS * found.residual + LEAST_SLACKNESS
+        self.damping = slackness * model.floor * scale
+        self.metric = lanes.stored(found.gross * found.resolution * scale**2 + 1e-4 * self.damping)
+        if model.is_curved:
+            # A slope of zero does not show that the goal ignores a rate.
+            counts = (own_weights(block) > 0) & (model.by_rate == 0)
+            self.damping *= ~(counts[:, None] & (model.by_power > 0))
+
+    def stiffness(self, moving: PowerFlags, held: RowFlags) -> Rows:
+        model = self.model
+        reach = model.row_reach(lanes.divide(moving * model.scale, (self.metric + self.damping) ** 0.5))
+        reach += model.is_row(LEVEL) * model.point.level
+        rigid = model.program.join({CAP: RIGID_CAP, FLOOR: 0.0, CEILING: 0.0}, RIGID)
+        return lanes.divide(held * rigid, reach**2)
+
+    def top_mode(self, curvature: Curvature, moving: PowerFlags, held: RowFlags, wanted: Done) -> Mode:
+        """On the subspace where only `moving` powers move, and `held` rows stay as they are."""
+        model, metric = self.model, moving * self.metric
+        stiffness, users = self.stiffness(moving, held), len(metric)
+        has_cap = (model.is_row(CAP) & (stiffness > 0)).any(0)
+        rounding = users * jnp.where(has_cap, ROUNDING * RIGID_CAP / 32, ROUNDING)
+        fixed = jnp.where(moving, self.damping, FIXED * self.metric)
+        pull, no_change = lanes.divide(metric, model.scale), jnp.zeros_like(stiffness)
+        flat = float(np.arcsinh(1))
+
+        def trial(now: _Bracket) -> _Bracket:
+            middle = jnp.minimum(now.low + now.jump, (now.low + now.high) / 2)
+            place = jnp.where(now.count == 0, -flat, middle)
+            shift = rounding * jnp.sinh(place)
+            system = KKTSystem(model, curvature, stiffness, fixed + shift * metric)
+
+            def iterate(_: Count, last: tuple[Power, PerLane, PerLane]) -> tuple[Power, PerLane, PerLane]:
+                step = system.solve(Gradient(pull * last[0], 0 * shift), no_change)
+                shrink = lanes.divide(1, (metric * step.power**2).sum((0, 1)) ** 0.5)
+                return shrink * step.power * moving, shrink * step.level, shrink
+
+            step, level_step, distance = jax.lax.fori_loop(
+                0, int(np.clip(users, 4, 32)), iterate, (now.step, shift, shift)
+            )
+            is_above = system.is_concave & jnp.isfinite(distance)
+            bound = jnp.where(distance > 0, jnp.arcsinh((shift - distance) / rounding), -jnp.inf)
+            low = jnp.where(is_above, jnp.maximum(now.low, bound), place)
+            high = jnp.where(is_above, place, now.high)
+            is_flat = (low >= -flat) & (high <= 3 * flat)
+            is_point = rounding * jnp.sinh(low) < NO_DIRECTION
+            done = (high - low <= 1.01 * WIDTH) | is_flat | is_point | (now.count == MAX_TRIALS)
+            jump = jnp.where(is_above, WIDTH, 8 * now.jump)
+            vector = lanes.choose(is_above, (step, level_step), (now.step, now.level_step))
+            new = _Bracket(now.count, done, low, high, jump, *vector)
+            return lanes.choose(now.done, now, new._replace(count=now.count))._replace(count=now.count + 1)
+
+        # Any start will do that no symmetry of the channel hides a mode from.
+        start = np.sin(1.0 + np.arange(metric[..., 0].size) ** 2).reshape(*metric.shape[:2], 1)
+        endless = jnp.full_like(rounding, jnp.inf)
+        first = _Bracket(
+            count=jnp.int32(0),
+            done=~wanted,
+            low=-endless,
+            high=jnp.arcsinh(HIGHEST / rounding),
+            jump=endless,
+            step=lanes.divide(start, metric**0.5),
+            level_step=0 * rounding,
+        )
+        last = jax.lax.while_loop(lambda now: lanes.some(~now.done), trial, first)
+        from jaxspec.checks.multipliers import DEBUG; DEBUG(1000 + last.count)
+        value, size = rounding * jnp.sinh(last.low), abs(last.step).max((0, 1))
+        return Mode(
+            curvature=jnp.where(value < NO_DIRECTION, -jnp.inf, jnp.where(abs(last.low) <= flat, 0, value)),
+            is_negative=last.high <= -flat,
+            is_positive=last.low > 3 * flat,
+            step=lanes.divide(last.step, size),
+            level_step=lanes.divide(last.level_step, size),
+        )
