@@ -126,7 +126,9 @@ def test_crowded_links_share_out_identical_tones_equally(goal, tones):
 def test_effort_buys_max_min_its_quality():
     problem = path_loss(8, 10, 5, 100)
     none, usual = (js.solve(problem, js.Auto(x), goal="max-min") for x in (0, 1))
-    assert none.objective.mean() < 0.9 * usual.objective.mean()
+    # With no effort the local solver still runs, and on some channels that is all that it takes.
+    shares = none.objective / usual.objective
+    assert shares.min() < 0.9 and shares.max() < 1 + 1e-6
 
 
 def test_a_silent_link_a_weightless_one_and_any_unit_of_power_upset_nothing():

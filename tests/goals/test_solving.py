@@ -37,9 +37,15 @@ def test_derivatives_match_finite_differences(name, tones):
     arrays, rng = reachable(USERS, tones), np.random.default_rng(1)
     station, mix = arrays.pop("station"), rng.normal(size=arrays["noise"].shape)
 
+    def solve(arrays, start):
+        problem, method = js.Problem(**arrays, station=station), "auto" if tones == 1 else "priced"
+        return js.solve(problem, method, goal=GOALS[name][0], start=start)
+
+    # Equal power can lie on the divide between two maxima. The derivative is that of one of them.
+    start = None if tones == 1 else solve(arrays, np.full(mix.shape, 0.1)).power
+
     def loss(arrays):
-        problem = js.Problem(**arrays, station=station)
-        solution = js.solve(problem, "auto" if tones == 1 else "priced", goal=GOALS[name][0])
+        solution = solve(arrays, start)
         return solution.objective + (mix * solution.power).sum((1, 2)), solution.status
 
     _, pull_back, status = jax.vjp(loss, arrays, has_aux=True)

@@ -120,7 +120,9 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     is_solved = (error <= ROUGHLY) & ~is_too_cheap
     last_barrier = jnp.clip(tol, ROUNDING, LOOSEST) ** SUPERLINEAR
     barrier = jnp.maximum(_next_barrier(now, residual, is_solved), last_barrier)
-    is_last = is_solved & (now.barrier <= last_barrier)
+    # However loose `tol` is, a row that the barrier problem keeps must hold at the end.
+    is_missed = (problem.central_slacks(multipliers) > 0) & (slacks < -accuracy(unit.dtype) * sizes)
+    is_last = is_solved & (now.barrier <= last_barrier) & ~(problem.in_use & is_missed).any(0)
     settled = _belong_on_bounds(model, multipliers, gross, unit)
     crosses = settled.any((0, 1)) & (is_last | (is_solved & (now.barrier <= CROSSOVER)))
     now = now._replace(multipliers=multipliers, barrier=barrier, penalty=penalty)
