@@ -5,7 +5,7 @@ only powers, so it finds its own multipliers. Read the modules in this order.
 
 | Module | Gives |
 |---|---|
-| `examine` | all the steps, on one block of channels |
+| `first_order`, `judgement` | the two halves of the test, on one block of channels |
 | `feasibility` | what is broken, and by how much |
 | `local_model` | the program to first order at the allocation |
 | `stationarity` | the KKT residual of given multipliers |
@@ -14,6 +14,7 @@ only powers, so it finds its own multipliers. Read the modules in this order.
 | `curvature` | the Lagrangian's largest curvature on a subspace |
 | `cone` | that on the critical cone, face by face |
 | `ascent`, `rise` | a feasible step, and the proof that the goal rises along it |
+| `prices`, `lagrangian` | the multipliers and the whole Hessian, as users get them |
 
 All of it runs in float64, with a channel in each lane. A *gross* quantity is the sum of the absolute
 values of its terms, and so measures how much cancels in it.

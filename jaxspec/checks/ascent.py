@@ -47,7 +47,12 @@ class Ascent(NamedTuple):
 
 
 def line_search(
-    model: LocalModel, block: Block, given: Power, path: Path, target_prices: PerUser, wanted: Done
+    model: LocalModel,
+    block: Block,
+    given: Power,
+    path: Path,
+    target_prices: PerUser | None,
+    wanted: Done,
 ) -> Ascent:
     """The step is from `given`. `block` has the rules on tones, which the model has as a mask."""
     goal, start, constraints = model.program.goal, model.point.power, block.constraints
@@ -59,18 +64,29 @@ def line_search(
 
     def judge(step: Power) -> PerLane:
         """The rise if it is proven, and else zero."""
-        ends = _Ends(interference, block.interference(jnp.maximum(given + step, 0)),
-                     received(block.crosstalk, step), received(block.crosstalk, abs(step)))
+        ends = _Ends(
+            interference,
+            block.interference(jnp.maximum(given + step, 0)),
+            received(block.crosstalk, step),
+            received(block.crosstalk, abs(step)),
+        )
 
         def at(fraction: Float[Array, ""]) -> tuple[PerLane, PerLane, Done]:
             change, error = _rate_change(block, given, step, ends, fraction)
+            # Rounding must leave no rate to a user who ends silent, or its logarithm would be finite.
+            change = jnp.where((given + fraction * step > 0).any(1), change, -rates)
             spent, gross = (fraction * lanes.total(x, 1) for x in (step, abs(step)))
             rise, doubt = rise_of(
-                own_weights(block), totals, jnp.concatenate([change, spent]), jnp.concatenate([error, share * gross])
+                own_weights(block),
+                totals,
+                jnp.concatenate([change, spent]),
+                jnp.concatenate([error, share * gross]),
             )
-            if (target := constraints.min_rate) is None:
+            if (target := constraints.min_rate) is None or target_prices is None:
                 return rise, doubt, rise == rise
-            missed = jnp.where(target > 0, jnp.maximum(-change - jnp.maximum(rates - target, 0), 0), 0)
+            missed = jnp.where(
+                target > 0, jnp.maximum(-change - jnp.maximum(rates - target, 0), 0), 0
+            )
             is_feasible = (missed <= TARGET_ROUNDING * target).all(0)
             return rise, doubt + (target_prices * missed).sum(0), is_feasible
 

@@ -76,7 +76,7 @@ def second_order(model: LocalModel, found: Stationarity, tol: PerLane, wanted: D
         curvature = pencil.curvature._replace(blocks=jnp.where(is_bound & only_lowers, 0, blocks))
         mode = pencil.top_mode(curvature, _moving(model, held), held, ~now.done)
 
-        change = model.slack_change(mode.step) - model.is_row(LEVEL) * model.point.level * mode.level_step
+        change = model.row_step(mode.step, mode.level_step)
         inward = (weak & ~held) * lanes.divide(change, model.reach)
         crosses, enters = inward < -CROSSING, inward > CROSSING
         surplus = crosses.sum(0) - enters.sum(0)
@@ -95,7 +95,9 @@ def second_order(model: LocalModel, found: Stationarity, tol: PerLane, wanted: D
             done=covers_cone | is_saddle | is_dead_end | (now.count + 1 >= faces),
             held=jnp.where(is_saddle, held, following),
             curvature=jnp.where(
-                mode.is_negative | is_inside, jnp.maximum(now.curvature, mode.curvature), now.curvature
+                mode.is_negative | is_inside,
+                jnp.maximum(now.curvature, mode.curvature),
+                now.curvature,
             ),
             is_maximum=is_maximum,
             step=jnp.where(is_saddle, jnp.where(reverse, -mode.step, mode.step), 0),
@@ -108,7 +110,9 @@ def second_order(model: LocalModel, found: Stationarity, tol: PerLane, wanted: D
     correction = jnp.zeros_like(step)
     if program.has_rate_rows:
         correction = jax.lax.cond(
-            step.any(), lambda: _correction(pencil, found, last._replace(step=step)), lambda: correction
+            step.any(),
+            lambda: _correction(pencil, found, last._replace(step=step)),
+            lambda: correction,
         )
     is_maximum = last.is_maximum & _caps_are_limits(model, strong | weak)
     is_settled = is_maximum | step.any((0, 1))
@@ -120,10 +124,12 @@ def second_order(model: LocalModel, found: Stationarity, tol: PerLane, wanted: D
     )
 
 
-def _critical_cone(model: LocalModel, found: Stationarity, tol: PerLane) -> tuple[RowFlags, RowFlags]:
+def _critical_cone(
+    model: LocalModel, found: Stationarity, tol: PerLane
+) -> tuple[RowFlags, RowFlags]:
     """The rows that have a multiplier, and the weak ones. A multiplier counts if it is more than
     the share `tol` of some moving power's gross slope."""
-    program, active = model.program, found.active(model, tol) & model.rows_in_use()
+    program, active = model.program, model.active(found.resolution, tol) & model.rows_in_use()
     presses = {FLOOR: found.net < -tol * found.gross, CEILING: found.net > tol * found.gross}
     on_bounds = active & program.join(presses, False)
     moving = _moving(model, on_bounds)

@@ -79,12 +79,16 @@ class Pencil:
 
     def stiffness(self, moving: PowerFlags, held: RowFlags) -> Rows:
         model = self.model
-        reach = model.row_reach(lanes.divide(moving * model.scale, (self.metric + self.damping) ** 0.5))
+        reach = model.row_reach(
+            lanes.divide(moving * model.scale, (self.metric + self.damping) ** 0.5)
+        )
         reach += model.is_row(LEVEL) * model.point.level
         rigid = model.program.join({CAP: RIGID_CAP, FLOOR: 0.0, CEILING: 0.0}, RIGID)
         return lanes.divide(held * rigid, reach**2)
 
-    def top_mode(self, curvature: Curvature, moving: PowerFlags, held: RowFlags, wanted: Done) -> Mode:
+    def top_mode(
+        self, curvature: Curvature, moving: PowerFlags, held: RowFlags, wanted: Done
+    ) -> Mode:
         """On the subspace where only `moving` powers move, and `held` rows stay as they are."""
         model, metric = self.model, moving * self.metric
         stiffness, users = self.stiffness(moving, held), len(metric)
@@ -100,7 +104,9 @@ class Pencil:
             shift = rounding * jnp.sinh(place)
             system = KKTSystem(model, curvature, stiffness, fixed + shift * metric)
 
-            def iterate(_: Count, last: tuple[Power, PerLane, PerLane]) -> tuple[Power, PerLane, PerLane]:
+            def iterate(
+                _: Count, last: tuple[Power, PerLane, PerLane]
+            ) -> tuple[Power, PerLane, PerLane]:
                 step = system.solve(Gradient(pull * last[0], 0 * shift), no_change)
                 shrink = lanes.divide(1, (metric * step.power**2).sum((0, 1)) ** 0.5)
                 return shrink * step.power * moving, shrink * step.level, shrink
@@ -118,7 +124,7 @@ class Pencil:
             jump = jnp.where(is_above, WIDTH, 8 * now.jump)
             vector = lanes.choose(is_above, (step, level_step), (now.step, now.level_step))
             new = _Bracket(now.count, done, low, high, jump, *vector)
-            return lanes.choose(now.done, now, new._replace(count=now.count))._replace(count=now.count + 1)
+            return lanes.choose(now.done, now, new)._replace(count=now.count + 1)
 
         # Any start will do that no symmetry of the channel hides a mode from.
         start = np.sin(1.0 + np.arange(metric[..., 0].size) ** 2).reshape(*metric.shape[:2], 1)
@@ -133,10 +139,11 @@ class Pencil:
             level_step=0 * rounding,
         )
         last = jax.lax.while_loop(lambda now: lanes.some(~now.done), trial, first)
-        from jaxspec.checks.multipliers import DEBUG; DEBUG(1000 + last.count)
         value, size = rounding * jnp.sinh(last.low), abs(last.step).max((0, 1))
         return Mode(
-            curvature=jnp.where(value < NO_DIRECTION, -jnp.inf, jnp.where(abs(last.low) <= flat, 0, value)),
+            curvature=jnp.where(
+                value < NO_DIRECTION, -jnp.inf, jnp.where(abs(last.low) <= flat, 0, value)
+            ),
             is_negative=last.high <= -flat,
             is_positive=last.low > 3 * flat,
             step=lanes.divide(last.step, size),

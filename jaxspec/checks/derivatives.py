@@ -63,7 +63,11 @@ def closed_form_hessian(problem: Problem, power: PowerLike) -> Float[Array, "*ba
 
 
 def tone_hessians(
-    block: Block, power: PerPower, interference: PerPower, weights: PerPower, gain: PerPower | int = 1
+    block: Block,
+    power: PerPower,
+    interference: PerPower,
+    weights: PerPower,
+    gain: PerPower | int = 1,
 ) -> Float[Array, "K K N ..."]:
     """Each tone's Hessian of its rates' weighted sum, by `jax.hessian`.
 
@@ -72,7 +76,9 @@ def tone_hessians(
         gain: a factor on each link's own signal.
     """
 
-    def of_tone(crosstalk: Array, power: Array, interference: Array, weights: Array, gain: Array) -> Array:
+    def of_tone(
+        crosstalk: Array, power: Array, interference: Array, weights: Array, gain: Array
+    ) -> Array:
         def weighted_rates(move: Float[Array, " K"]) -> Float[Array, ""]:
             # As a matrix product, whose derivatives are products too, and need no K ** 3 memory.
             added = lanes.matmul(move[None], crosstalk)[0]

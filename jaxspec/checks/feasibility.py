@@ -7,15 +7,15 @@ from jaxtyping import DTypeLike
 
 from jaxspec.checks.local_model import spendable
 from jaxspec.checks.residue import significance
+from jaxspec.checks.verdicts import ZERO
+from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import broken_rules, strongest, vacant
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, PowerFlags
 from jaxspec.kernels.constraints import misses_target, power_limits, tolerance
 from jaxspec.kernels.limits import most_power
+from jaxspec.kernels.method import Done
 from jaxspec.kernels.targets import accuracy, targets_of
-
-#: The name of the constraint that no power is below zero.
-ZERO = "zero"
 
 
 class Tolerances(NamedTuple):
@@ -26,6 +26,17 @@ class Tolerances(NamedTuple):
     target_tol: PerLane
 
 
+class Question(NamedTuple):
+    """What `check` is asked of one block of channels."""
+
+    block: Block
+    power: Power
+    tolerances: Tolerances
+    valid: Done
+    goal: Goal
+    dtype: DTypeLike  # in which the arrays were given
+
+
 class Feasibility(NamedTuple):
     violations: dict[str, PerLane]  # as in `Report`
     shortfall: PerUser
@@ -33,8 +44,9 @@ class Feasibility(NamedTuple):
     residue: PowerFlags
 
 
-def assess(block: Block, power: Power, tolerances: Tolerances, dtype: DTypeLike) -> Feasibility:
-    """Hold `power`, which was given in `dtype`, against every constraint. Residue breaks none."""
+def assess(question: Question) -> Feasibility:
+    """Hold the power against every constraint. Residue breaks none."""
+    block, power, tolerances, *_, dtype = question
     given, zero_tol, scale = block.constraints, tolerances.zero_tol, spendable(block)
     residue = significance(block, power, scale, zero_tol) <= zero_tol
     counted, shares = jnp.where(residue, 0, power), power / scale[:, None]

@@ -1,24 +1,19 @@
 """The Lagrangian's whole Hessian, as `kkt.constrained.curvature` writes it, by the powers."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, DTypeLike, Float
+from jaxtyping import Array, Float
 
 from jaxspec.checks.derivatives import tone_hessians
-from jaxspec.checks.examine import first_order
-from jaxspec.checks.feasibility import Tolerances
-from jaxspec.goals.goal import Goal
+from jaxspec.checks.feasibility import Question
+from jaxspec.checks.first_order import FirstOrder
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, Power
-from jaxspec.kernels.method import Done
 
 
-def dense_hessian(
-    goal: Goal, dtype: DTypeLike, block: Block, power: Power, tolerances: Tolerances, valid: Done
-) -> Float[Array, "K N K N lanes"]:
+def dense_hessian(question: Question, first: FirstOrder) -> Float[Array, "K N K N lanes"]:
     """NaN where the input is invalid, or the goal is not finite."""
-    _, model, fit = first_order(goal, dtype, block, power, tolerances, valid)
+    model, block = first.model, question.block
     power, level_unit, interference, _ = model.point
-    weights = model.rate_weights(fit.found.multipliers) * level_unit
+    weights = model.rate_weights(first.fit.multipliers) * level_unit
     blocks = tone_hessians(block, power, interference, weights)
     # The letters are: j and k users, m and n tones, u and v the goal's arguments, and l a lane.
     hessian = jnp.einsum("kjnl,nm->knjml", blocks, jnp.eye(block.tones))
@@ -28,4 +23,4 @@ def dense_hessian(
         by_totals = model.goal_hessian(jnp.ones_like(model.sizes))
         jacobian = jnp.concatenate([jacobian, own], 1)[:, : len(by_totals)]
         hessian += jnp.einsum("kunl,uvl,jvml->knjml", jacobian, by_totals, jacobian)
-    return jnp.where(valid & (goal.is_minimum | ~model.is_singular), hessian, jnp.nan)
+    return jnp.where(question.valid & model.is_finite, hessian, jnp.nan)

@@ -65,10 +65,12 @@ class LocalModel(Linearisation):
     Attributes:
         slacks: none is below zero, since feasibility has been judged already.
         reach: how far a unit step on one tone can move each row.
+        resolution: a change in a power, times this, is its share of what a receiver hears, of the
+            mask or of a tone's part of the budget, whichever is most.
         level: max-min's. `point.level` is only the unit in which it changes.
         worth: a typical user's share of the goal, in the objective's unit.
         floor: the least gross gradient that counts: see `NEGLIGIBLE`.
-        is_singular: whether the goal or a slope is infinite, or max-min's level is zero.
+        is_finite: whether the goal is, and its slope by each rate that could rise.
     """
 
     def __init__(self, block: Block, goal: Goal, power: Power, tol: PerLane) -> None:
@@ -94,7 +96,9 @@ class LocalModel(Linearisation):
         super().__init__(program, Point(power, level_unit, interference, tone_rates), scale)
         self.slacks = jnp.maximum(program.slacks(self.point.usage, self.level), 0)
         self.reach = self.row_reach(scale)
-        self.is_singular = goal.is_minimum & (self.level == 0)
+        least = jnp.minimum(self.spendable[:, None] / block.tones, program.upper)
+        self.resolution = lanes.divide(1, jnp.minimum(scale, least))
+        self.is_finite = jnp.ones(level_unit.shape, bool)
         self.gross_by_rate, self.gross_by_spent = abs(self.by_rate), abs(self.by_spent)
         if self.is_curved:
             self._expand_goal(rates, spent, within_reach)
@@ -111,9 +115,9 @@ class LocalModel(Linearisation):
         value = functools.partial(goal_value, self.program.goal, self.program.block)
         slopes = jax.grad(lambda x: value(x, spent).sum())(rates)
         is_steep = (abs(slopes) == jnp.inf) & (within_reach > 0)
-        self.is_singular = ~jnp.isfinite(value(rates, spent)) | is_steep.any(0)
+        self.is_finite = jnp.isfinite(value(rates, spent)) & ~is_steep.any(0)
         self.rates = jnp.where(rates > 0, rates, SILENT_SHARE * within_reach)
-        self.by_rate, self.by_spent = self._slopes(self.rates, spent)
+        self.by_rate, self.by_spent = self.goal_slopes(self.rates, spent)
         totals, hessian = jnp.concatenate([rates, spent]), self.goal_hessian(self.sizes)
         sizes, count = self.sizes[: len(hessian)], len(hessian)
         bends = lanes.divide((abs(hessian) * lanes.divide(totals[:count], sizes)).sum(1), sizes)
@@ -136,10 +140,21 @@ class LocalModel(Linearisation):
         return program.join(parts)
 
     def rows_in_use(self) -> RowFlags:
-        return (self.reach > 0) | self.program.join({LEVEL: self.program.at_level(self.rates)}, False)
+        return (self.reach > 0) | self.program.join(
+            {LEVEL: self.program.at_level(self.rates)}, False
+        )
 
     def is_row(self, *families: str) -> RowFlags:
         return self.program.join(dict.fromkeys(families, True), False)
+
+    def row_step(self, step: Power, level_step: PerLane) -> Rows:
+        """`slack_change`, with a step in the level too."""
+        return self.slack_change(step) - self.is_row(LEVEL) * self.point.level * level_step
+
+    def active(self, resolution: Power, tol: PerLane) -> RowFlags:
+        """The rows whose slack is within the share `tol` of their size."""
+        sizes = dict.fromkeys((FLOOR, CEILING), lanes.divide(1, resolution)) | {LEVEL: self.level}
+        return self.slacks <= tol * self.program.join(self.program.split(self.row_sizes()) | sizes)
 
     def gross_gains(self, multipliers: Rows) -> Power:
         """The gross gradient, without the prices of the limits on power.

@@ -44,7 +44,8 @@ EXACT, LEAST_BARRIER = 1e-10, 1e-26
 
 
 class Fit(NamedTuple):
-    found: Stationarity
+    multipliers: Rows  # away from a KKT point, those of least squares on the active rows
+    residual: PerLane
     direction: Power  # in the unit of power
 
 
@@ -58,28 +59,35 @@ class _Iterate(NamedTuple):
     inward: PerLane  # the least multiplier times slack that a target aims at
 
 
-def fit_multipliers(model: LocalModel, tol: PerLane, wanted: Done) -> Fit:
-    """Only the `wanted` lanes are finished."""
-    in_use, is_target = model.rows_in_use(), model.is_row(TARGET) & model.rows_in_use()
-    guess, reach = _guess(model), model.reach + model.is_row(LEVEL) * model.point.level
+class _State(NamedTuple):
+    count: Count
+    done: Done
+    now: _Iterate
+    multipliers: Rows  # as in `Fit`
+    found: Stationarity  # at `now`
+
+
+def fit_multipliers(model: LocalModel, tol: PerLane, wanted: Done) -> tuple[Fit, Stationarity]:
+    """Only the `wanted` lanes are finished. The second result is at the program's own multipliers."""
+    in_use, zero, nothing = model.rows_in_use(), jnp.zeros_like(tol), jnp.zeros_like(model.scale)
+    is_target, (guess, metric) = model.is_row(TARGET) & in_use, _guess(model)
+    reach = model.reach + model.is_row(LEVEL) * model.point.level
     # Each row's barrier is in proportion to its worth, so that small ones converge as soon.
-    weights, zero = jnp.where(in_use, guess.multipliers * reach, 0), jnp.zeros_like(tol)
-    slacks = jnp.where(in_use, model.slacks + reach, 1)
-    first = _Iterate(0 * model.scale, zero, weights / slacks, slacks, zero, guess.gross, zero)
+    weights, slacks = in_use * guess * reach, jnp.where(in_use, model.slacks + reach, 1)
+    first = _Iterate(nothing, zero, weights / slacks, slacks, zero, metric, zero)
     least = model.program.join({CAP: LEAST_CAP_SLACK}, LEAST_SLACK) * reach
-    held = in_use & guess.active(model, tol)
+    held = in_use & model.active(model.resolution, tol)
 
     def advance(count: Count, now: _Iterate, barrier: PerLane) -> _Iterate:
         is_interior, y = count >= ACTIVE_SET_STEPS, now.multipliers
-        change = model.slack_change(now.step)
-        change -= model.is_row(LEVEL) * model.point.level * now.level_step
         # The further the last step got, the more the barrier falls.
         barrier *= jnp.clip((1 - now.length) ** 2, 1e-4, 0.2)
         central = lanes.divide(jnp.maximum(barrier * weights, is_target * now.inward), y)
         stiffness = jnp.where(
-            is_interior, y / (now.slacks + least), lanes.divide(held * guess.multipliers, least)
+            is_interior, y / (now.slacks + least), lanes.divide(held * guess, least)
         )
-        aim = jnp.where(is_interior, central - model.slacks, 0) - change
+        aim = jnp.where(is_interior, central - model.slacks, 0)
+        aim -= model.row_step(now.step, now.level_step)
         gradient = model.gradient(y)
         gradient = Gradient(gradient.power - now.metric * now.step, gradient.level - now.level_step)
         step = _solve(model, stiffness, now.metric * model.scale, gradient, aim)
@@ -118,34 +126,21 @@ def fit_multipliers(model: LocalModel, tol: PerLane, wanted: Done) -> Fit:
         now = lanes.choose(is_plain, now, now._replace(metric=metric, inward=inward * is_interior))
         moved = jax.lax.cond(done.all(), lambda: now, lambda: advance(count, now, barrier))
         done |= ~jnp.isfinite(moved.step.sum((0, 1)) + moved.multipliers.sum(0))
-        # Away from a KKT point, the multipliers that a user expects are those of least squares.
-        is_kept = (count > ACTIVE_SET_STEPS) & (found.residual > tol)
-        found = lanes.choose(is_kept, state.found._replace(residual=found.residual), found)
-        return _State(count + 1, done, lanes.choose(done, now, moved), found)
+        is_kept = is_interior & (found.residual > tol)
+        multipliers = jnp.where(is_kept, state.multipliers, found.multipliers)
+        return _State(count + 1, done, lanes.choose(done, now, moved), multipliers, found)
 
-    start = first._replace(multipliers=held * guess.multipliers)
-    last = jax.lax.while_loop(
-        lambda state: lanes.some(~state.done), iterate, _State(jnp.int32(0), ~wanted, start, guess)
+    start, blank = (
+        first._replace(multipliers=held * guess),
+        Stationarity(guess, *[nothing] * 4, zero),
     )
-    DEBUG(last.count)
-    return Fit(last.found, model.scale * last.now.step)
+    state = _State(jnp.int32(0), ~wanted, start, guess, blank)
+    state = jax.lax.while_loop(lambda state: lanes.some(~state.done), iterate, state)
+    return Fit(state.multipliers, state.found.residual, model.scale * state.now.step), state.found
 
 
-def DEBUG(x):
-    import os
-    if os.environ.get("DBG"):
-        jax.debug.print("fit {}", x)
-
-
-class _State(NamedTuple):
-    count: Count
-    done: Done
-    now: _Iterate
-    found: Stationarity
-
-
-def _guess(model: LocalModel) -> Stationarity:
-    """Each multiplier's order of magnitude, with those of the bounds."""
+def _guess(model: LocalModel) -> tuple[Rows, Power]:
+    """The order of magnitude of each multiplier, and of D."""
     program, users = model.program, len(model.rates)
     per_nat = abs(model.by_rate) + lanes.divide(model.worth, model.rates)
     parts: Parts = {LEVEL: 1 / (users * model.point.level), TARGET: per_nat}
@@ -154,11 +149,8 @@ def _guess(model: LocalModel) -> Stationarity:
     gains = model.gross_gains(of_rates) + model.floor
     each = lanes.total(gains * model.scale, 1)
     parts |= {limit.name: limit.over_links(each) for limit in program.limits}
-    found = Stationarity.of(model, jnp.where(model.rows_in_use(), program.join(parts), 0))
-    gross = found.gross + model.floor
-    return found._replace(
-        multipliers=program.join(parts | {FLOOR: gross, CEILING: gross}), gross=gains
-    )
+    gross = gains - model.row_slopes(model.rows_in_use() * program.join(parts)).power
+    return program.join(parts | {FLOOR: gross, CEILING: gross}), gains
 
 
 def _solve(

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxspec.checks.feasibility import ZERO
 from jaxspec.checks.local_model import LocalModel
 from jaxspec.checks.stationarity import Stationarity
+from jaxspec.checks.verdicts import ZERO
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.constraints import PowerLimit, power_limits, share_of
@@ -21,9 +21,11 @@ def shadow_prices(model: LocalModel, found: Stationarity, tol: PerLane) -> dict[
     what more power would gain.
     """
     program, block, power = model.program, model.program.block, model.point.power
-    active = found.active(model, tol)
+    active = model.active(found.resolution, tol)
     # What the interior-point method leaves on a row with room is only its barrier's doing.
-    counts = active | (found.multipliers * model.row_reach(lanes.divide(1, found.gross + model.floor)) > tol)
+    counts = active | (
+        found.multipliers * model.row_reach(lanes.divide(1, found.gross + model.floor)) > tol
+    )
     parts = program.split(jnp.where(counts, found.multipliers, 0) * model.point.level)
     prices = {name: parts[name] for name in (TARGET, CAP) if name in parts}
     if (cap := block.constraints.max_sinr) is not None:
@@ -49,7 +51,7 @@ def active_constraints(
 ) -> dict[str, Array]:
     """`Report.active`. A constraint that is broken is active too."""
     program, power = model.program, model.point.power
-    parts = program.split(found.active(model, tol))
+    parts = program.split(model.active(found.resolution, tol))
     active = {ZERO: parts[FLOOR]}
     if block.mask is not None:
         at_ceiling = parts[CEILING] & (model.scale > 0)

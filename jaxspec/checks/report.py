@@ -1,32 +1,23 @@
 """`check`: is an allocation a local maximum, and if not, which way is up?"""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxspec.batching.entry import broadcast_rows, is_at_hand, map_batch
-from jaxspec.batching.layout import Job
-from jaxspec.batching.rows import map_blocks
-from jaxspec.checks.examine import examine
+from jaxspec.batching.entry import broadcast_rows
+from jaxspec.checks.dispatch import Inputs, dispatch
 from jaxspec.checks.feasibility import Tolerances
+from jaxspec.checks.judgement import judge
 from jaxspec.checks.lagrangian import dense_hessian
 from jaxspec.checks.verdicts import Report
-from jaxspec.driver.loop import harmless, laid_out
-from jaxspec.driver.precision import as_floats, in_float64
 from jaxspec.goals.goal import Goal, evaluate
 from jaxspec.goals.names import OWN, GoalLike, as_goal
-from jaxspec.kernels import lanes
-from jaxspec.kernels.block import to_lanes
 from jaxspec.kernels.constraints import tolerance
-from jaxspec.kernels.method import Count, Done
 from jaxspec.kernels.targets import accuracy
 from jaxspec.model import validation as v
-from jaxspec.model.problem import PowerLike, Problem, is_valid, with_power
+from jaxspec.model.problem import PowerLike, Problem, with_power
 from jaxspec.model.public import public
 from jaxspec.model.residue import feasible_residue
 from jaxspec.model.solution import Solution
@@ -38,8 +29,6 @@ ZERO_TOL = 1e-10
 # A solver that compares values finds a maximum to the square root of the precision. These leave
 # some room above that.
 _TOL_FLOAT64, _TOL_FLOAT32 = 1e-6, 1e-3
-# Up to this many crosstalk entries take less time to check than their code takes to optimise.
-_BRIEF_ENTRIES = 2**10
 # Two values of a goal agree to within this share, in either precision.
 _SAME_OBJECTIVE = 1e-4
 _TOLERANCE = v.Rule(lambda x: (x > 0) & (x < 1), "use a relative tolerance above 0 and below 1")
@@ -78,7 +67,7 @@ def check(
     >>> Verdict(int(check(problem, [[4.0], [1.0]]).verdict)).name
     'LOCAL_MAXIMUM'
     """
-    return _on_channels(examine, problem, power, goal, tol, zero_tol)
+    return dispatch(judge, *_validated(problem, power, goal, tol, zero_tol))
 
 
 @public
@@ -96,23 +85,19 @@ def lagrangian_hessian(
     and a cap's are in nats. For "max-min" it is the rates, weighted by the level's multipliers. The
     arguments are those of `check`, which never builds this whole matrix.
 
-    >>> problem = Problem([[1.0]], [[[1.0]]], budget=10.0, min_rate=np.log(3))
-    >>> round(float(lagrangian_hessian(problem, [[2.0]], goal="least-power").sum()), 4)  # -3 / 9
-    -0.3333
+    >>> problem = Problem([[1.0]], [[[1.0]]], budget=10.0, min_rate="2bit")
+    >>> round(float(lagrangian_hessian(problem, [[3.0]], goal="least-power").sum()), 4)  # -4 / 16
+    -0.25
     """
-    return _on_channels(dense_hessian, problem, power, goal, tol, zero_tol)
+    chosen, inputs = _validated(problem, power, goal, tol, zero_tol)
+    return dispatch(dense_hessian, chosen, inputs, (problem.tones * problem.users) ** 2)
 
 
-def _on_channels(
-    function: Callable[..., Any],
-    problem: Problem,
-    power: PowerLike,
-    goal: GoalLike | None,
-    tol: float | None,
-    zero_tol: float,
-) -> Any:
-    """Validate the arguments, and run `function` of a block on the whole batch."""
-    solution = power if goal is None and isinstance(power := on_host(power), Solution) else None
+def _validated(
+    problem: Problem, power: PowerLike, goal: GoalLike | None, tol: float | None, zero_tol: float
+) -> tuple[Goal, Inputs]:
+    power = on_host(power)
+    solution = power if goal is None and isinstance(power, Solution) else None
     # With a `zero_tol` of 0 every power is taken as it is.
     residue = feasible_residue() * (_setting("zero_tol", zero_tol, _SHARE) > 0)
     problem, power = with_power(problem, power, rule=v.FINITE, residue=residue)
@@ -129,14 +114,9 @@ def _on_channels(
     # No `tol` asks more of a target than the solvers aim at.
     target = v.as_values("tol", tolerance(dtype) if tol is None else tol).clip(accuracy(dtype))
     settings = stationary, _setting("zero_tol", zero_tol, _SHARE), target
-    rows = problem, power, Tolerances(*(broadcast_rows(x.astype(dtype), batch) for x in settings))
-    if v.is_traced(rows):
-        rows = jax.lax.stop_gradient(rows)
-    powers = problem.tones * problem.users
-    result = powers**2 if function is dense_hessian else 0
-    sizes = max(powers * problem.users, result), max(4 * powers * problem.users, result), powers
-    brief = problem.crosstalk.size <= _BRIEF_ENTRIES and is_at_hand(rows)
-    return map_batch(Job(_chunk, (function, chosen), *sizes, brief=brief), None, rows, len(batch))
+    tolerances = Tolerances(*(broadcast_rows(x.astype(dtype), batch) for x in settings))
+    inputs = Inputs(problem, power, tolerances)
+    return chosen, jax.lax.stop_gradient(inputs) if v.is_traced(inputs) else inputs
 
 
 def _goal_of(solution: Solution | None) -> Goal:
@@ -159,19 +139,6 @@ def _unless_mislabelled(power: Array, solution: Solution, goal: Goal, problem: P
     found = value(solution.rates, solution.power.sum(-2), weights)
     agrees = jnp.isclose(found, solution.objective, _SAME_OBJECTIVE, 0)
     return jnp.where(agrees[..., None, None], power, jnp.nan)
-
-
-def _chunk(static: tuple[Any, Goal], width: int, _: None, rows: Any, live: Count) -> Any:
-    function, goal = static
-
-    def in_lanes(problem: Problem, power: Array, tolerances: Tolerances, is_live: Done) -> Any:
-        valid = lanes.stored(is_live & is_valid(problem) & jnp.isfinite(power).all((1, 2)))
-        loaded = harmless(valid, (laid_out(problem), to_lanes(power, 2), tolerances))
-        found = function(goal, power.dtype, *as_floats(loaded, np.float64), valid)
-        # The lanes come first again, and the tones before the users.
-        return as_floats(jax.tree.map(jnp.transpose, found), power.dtype)
-
-    return map_blocks(lambda own, is_live: in_float64(in_lanes, *own, is_live), rows, width, live)
 
 
 def _setting(name: str, value: float, rule: v.Rule) -> v.Values:

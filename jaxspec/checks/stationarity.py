@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxspec.checks.local_model import LocalModel
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerLane, Power
-from jaxspec.kkt.constrained.program import CEILING, FLOOR, LEVEL, RowFlags, Rows
+from jaxspec.kkt.constrained.program import CEILING, FLOOR, LEVEL, Rows
 
 
 class Stationarity(NamedTuple):
@@ -28,7 +28,7 @@ class Stationarity(NamedTuple):
     net: Power
     gross: Power
     gross_gains: Power  # `gross` without the prices of the limits on power
-    resolution: Power  # a change in a power times this is the share by which it could matter
+    resolution: Power  # the model's, or more where the goal notices a smaller change
     residual: PerLane
 
     @classmethod
@@ -43,10 +43,8 @@ class Stationarity(NamedTuple):
         gross_gains = lanes.stored(model.gross_gains(multipliers))
         gross = gross_gains - model.row_slopes(multipliers).power
 
-        # A power is near a bound only if no receiver, budget, mask or goal could tell them apart.
-        tones = program.block.tones
-        least = jnp.minimum(model.scale, jnp.minimum(model.spendable[:, None] / tones, program.upper))
-        resolution = jnp.maximum(lanes.divide(1, least), tones * gross / model.worth)
+        # A power that no receiver notices may yet be much of what the goal pays for.
+        resolution = jnp.maximum(model.resolution, program.block.tones * gross / model.worth)
         distance = resolution * jnp.where(net > 0, program.upper - power, power)
         violation = jnp.minimum(lanes.divide(abs(net), gross + model.floor), distance)
         forgone = (multipliers * model.slacks).max(0)
@@ -57,10 +55,3 @@ class Stationarity(NamedTuple):
         if program.goal.is_minimum:
             residual = jnp.where((total > 0) | ~program.at_level(model.rates).any(0), residual, 1)
         return cls(multipliers, net, gross, gross_gains, resolution, residual)
-
-    def active(self, model: LocalModel, tol: PerLane) -> RowFlags:
-        """The rows whose slack is within the share `tol` of their size."""
-        is_bound, program = model.is_row(FLOOR, CEILING), model.program
-        sizes = program.join(dict.fromkeys((FLOOR, CEILING), lanes.divide(1, self.resolution)))
-        sizes = jnp.where(is_bound, sizes, model.row_sizes())
-        return model.slacks <= tol * jnp.where(model.is_row(LEVEL), model.level, sizes)

@@ -11,10 +11,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.model.constraints import EXCLUSIVE
-from jaxspec.model.describing import counted, figure, known, sizes, spread, summary, tally
+from jaxspec.model.describing import (
+    BITS_PER_NAT,
+    counted,
+    figure,
+    known,
+    sizes,
+    spread,
+    summary,
+    tally,
+)
 from jaxspec.model.indexing import select_channels
 
 Flags = Bool[Array, "*batch"]
+
+#: The name of the constraint that no power is below zero.
+ZERO = "zero"
+# A residual above this is no solver's tolerance, but a point that is far from stationary.
+_LOOSEST_HINT = 0.1
 
 
 class Verdict(enum.IntEnum):
@@ -43,6 +57,10 @@ class Verdict(enum.IntEnum):
             Verdict.INVALID_INPUT: "the input holds NaN or a negative value; build the Problem "
             "and call check outside jit to see which",
         }[self]
+
+
+STATIONARY = Verdict.LOCAL_MAXIMUM, Verdict.SADDLE
+RISING = Verdict.NOT_STATIONARY, Verdict.SADDLE
 
 
 def _multipliers_of(constraint: str) -> Any:
@@ -114,41 +132,44 @@ class Report:
         lines = {
             "verdict": tally(self.verdict, Verdict),
             "kkt_residual": spread(self.kkt_residual),
-            "curvature": spread(_on_channels(self, self.curvature, *_STATIONARY)),
+            "curvature": spread(_on_channels(self, self.curvature, *STATIONARY)),
+            "improvement": spread(_on_channels(self, self.improvement, *RISING)),
+            "stationary": passing_tol_in_words(self),
         }
-        return summary(self, sizes(self.direction), lines | findings_in_words(self))
+        return summary(self, sizes(self.direction), lines | broken_in_words(self))
 
 
-_STATIONARY = Verdict.LOCAL_MAXIMUM, Verdict.SADDLE
-
-
-def findings_in_words(report: Report, gain_unit: str = "", gain_scale: float = 1.0) -> dict[str, str]:
-    """By a short name: what is left to gain, the `tol` that would pass, and what is broken."""
-    gains = _on_channels(report, report.improvement, Verdict.NOT_STATIONARY, Verdict.SADDLE)
-    lines = {"improvement": spread(gains, gain_unit, gain_scale)}
+def passing_tol_in_words(report: Report) -> str:
+    """Such as "3 more channels at tol=2e-04": those that only just fail the KKT conditions."""
     residuals, tols = (
-        _on_channels(report, x, Verdict.NOT_STATIONARY) for x in (report.kkt_residual, report.tol)
+        _on_channels(report, x, Verdict.NOT_STATIONARY, Verdict.UNDECIDED)
+        for x in (report.kkt_residual, report.tol)
     )
-    if (near := residuals[(residuals > tols) & (residuals <= _LOOSEST_HINT)]).size:
-        power_of_ten = 10.0 ** math.floor(math.log10(near.max()))
-        enough = (math.floor(near.max() / power_of_ten) + 1) * power_of_ten
-        lines["stationary"] = f"{counted(near.size, 'more channel')} at tol={enough:.0e}"
+    if not (near := residuals[(residuals > tols) & (residuals < _LOOSEST_HINT)]).size:
+        return ""
+    power_of_ten = 10.0 ** math.floor(math.log10(near.max()))
+    enough = (math.floor(near.max() / power_of_ten) + 1) * power_of_ten
+    return f"{counted(near.size, 'more channel')} at tol={enough:.0e}"
+
+
+def broken_in_words(report: Report) -> dict[str, str]:
+    """Each kind of constraint that is broken, and by how much. And what the verdict leaves out."""
+    lines = {}
     for name, shares in report.violations.items() if isinstance(report.violations, dict) else ():
         if name in EXCLUSIVE:
             lines["assignment"] = "as given; another may be better"
         broken = _on_channels(report, shares, Verdict.INFEASIBLE)
-        if count := int(np.count_nonzero(broken)):
-            share = f"{figure(100 * float(broken.max()))}%"
-            if name == "min_rate":
-                nats = _on_channels(report, report.shortfall, Verdict.INFEASIBLE).max()
-                share += f", or {figure(float(nats))} nats"
-            name, verb = ("power", "below zero") if name == "zero" else (name, "broken")
-            lines[name] = f"{verb} on {counted(count, 'channel')}, by {'up to ' * (count > 1)}{share}"
+        if not (count := int(np.count_nonzero(broken))):
+            continue
+        amount = f"{'up to ' * (count > 1)}{figure(100 * float(broken.max()))}%"
+        if name == "min_rate":
+            nats = float(_on_channels(report, report.shortfall, Verdict.INFEASIBLE).max())
+            amount += f", and {figure(nats)} nats = {figure(nats * BITS_PER_NAT)} bits"
+        if name == ZERO:
+            lines["power"] = f"negative on {counted(count, 'channel')}, by {amount} of a budget"
+        else:
+            lines[name] = f"broken on {counted(count, 'channel')}, by {amount}"
     return lines
-
-
-# A residual above this is not a solver's tolerance, but a point that is far from stationary.
-_LOOSEST_HINT = 1e-2
 
 
 def _on_channels(report: Report, values: Any, *verdicts: Verdict) -> np.ndarray:

@@ -89,18 +89,21 @@ def check(
     # Who shares a tone depends on neither the constraints nor self-interference.
     plain = without_constraints(channels)
     is_fdma = theory.is_fdma(plain, power, zero_tol=zero_tol).holds.tolist()
-    findings = paper_findings(channels, power, is_fdma, zero_tol)
+    # The paper's theorems are about the sum-rate.
+    findings = [] if has_goal else paper_findings(channels, power, is_fdma, zero_tol)
 
+    score = _scores(aim, channels, power, bits, reading)
     if not summary:
         say()
-        _show_channels(
-            report, bits, is_fdma, findings, channels.weights is not None, has_goal, reading
-        )
+        _show_channels(report, score, is_fdma, findings, channels.weights is not None, has_goal)
     say()
-    _show_verdicts(report, is_fdma)
-    check_limits.show_constraints(channels, power, report, reading, has_goal, tol)
-    say()
-    show_findings(findings)
+    _show_verdicts(report, is_fdma, has_goal)
+    if has_goal:
+        say(f"{'Mean ' + score[0].lower() if len(power) > 1 else score[0]}: {score[1].mean():.5g}")
+    check_limits.show_constraints(channels, power, report, reading, has_goal)
+    if not has_goal:
+        say()
+        show_findings(findings)
 
 
 def _read_result(path: Path, variable: str | None, max_size: str | None) -> "Result":
@@ -161,7 +164,7 @@ def _sum_rate_bits(problem: "js.Problem", power: Any, saved: "Result", path: Pat
 
 
 def _goal_of_result(problem: "js.Problem", power: Any, saved: "Result", path: Path) -> "js.Goal":
-    """The goal that the result names. A doubt about it is a warning, as other tools write files."""
+    """The goal that the result names. A doubt about its value is a warning, as tools write files."""
     import numpy as np
 
     import jaxspec as js
@@ -173,12 +176,10 @@ def _goal_of_result(problem: "js.Problem", power: Any, saved: "Result", path: Pa
         try:
             goal = as_goal(str(name))
         except ValueError:
-            complain(
-                "warning",
-                f"{path} was solved for {str(name)[:80]!r}, which only Python can pass: the "
-                "verdict is on the sum-rate; pass --goal, or call jaxspec.check with that goal",
-            )
-            return goal
+            raise ValueError(
+                f"{path} was solved for {str(name)[:80]!r}, which only Python can pass; call "
+                "jaxspec.check with that goal, or test another with --goal"
+            ) from None
     if (stated := saved.values.get("objective")) is not None:
         power = np.maximum(power, 0)
         value = goal_values(goal, problem, js.rates(problem, power), power)
@@ -191,31 +192,49 @@ def _goal_of_result(problem: "js.Problem", power: Any, saved: "Result", path: Pa
     return goal
 
 
+def _scores(
+    goal: "js.Goal", problem: "js.Problem", power: Any, bits: "np.ndarray", reading: "Reading"
+) -> tuple[str, "np.ndarray"]:
+    """What the goal measures, such as "Least rate, bits", and its value on each channel."""
+    import numpy as np
+
+    import jaxspec as js
+    from jaxspec.driver.baselines import goal_values
+    from jaxspec.io.saving import BITS_PER_NAT
+    from jaxspec.studies.figures import rate_unit, score_unit
+    from jaxspec.studies.scoring import measure_for
+
+    rate = rate_unit(reading.symbol_rate)
+    if goal.is_linear:
+        return f"Sum-rate, {rate.name}", bits / BITS_PER_NAT * rate.per_nat
+    power, measure = np.maximum(power, 0), measure_for(problem, goal)
+    unit = score_unit(measure, rate, reading.power_unit)
+    values = np.asarray(goal_values(goal, problem, js.rates(problem, power), power))
+    title = ", ".join(filter(None, [measure.name[0].upper() + measure.name[1:], unit.name]))
+    return title, measure.score(values, problem) * unit.scale
+
+
 def _words(verdict: "js.Verdict") -> str:
     return verdict.name.lower().replace("_", " ")
 
 
 def _show_channels(
     report: Any,
-    bits: "np.ndarray",
+    score: tuple[str, "np.ndarray"],
     is_fdma: list[bool],
     findings: list["Finding"],
     weighted: bool,
     has_goal: bool,
-    reading: "Reading",
 ) -> None:
     from jaxspec import Verdict
     from jaxspec.io.saving import BITS_PER_NAT
-    from jaxspec.studies.figures import rate_unit
-
-    unit = rate_unit(reading.symbol_rate)
 
     def row(index: int) -> list[str]:
         rise = report.improvement[index] * (1 if has_goal else BITS_PER_NAT)
         return [
             str(index),
             _words(Verdict(report.verdict[index])),
-            f"{bits[index] / BITS_PER_NAT * unit.per_nat:.5g}",
+            f"{score[1][index]:.5g}",
             f"{report.kkt_residual[index]:.1e}",
             f"{rise:.2g}" if rise else "-",
             "yes" if is_fdma[index] else "no",
@@ -224,16 +243,27 @@ def _show_channels(
 
     rise = "Weighted rise, bits" if weighted else "Rise found, bits"
     rise = "Rise in the objective" if has_goal else rise
-    header = ["Channel", "Verdict", f"Sum-rate, {unit.name}", "KKT residual", rise, "FDMA"]
+    header = ["Channel", "Verdict", score[0], "KKT residual", rise, "FDMA"]
     header += ["Holds"] * bool(findings)
-    show_table(header, (row(index)[: len(header)] for index in range(len(bits))))
+    show_table(header, (row(index)[: len(header)] for index in range(len(is_fdma))))
 
 
-def _show_verdicts(report: Any, is_fdma: list[bool]) -> None:
+def _show_verdicts(report: Any, is_fdma: list[bool], has_goal: bool) -> None:
+    import numpy as np
+
     from jaxspec import Verdict
+    from jaxspec.checks.verdicts import RISING, STATIONARY, passing_tol_in_words
+    from jaxspec.model.describing import BITS_PER_NAT, spread
 
     channels = counted(len(is_fdma), "channel")
     for verdict in Verdict:
         if count := int((report.verdict == verdict).sum()):
             say(f"{_words(verdict).capitalize()} on {count:,} of {channels}: {verdict.message}.")
+    rises = report.improvement[np.isin(report.verdict, RISING)]
+    if words := spread(rises) if has_goal else spread(rises, "bits", BITS_PER_NAT):
+        say(f"The rise found is {words}.")
+    if words := passing_tol_in_words(report):
+        say(f"The KKT conditions hold on {words.replace('tol=', '--tol ')}.")
+    if words := spread(report.curvature[np.isin(report.verdict, STATIONARY)]):
+        say(f"The largest curvature on the critical cone is {words}.")
     say(f"The result is FDMA (no tone has two users) on {sum(is_fdma):,} of {channels}.")

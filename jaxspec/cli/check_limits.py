@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 import jaxspec as js
-from jaxspec.checks.verdicts import findings_in_words as assignment_in_words
+from jaxspec.checks.verdicts import broken_in_words
 from jaxspec.cli.display import complain, counted, say, show_table
 from jaxspec.cli.report import MOST_LISTED, loads_in_words
 from jaxspec.io.assembling import Reading
 from jaxspec.io.results import CONSTRAINT_FIELDS, Result, constraint_values
-from jaxspec.kernels.constraints import misses_target, tolerance
-from jaxspec.model.constraints import EXCLUSIVE
 from jaxspec.model.describing import BITS_PER_NAT
 
 
@@ -36,25 +34,13 @@ def warn_of_another_problem(problem: js.Problem, saved: Result, path: Path) -> N
 
 
 def show_constraints(
-    problem: js.Problem,
-    power: Any,
-    report: Any,
-    reading: Reading,
-    has_goal: bool,
-    tol: float | None = None,
+    problem: js.Problem, power: Any, report: Any, reading: Reading, has_goal: bool
 ) -> None:
-    """How many channels miss their targets, and what each constraint costs the optimum.
-
-    Args:
-        tol: the share of a target that may be missed, if `check` was given one.
-    """
-    for name, words in assignment_in_words(report).items():
-        say(f"{name} is {words}." if name in EXCLUSIVE else f"The {name} is taken {words}.")
-    if problem.min_rate is not None:
-        rates = np.asarray(js.rates(problem, np.maximum(power, 0)))
-        share = tolerance(rates.dtype) if tol is None else tol
-        missed = misses_target(rates, np.asarray(problem.min_rate), share).any(1)
-        say(f"Targets are missed on {missed.sum():,} of {counted(len(rates), 'channel')}.")
+    """What is broken, how many channels miss their targets, and what each constraint costs."""
+    for name, words in broken_in_words(report).items():
+        say(f"The {name} is taken {words}." if name == "assignment" else f"{name} is {words}.")
+    if (missed := report.violations.get("min_rate")) is not None:
+        say(f"Targets are missed on {(missed > 0).sum():,} of {counted(len(missed), 'channel')}.")
     if loads := loads_in_words(problem, power):
         say(f"{loads}.")
     scale, gain = (1.0, "objective") if has_goal else (BITS_PER_NAT, "bits")
@@ -72,8 +58,7 @@ def show_constraints(
             by = f", by {field.axes[-1]}" * (field.name != field.axes[-1])
             title = f"{field.name}{by}: {gain} gained per {unit}"
             prices[title] = getattr(report, f"{field.constraint}_multipliers") * scale
-    stationary = np.isin(report.verdict, (js.Verdict.LOCAL_MAXIMUM, js.Verdict.SADDLE))
-    stationary |= (report.verdict == js.Verdict.UNDECIDED) & np.isfinite(report.kkt_residual)
+    stationary = ~np.isnan(report.curvature)
     if prices and stationary.any():
         channels = counted(int(stationary.sum()), "stationary channel")
         say()

@@ -12,8 +12,8 @@ from jaxspec.model import describing, doubts, plausibility
 from jaxspec.model import validation as v
 from jaxspec.model.arguments import checked_fields, given_fields, physical_fields
 from jaxspec.model.axes import Axes, with_tone_and_user
-from jaxspec.model.indexing import select_channels
 from jaxspec.model.fields import ARRAYS, FIELDS, Unit, is_set
+from jaxspec.model.indexing import select_channels
 from jaxspec.model.normalising import differentiable_at_zero_gain, over_direct_gain
 from jaxspec.model.public import public
 from jaxspec.model.residue import RESIDUE, clear_residue

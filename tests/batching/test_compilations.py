@@ -168,7 +168,7 @@ def test_a_traced_setting_must_be_a_field():
 
 
 def test_check_compiles_once_for_all_sizes_and_tolerances(compiled):
-    small, large = budgets(3), budgets(1500)
+    small, large = budgets(5), budgets(1500)
     js.check(small, np.asarray(small.budget)[:, None])
     power = np.asarray(large.budget)[:, None] * np.resize([1, 0.5], 1500)[:, None, None]
     compiled.clear()

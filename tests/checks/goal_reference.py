@@ -31,11 +31,15 @@ GOALS = {
     "per-link": (js.goals.Efficiency(0.5, 2, True), lambda r, p, w, n: w @ (r / (2 * p + 0.5))),
     "own": (Profit(), lambda r, p, w, n: np.log1p(w @ r) - 0.2 * p.sum() ** 2),
 }
+ALL_GOALS = GOALS | {
+    "sum-rate": ("sum-rate", lambda r, p, w, n: w @ r),
+    "proportional-fair": ("proportional-fair", lambda r, p, w, n: w[w > 0] @ np.log(r[w > 0])),
+}
 
 
 def value(name, channel, power, capped=True):
     rates = reference.rates(channel, power, capped)
-    return GOALS[name][1](rates, power.sum(0), channel["weights"], len(power))
+    return ALL_GOALS[name][1](rates, power.sum(0), channel["weights"], len(power))
 
 
 def random_channel(seed, tones, users=3, constrained=True):

@@ -101,10 +101,19 @@ def test_check_uses_the_goal_that_a_result_names(run, suffix):
     assert "Not stationary on 1 of 1" in run(f"check pair.npz r.{suffix} --goal sum-rate").out
 
 
-def test_check_warns_of_a_goal_that_it_cannot_use_or_that_does_not_fit(run):
+def test_check_shows_the_goals_own_measure_and_no_theorem_on_the_sum_rate(run):
+    js.save("r.npz", js.solve(PAIR, goal="max-min"))
+    out = run("check pair.npz r.npz").out
+    assert f"Least rate, bits: {np.log2(3):.5g}" in out
+    assert "Theorem" not in out and "Sum-rate" not in out
+
+
+def test_check_refuses_a_goal_that_it_cannot_use_and_warns_of_one_that_does_not_fit(run, capsys):
     solution = js.solve(PAIR, goal="max-min")
     js.save("r.npz", solution, settings={"goal": "my thesis"})
-    assert "solved for 'my thesis'" in run("check pair.npz r.npz").err
+    assert main(["check", "pair.npz", "r.npz"]) != 0
+    assert "solved for 'my thesis'" in capsys.readouterr().err
+    assert "Local maximum on 1 of 1" in run("check pair.npz r.npz --goal max-min").out
     js.save("r.npz", solution, settings={"goal": "sum-rate"})
     assert "is not that of sum-rate" in run("check pair.npz r.npz").err
 

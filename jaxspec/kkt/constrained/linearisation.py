@@ -80,13 +80,13 @@ class Linearisation:
             by_totals = jax.grad(lambda *x: program.objective(*x).sum(), (0, 1))
             return by_totals(rates + NEARLY_ZERO, spent + NEARLY_ZERO, level)
 
-        goal, self._slopes = program.goal, slopes
+        goal, self.goal_slopes = program.goal, slopes
         self.is_curved = not (goal.is_linear or goal.is_minimum or isinstance(goal, LeastPower))
         self.by_rate, self.by_spent = slopes(self.rates, self.spent)
 
     def slope_change(self, rates: PerUser, spent: PerUser) -> tuple[PerUser, PerUser]:
         """The objective's Hessian times these changes."""
-        return jax.jvp(self._slopes, (self.rates, self.spent), (rates, spent))[1]
+        return jax.jvp(self.goal_slopes, (self.rates, self.spent), (rates, spent))[1]
 
     def goal_hessian(self, sizes: Totals) -> Float[Array, "V V lanes"]:
         """By the rates and, if the goal uses them, then the total powers, in units of `sizes`."""
