@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Int
 
 from jaxspec.checks.curvature import Pencil
 from jaxspec.checks.local_model import LocalModel
@@ -31,6 +32,9 @@ from jaxspec.kkt.constrained.system import KKTSystem
 # Every face is tried for up to this many weak rows. Beyond it a greedy search tries a few, each of
 # which holds all the rows that the last one's direction crossed.
 MAX_WEAK, GREEDY_FACES = 8, 32
+# At the maxima of the standard one-tone layouts, about 30% of the links are free. With fewer of
+# them than the second, a smaller size saves less time than it takes to compile.
+MOVING_SHARE, FEWEST_MOVERS = 0.4, 12
 # A direction crosses a row if it moves it by more than this share of its reach.
 CROSSING = 1e-6
 # This share of a saddle's rise is spent on ending inside the targets.
@@ -57,8 +61,25 @@ class _Search(NamedTuple):
 
 def second_order(model: LocalModel, found: Stationarity, tol: PerLane, wanted: Done) -> SecondOrder:
     """Test the `wanted` lanes, which must be stationary."""
-    pencil, program = Pencil(model, found), model.program
     strong, weak = _critical_cone(model, found, tol)
+    moving = _moving(model, strong)
+
+    def among(movers: Int[Array, "M N lanes"] | None) -> SecondOrder:
+        return _search_faces(Pencil(model, found, movers), found, strong, weak, wanted)
+
+    # The cost is cubic in the users, but on a large network most are held at zero or at full
+    # power. Shapes are fixed, so a smaller size is compiled too, for when the others fit in it.
+    few = int(MOVING_SHARE * len(moving))
+    if few < FEWEST_MOVERS or model.program.goal.is_minimum:
+        return among(None)
+    fits = ((moving.sum(0) <= few) | ~wanted).all()
+    return jax.lax.cond(fits, lambda: among(jnp.argsort(~moving, 0)[:few]), lambda: among(None))
+
+
+def _search_faces(
+    pencil: Pencil, found: Stationarity, strong: RowFlags, weak: RowFlags, wanted: Done
+) -> SecondOrder:
+    model, program = pencil.model, pencil.model.program
     is_exhaustive = weak.sum(0) <= MAX_WEAK
     faces = jnp.where(is_exhaustive, 1 << jnp.minimum(weak.sum(0), MAX_WEAK), GREEDY_FACES)
     place = jnp.clip(jnp.cumsum(weak, 0) - 1, 0, MAX_WEAK)
@@ -66,7 +87,7 @@ def second_order(model: LocalModel, found: Stationarity, tol: PerLane, wanted: D
     # terms it is bounded from above on the whole cone. A greedy search tests that bound second,
     # which can prove a maximum, and third the face along which the bound rises.
     one_way = program.split(weak)
-    side, blocks = 1.0 * one_way[FLOOR] - one_way[CEILING], pencil.curvature.blocks
+    side, blocks = pencil.among(1.0 * one_way[FLOOR] - one_way[CEILING]), pencil.curvature.blocks
     only_lowers = (side[:, None] * side * blocks > 0) & (lanes.identity(blocks) == 0)
 
     def try_face(now: _Search) -> _Search:
@@ -104,7 +125,14 @@ def second_order(model: LocalModel, found: Stationarity, tol: PerLane, wanted: D
         )
         return lanes.choose(now.done, now, new)._replace(count=now.count + 1)
 
-    first = _Search(jnp.int32(0), ~wanted, weak & False, 0 * tol - jnp.inf, wanted, 0 * model.scale)
+    first = _Search(
+        jnp.int32(0),
+        ~wanted,
+        weak & False,
+        jnp.full(wanted.shape, -jnp.inf),
+        wanted,
+        0 * model.scale,
+    )
     last = jax.lax.while_loop(lambda now: lanes.some(~now.done), try_face, first)
     step = jnp.where(abs(last.step) > CROSSING**2, last.step, 0)
     correction = jnp.zeros_like(step)

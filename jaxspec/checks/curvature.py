@@ -8,11 +8,13 @@ just if c < s, which its inertia shows. Solving it is inverse iteration, which b
 So c is bracketed, in time linear in the tones.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxspec.checks.derivatives import tone_hessians
 from jaxspec.checks.local_model import LocalModel
@@ -21,7 +23,6 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerLane, Power, PowerFlags, own_weights
 from jaxspec.kernels.method import Count, Done
 from jaxspec.kkt.constrained.curvature import Curvature, goal_curvature
-from jaxspec.kkt.constrained.linearisation import Gradient
 from jaxspec.kkt.constrained.program import CAP, CEILING, FLOOR, LEVEL, RowFlags, Rows
 from jaxspec.kkt.constrained.system import KKTSystem
 
@@ -34,6 +35,10 @@ ROUNDING = 128 * float(np.finfo(float).eps)
 NO_DIRECTION = -1e3
 # The bracket is halved in asinh(c / rounding), from this height down to this width: 1% of c.
 HIGHEST, WIDTH, MAX_TRIALS = 1e24, 0.01, 48
+# The place in it of a curvature as large as its rounding.
+FLAT = math.asinh(1)
+# Inverse iterations at each shift. They cost less than a new factorisation does.
+ITERATIONS = 8
 # Slopes below `LocalModel.floor` were judged only to within the residual, and so is their curvature.
 SLACKNESS, LEAST_SLACKNESS = 10, 1e-8
 
@@ -48,6 +53,12 @@ class Mode(NamedTuple):
     level_step: PerLane
 
 
+class _Iterate(NamedTuple):
+    step: Power
+    level_step: PerLane
+    distance: PerLane  # the shift less c is at most this
+
+
 class _Bracket(NamedTuple):
     count: Count
     done: Done
@@ -59,14 +70,21 @@ class _Bracket(NamedTuple):
 
 
 class Pencil:
-    """H and M at a stationary point, by unit steps."""
+    """H and M at a stationary point, by unit steps.
 
-    def __init__(self, model: LocalModel, found: Stationarity) -> None:
-        self.model, scale, block = model, model.scale, model.program.block
-        weights = model.rate_weights(found.multipliers)
-        hessians = tone_hessians(block, model.point.power, model.point.interference, weights)
+    Args:
+        movers: on each tone, the only users whose powers may move, if there are few.
+    """
+
+    def __init__(
+        self, model: LocalModel, found: Stationarity, movers: Int[Array, "M N lanes"] | None
+    ) -> None:
+        self.model, self.movers, scale, block = model, movers, model.scale, model.program.block
+        (power, _, interference, _), unit = model.point, self.among(scale)
+        crosstalk, weights = self.among(block.crosstalk), model.rate_weights(found.multipliers)
+        hessians = tone_hessians(crosstalk, power, interference, weights, movers=movers)
         self.curvature = Curvature(
-            blocks=lanes.stored(-hessians * scale * scale[:, None]),
+            blocks=lanes.stored(-hessians * unit * unit[:, None]),
             goal=goal_curvature(model, model.sizes) if model.is_curved else None,
         )
         slackness = SLACKNESS * found.residual + LEAST_SLACKNESS
@@ -76,6 +94,17 @@ class Pencil:
             # A slope of zero does not show that the goal ignores a rate.
             counts = (own_weights(block) > 0) & (model.by_rate == 0)
             self.damping *= ~(counts[:, None] & (model.by_power > 0))
+
+    def among(self, x: Float[Array, "K ... N lanes"]) -> Float[Array, "M ... N lanes"]:
+        if self.movers is None:
+            return x
+        index = self.movers if x.ndim == self.movers.ndim else self.movers[:, None]
+        return jnp.take_along_axis(x, index, 0, mode="promise_in_bounds")
+
+    def for_everyone(self, x: Float[Array, "M N lanes"]) -> Power:
+        if self.movers is None:
+            return x
+        return jnp.put_along_axis(jnp.zeros_like(self.metric), self.movers, x, 0, inplace=False)
 
     def stiffness(self, moving: PowerFlags, held: RowFlags) -> Rows:
         model = self.model
@@ -95,30 +124,28 @@ class Pencil:
         has_cap = (model.is_row(CAP) & (stiffness > 0)).any(0)
         rounding = users * jnp.where(has_cap, ROUNDING * RIGID_CAP / 32, ROUNDING)
         fixed = jnp.where(moving, self.damping, FIXED * self.metric)
-        pull, no_change = lanes.divide(metric, model.scale), jnp.zeros_like(stiffness)
-        flat = float(np.arcsinh(1))
+        weights = self.among(metric)
 
         def trial(now: _Bracket) -> _Bracket:
             middle = jnp.minimum(now.low + now.jump, (now.low + now.high) / 2)
-            place = jnp.where(now.count == 0, -flat, middle)
+            place = jnp.where(now.count == 0, -FLAT, middle)
             shift = rounding * jnp.sinh(place)
-            system = KKTSystem(model, curvature, stiffness, fixed + shift * metric)
-
-            def iterate(
-                _: Count, last: tuple[Power, PerLane, PerLane]
-            ) -> tuple[Power, PerLane, PerLane]:
-                step = system.solve(Gradient(pull * last[0], 0 * shift), no_change)
-                shrink = lanes.divide(1, (metric * step.power**2).sum((0, 1)) ** 0.5)
-                return shrink * step.power * moving, shrink * step.level, shrink
-
-            step, level_step, distance = jax.lax.fori_loop(
-                0, int(np.clip(users, 4, 32)), iterate, (now.step, shift, shift)
+            system = KKTSystem(
+                model, curvature, stiffness, fixed + shift * metric, among=self.among
             )
+
+            def iterate(_: Count, last: _Iterate) -> _Iterate:
+                step, level_step, _ = system.eliminate(weights * last.step, 0 * shift, 0.0)
+                shrink = lanes.divide(1, (weights * step**2).sum((0, 1)) ** 0.5)
+                return _Iterate(shrink * step * (weights > 0), shrink * level_step, shrink)
+
+            first = _Iterate(now.step, shift, shift)
+            step, level_step, distance = jax.lax.fori_loop(0, ITERATIONS, iterate, first)
             is_above = system.is_concave & jnp.isfinite(distance)
             bound = jnp.where(distance > 0, jnp.arcsinh((shift - distance) / rounding), -jnp.inf)
             low = jnp.where(is_above, jnp.maximum(now.low, bound), place)
             high = jnp.where(is_above, place, now.high)
-            is_flat = (low >= -flat) & (high <= 3 * flat)
+            is_flat = (low >= -FLAT) & (high <= 3 * FLAT)
             is_point = rounding * jnp.sinh(low) < NO_DIRECTION
             done = (high - low <= 1.01 * WIDTH) | is_flat | is_point | (now.count == MAX_TRIALS)
             jump = jnp.where(is_above, WIDTH, 8 * now.jump)
@@ -127,7 +154,7 @@ class Pencil:
             return lanes.choose(now.done, now, new)._replace(count=now.count + 1)
 
         # Any start will do that no symmetry of the channel hides a mode from.
-        start = np.sin(1.0 + np.arange(metric[..., 0].size) ** 2).reshape(*metric.shape[:2], 1)
+        start = np.sin(1.0 + np.arange(weights[..., 0].size) ** 2).reshape(*weights.shape[:2], 1)
         endless = jnp.full_like(rounding, jnp.inf)
         first = _Bracket(
             count=jnp.int32(0),
@@ -135,17 +162,17 @@ class Pencil:
             low=-endless,
             high=jnp.arcsinh(HIGHEST / rounding),
             jump=endless,
-            step=lanes.divide(start, metric**0.5),
+            step=lanes.divide(start, weights**0.5),
             level_step=0 * rounding,
         )
         last = jax.lax.while_loop(lambda now: lanes.some(~now.done), trial, first)
         value, size = rounding * jnp.sinh(last.low), abs(last.step).max((0, 1))
         return Mode(
             curvature=jnp.where(
-                value < NO_DIRECTION, -jnp.inf, jnp.where(abs(last.low) <= flat, 0, value)
+                value < NO_DIRECTION, -jnp.inf, jnp.where(abs(last.low) <= FLAT, 0, value)
             ),
-            is_negative=last.high <= -flat,
-            is_positive=last.low > 3 * flat,
-            step=lanes.divide(last.step, size),
+            is_negative=last.high <= -FLAT,
+            is_positive=last.low > 3 * FLAT,
+            step=self.for_everyone(lanes.divide(last.step, size)),
             level_step=lanes.divide(last.level_step, size),
         )

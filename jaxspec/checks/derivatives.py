@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxspec.batching.layout import call_kernel
 from jaxspec.kernels import curve, lanes
@@ -63,32 +63,37 @@ def closed_form_hessian(problem: Problem, power: PowerLike) -> Float[Array, "*ba
 
 
 def tone_hessians(
-    block: Block,
-    power: PerPower,
+    crosstalk: Float[Array, "M K N ..."],
+    signal: PerPower,
     interference: PerPower,
     weights: PerPower,
+    *,
     gain: PerPower | int = 1,
-) -> Float[Array, "K K N ..."]:
+    movers: Int[Array, "M N ..."] | None = None,
+) -> Float[Array, "M M N ..."]:
     """Each tone's Hessian of its rates' weighted sum, by `jax.hessian`.
 
     Args:
+        crosstalk: from each of the `movers` to every receiver.
         weights: of each rate on each tone. For the Lagrangian they include the multipliers.
-        gain: a factor on each link's own signal.
+        gain: a factor on each link's own `signal`.
+        movers: the users by whose powers it is taken, if not all.
     """
 
-    def of_tone(
-        crosstalk: Array, power: Array, interference: Array, weights: Array, gain: Array
-    ) -> Array:
-        def weighted_rates(move: Float[Array, " K"]) -> Float[Array, ""]:
+    def of_tone(crosstalk: Array, movers: Array | None, *at: Array) -> Float[Array, "M M"]:
+        signal, interference, weights, gain = at
+
+        def weighted_rates(move: Float[Array, " M"]) -> Float[Array, ""]:
+            own = move if movers is None else jnp.zeros_like(signal).at[movers].add(move)
             # As a matrix product, whose derivatives are products too, and need no K ** 3 memory.
             added = lanes.matmul(move[None], crosstalk)[0]
-            return (weights * _rates(gain * (power + move), interference + added)).sum()
+            return (weights * _rates(gain * (signal + own), interference + added)).sum()
 
-        return jax.hessian(weighted_rates)(jnp.zeros_like(power))
+        return jax.hessian(weighted_rates)(jnp.zeros_like(crosstalk[:, 0]))
 
-    for _ in power.shape[1:]:  # the tones, and then any lanes
+    for _ in signal.shape[1:]:  # the tones, and then any lanes
         of_tone = jax.vmap(of_tone, -1, -1)
-    return of_tone(block.crosstalk, *jnp.broadcast_arrays(power, interference, weights, gain))
+    return of_tone(crosstalk, movers, *jnp.broadcast_arrays(signal, interference, weights, gain))
 
 
 def _rates(power: Float[Array, "K ..."], interference: Float[Array, "K ..."]) -> Array:
@@ -143,7 +148,8 @@ def _hessian(problem: Problem, power: PerPower) -> Float[Array, "N K K"]:
     block, gain = with_zero_gains(problem)
     block = _deaf_above_cap(block, power, gain)
     weights = block.weighted(jnp.ones_like(power))
-    return from_lanes(tone_hessians(block, power, block.interference(power), weights, gain), 3)
+    blocks = tone_hessians(block.crosstalk, power, block.interference(power), weights, gain=gain)
+    return from_lanes(blocks, 3)
 
 
 @_on_problems

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import DTypeLike
 
@@ -48,8 +49,13 @@ def assess(question: Question) -> Feasibility:
     """Hold the power against every constraint. Residue breaks none."""
     block, power, tolerances, *_, dtype = question
     given, zero_tol, scale = block.constraints, tolerances.zero_tol, spendable(block)
-    residue = significance(block, power, scale, zero_tol) <= zero_tol
-    counted, shares = jnp.where(residue, 0, power), power / scale[:, None]
+    shares = power / scale[:, None]
+    residue = jax.lax.cond(  # Most allocations have none, and its test takes a pass over crosstalk.
+        ((shares > 0) & (shares <= zero_tol)).any(),
+        lambda: significance(block, power, scale, zero_tol) <= zero_tol,
+        lambda: shares <= 0,
+    )
+    counted = jnp.where(residue, 0, power)
 
     def excess(load: Power, bound: Power) -> PerLane:
         share = jnp.where(bound > 0, load / bound - 1, load > 0)

@@ -14,7 +14,7 @@ def dense_hessian(question: Question, first: FirstOrder) -> Float[Array, "K N K 
     model, block = first.model, question.block
     power, level_unit, interference, _ = model.point
     weights = model.rate_weights(first.fit.multipliers) * level_unit
-    blocks = tone_hessians(block, power, interference, weights)
+    blocks = tone_hessians(block.crosstalk, power, interference, weights)
     # The letters are: j and k users, m and n tones, u and v the goal's arguments, and l a lane.
     hessian = jnp.einsum("kjnl,nm->knjml", blocks, jnp.eye(block.tones))
     if model.is_curved:

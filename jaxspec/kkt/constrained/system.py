@@ -22,10 +22,12 @@ as many negative pivots as B and the stiffnesses have together (Haynsworth's ine
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerLane, Power, per_weight
@@ -39,6 +41,14 @@ from jaxspec.kkt.constrained.program import CAP, CEILING, FLOOR, LEVEL, TARGET, 
 # No slack counts as less than this share of its row's size. So rows that bind as one, such as a
 # link's budget and its station's, leave the system regular.
 LEAST_SLACK = 1e-9
+
+
+#: Picks some users along an array's first axis, on each tone and in each lane.
+Among = Callable[[Array], Array]
+
+
+def everyone(x: Array) -> Array:
+    return x
 
 
 class Step(NamedTuple):
@@ -59,6 +69,8 @@ class KKTSystem:
     Args:
         damping: a term on the diagonal, such as Levenberg-Marquardt's.
         must_ascend: if the system does not lead to a maximum, make its negative pivots positive.
+        among: picks the powers that may move, if only a few do. `curvature.blocks` and the powers
+            in `eliminate` are then just those.
 
     Attributes:
         is_concave: whether it led to a maximum as it stood.
@@ -71,18 +83,20 @@ class KKTSystem:
         stiffness: Rows,
         damping: Power | float = 0.0,
         must_ascend: bool = False,
+        among: Among = everyone,
     ) -> None:
         self.model, self.stiffness = model, stiffness
         # Where the blocks take a product with the Jacobian anyway, one tone's targets join it.
         local_targets = model.program.block.tones == 1 and curvature.factor is not None
         self.inverse_lower, self.pivots = _factorised_blocks(
-            model, curvature, stiffness, damping, local_targets
+            model, curvature, stiffness, damping, local_targets, among
         )
         border, level_row, column_stiffness, self.border_rows = _border(
             model, curvature, stiffness, local_targets
         )
         # Each column is scaled so that its stiffness is 1 or -1. Then none is divided by zero.
         self.root, signs = abs(column_stiffness) ** 0.5, jnp.where(column_stiffness < 0, -1.0, 1.0)
+        border = among(border)
         if self.inverse_lower is not None:
             border = lanes.matmul(self.inverse_lower, border)
         self.border = lanes.stored(border * self.root[:, None])
@@ -106,28 +120,29 @@ class KKTSystem:
 
     def solve(self, gradient: Gradient, wanted: Rows) -> Step:
         """It is linear in both arguments, so JAX can transpose it."""
-        model, count, columns = self.model, self.border_rows, len(self.root)
+        model, count = self.model, self.border_rows
         # The rows in the blocks.
         local = jnp.where(jnp.arange(len(wanted))[:, None] < count, 0, self.stiffness)
         right = model.scale * (gradient.power + model.transposed(local * wanted))
-        lower = self.inverse_lower
-        reduced = (right if lower is None else (lower * right).sum(1)) / self.pivots
-
-        # The border. The goal's columns come last, and no change is wanted of them.
-        right = self.root * jnp.pad(wanted[:count], ((0, columns - count), (0, 0)))
-        right -= (self.border * reduced[:, None]).sum((0, 2)) + self.level_row * gradient.level
-        inner = (self.schur.inverse_lower * right).sum(1) / self.schur.pivots
-        pull = (self.schur.inverse_lower * inner[:, None]).sum(0)
-
-        # Back through the blocks.
-        reduced += (self.border * pull[:, None]).sum(1) / self.pivots
-        step = lanes.stored(reduced if lower is None else (lower * reduced[:, None]).sum(0))
+        # The goal's columns come last, and no change is wanted of them.
+        of_columns = jnp.pad(wanted[:count], ((0, len(self.root) - count), (0, 0)))
+        step, level, of_border = self.eliminate(right, gradient.level, of_columns)
         of_blocks = local * (wanted - model.slack_change(step))
-        return Step(
-            power=step,
-            level=gradient.level + (self.level_row * pull).sum(0),
-            multipliers=jnp.concatenate([(self.root * pull)[:count], of_blocks[count:]]),
-        )
+        return Step(step, level, jnp.concatenate([of_border[:count], of_blocks[count:]]))
+
+    def eliminate(
+        self, right: Power, by_level: PerLane, wanted: PerColumn | float
+    ) -> tuple[Power, PerLane, PerColumn]:
+        """The steps of the powers, the level and the border's multipliers, by block elimination."""
+        lower, border = self.inverse_lower, self.border
+        reduced = (right if lower is None else lanes.total(lower * right, 1)) / self.pivots
+        loads = lanes.total(lanes.total(border * reduced[:, None]), 1)
+        right = self.root * wanted - loads - self.level_row * by_level
+        inner = lanes.total(self.schur.inverse_lower * right, 1) / self.schur.pivots
+        pull = lanes.total(self.schur.inverse_lower * inner[:, None])
+        reduced += lanes.total(border * pull[:, None], 1) / self.pivots
+        step = lanes.stored(reduced if lower is None else lanes.total(lower * reduced[:, None]))
+        return step, by_level + (self.level_row * pull).sum(0), self.root * pull
 
 
 def _factorised_blocks(
@@ -136,13 +151,15 @@ def _factorised_blocks(
     stiffness: Rows,
     damping: Power | float,
     local_targets: bool,
+    among: Among,
 ) -> tuple[ToneMatrices | None, Power]:
     """The `Factors` of B: minus the Hessian by two powers of one tone, plus its own rows' terms.
 
     A diagonal B is its own pivots, and has no other factor.
     """
-    stiff, scale, jacobian = model.program.split(stiffness), model.scale, model.rate_jacobian
+    stiff, scale = model.program.split(stiffness), model.scale
     diagonal = jnp.where(scale > 0, (stiff[FLOOR] + stiff[CEILING]) * scale**2 + damping, 1)
+    diagonal, jacobian = among(diagonal), among(model.rate_jacobian)
     factors = [] if curvature.factor is None else [curvature.factor]
     if CAP in stiff:
         factors.append(stiff[CAP] * jacobian)
@@ -153,7 +170,7 @@ def _factorised_blocks(
         terms.append(lanes.matmul(functools.reduce(jnp.add, factors), jacobian.swapaxes(0, 1)))
     if not terms:
         return None, diagonal
-    blocks = sum(terms, lanes.identity(jacobian) * diagonal)
+    blocks = sum(terms, lanes.identity(jacobian[:, : len(diagonal)]) * diagonal)
     return factorise((blocks + blocks.swapaxes(0, 1)) / 2)
 
 
