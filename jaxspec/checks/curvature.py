@@ -39,8 +39,8 @@ HIGHEST, WIDTH, MAX_TRIALS = 1e24, 0.01, 48
 FLAT = math.asinh(1)
 # Inverse iterations at each shift. They cost less than a new factorisation does.
 ITERATIONS = 8
-# Slopes below `LocalModel.floor` were judged only to within the residual, and so is their curvature.
-SLACKNESS, LEAST_SLACKNESS = 10, 1e-8
+# Multiples of the residual, and the least: see `Pencil.damping`.
+DOUBT, FLOOR_DOUBT, LEAST_DOUBT = 2, 10, 1e-8
 
 
 class Mode(NamedTuple):
@@ -87,13 +87,15 @@ class Pencil:
             blocks=lanes.stored(-hessians * unit * unit[:, None]),
             goal=goal_curvature(model, model.sizes) if model.is_curved else None,
         )
-        slackness = SLACKNESS * found.residual + LEAST_SLACKNESS
-        self.damping = slackness * model.floor * scale
-        self.metric = lanes.stored(found.gross * found.resolution * scale**2 + 1e-4 * self.damping)
+        # Slopes that are level only to within the residual leave that much doubt in a curvature.
+        # So H is lowered by it: for a power whose slopes are below the floor, by the floor's.
+        of_floor = (FLOOR_DOUBT * found.residual + LEAST_DOUBT) * model.floor * scale
+        self.metric = lanes.stored(found.gross * found.resolution * scale**2 + of_floor / 1e4)
         if model.is_curved:
             # A slope of zero does not show that the goal ignores a rate.
             counts = (own_weights(block) > 0) & (model.by_rate == 0)
-            self.damping *= ~(counts[:, None] & (model.by_power > 0))
+            of_floor *= ~(counts[:, None] & (model.by_power > 0))
+        self.damping = of_floor + DOUBT * found.residual * self.metric
 
     def among(self, x: Float[Array, "K ... N lanes"]) -> Float[Array, "M ... N lanes"]:
         if self.movers is None:
