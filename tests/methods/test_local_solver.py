@@ -120,6 +120,14 @@ def test_a_goal_whose_optimum_is_zero_converges(tones):
     np.testing.assert_allclose(solution.rates, wanted, 1e-9)
 
 
+def test_it_converges_too_where_a_whole_surface_of_powers_gives_those_rates():
+    gains = np.random.default_rng(0).exponential(size=(32, 2, 6, 6)) * (0.2 + 0.8 * np.eye(6))
+    problem, wanted = js.Problem.from_gains(gains, 0.01, 1.0), np.array([0.3] * 5 + [0.1])
+    solution = js.solve(problem, "priced", goal=lambda rates: -jnp.sum((rates - wanted) ** 2))
+    assert (solution.status == CONVERGED).all()
+    np.testing.assert_allclose(solution.rates, np.tile(wanted, (32, 1)), 1e-8)
+
+
 def test_a_goal_for_which_silence_is_best_converges_to_it():
     @dataclasses.dataclass(frozen=True)
     class Profit(js.Goal):

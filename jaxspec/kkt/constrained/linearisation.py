@@ -36,6 +36,8 @@ Totals = Float[Array, "2K lanes"]
 
 # Where the best is for every link to be silent, the goal's unit stops falling at about this SNR.
 LEAST_SNR = 1e-9
+# A goal is near its own peak where a relative change this small would take its slope to zero.
+NEAR_PEAK = 1e-2
 # A silent user's slopes are taken here, since at zero they may be infinite.
 NEARLY_ZERO = 1e-100
 
@@ -167,6 +169,21 @@ class Linearisation:
             parts[CAP] = jnp.minimum(given.max_sinr, 1)
         return self.program.join(parts, 1.0)
 
+    def gross_at_peak(self) -> Power:
+        """What stands in for the gross gradient near the goal's own peak, and elsewhere zero."""
+        by_rate, by_spent = (
+            jnp.maximum(bend - abs(slope) / NEAR_PEAK, 0)[:, None]
+            for bend, slope in zip(self._bends(), (self.by_rate, self.by_spent), strict=True)
+        )
+        return self.by_powers(Usage(by_rate, by_spent), harm=1)
+
+    def _bends(self) -> tuple[PerUser, PerUser]:
+        """The size of the change in the objective's slopes, if each rate and power about doubled."""
+        # Along equal changes, a goal of the differences between users would seem flat.
+        uneven = np.linspace(0.5, 1.5, len(self.rates))[:, None]
+        by_rate, by_spent = self.slope_change(uneven * self.rates, uneven * self.spent)
+        return abs(by_rate), abs(by_spent)
+
     def unit(self) -> PerLane:
         """What the objective gains when a typical user's rate or power changes by a factor of e.
 
@@ -175,10 +192,8 @@ class Linearisation:
         block, rates, spent = self.program.block, self.rates, self.spent
         each = abs(self.by_rate) * rates + abs(self.by_spent) * spent
         if self.is_curved:  # At a smooth maximum the slopes are zero, and only this is left.
-            # Along equal changes, a goal of the differences between users would seem flat.
-            uneven = np.linspace(0.5, 1.5, block.users)[:, None]
-            by_rate, by_spent = self.slope_change(uneven * rates, uneven * spent)
-            each += abs(by_rate) * rates + abs(by_spent) * spent
+            by_rate, by_spent = self._bends()
+            each += by_rate * rates + by_spent * spent
         of_level = 1 if self.program.goal.is_minimum else 0  # the slope of ln(level) by itself
         unit = (each.sum(0) + of_level) / block.users
         loudest = lanes.divide(self.point.power, jnp.minimum(block.noise, self.program.upper))

@@ -104,6 +104,8 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     problem = BarrierProblem.at(model, now.multipliers, now.barrier * unit, now.penalty * unit)
     multipliers = _valid_multipliers(problem, model, now)
     gradient, gross = model.gradient(multipliers), model.gross_gradient(multipliers)
+    if model.is_curved:
+        gross += model.gross_at_peak()
     # The size of all the Lagrangian's terms together, by which to judge its rounding.
     magnitude = program.block.users * unit + (multipliers * sizes).sum(0)
 
@@ -188,8 +190,8 @@ def _newton_step(
     stiffness = stiffness_of(
         model, multipliers, problem.effective_slacks(multipliers, model.slacks)
     )
-    curvature, damping = closed_form(model, multipliers), now.damping * model.scale * gross
-    system = KKTSystem(model, curvature, stiffness, damping, must_ascend=True)
+    damping = now.damping * model.scale * gross
+    system = KKTSystem(model, closed_form(model, multipliers), stiffness, damping, must_ascend=True)
     wanted = problem.central_slacks(multipliers) - model.slacks
     trial = line_search(problem, system, gradient, wanted, rounding)
 
