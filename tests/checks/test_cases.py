@@ -104,6 +104,13 @@ def test_equal_sharing(users, noise, crosstalk, verdict):
     assert judge(np.full((2, users), noise), crosstalk, 2, 1).verdict == Verdict[verdict]
 
 
+def test_the_curvature_of_water_filling():
+    # Both slopes are 1/5 and fall by 1/25. The gross slope is 2/5, and a tone's budget 5/3.
+    assert judge(**WATER, power=[[4], [1], [0]]).curvature == pytest.approx(-1 / 6, rel=0.01)
+    assert judge(**WATER, mask=1, power=1).curvature < -1e2  # Only the padding can move.
+    assert np.isnan(judge(**WATER, power=0).curvature)
+
+
 def test_curvature_below_rounding_is_undecided():
     # Raising all powers on one tone and lowering them on the other costs about 1e-20.
     assert judge(np.full((2, 3), 1e-20), 0.01, 2, 1).verdict == Verdict.UNDECIDED

@@ -10,7 +10,7 @@ from checks import scipy_checker as scipy
 import jaxspec as js
 from jaxspec import Verdict
 
-COUNT = int(__import__("os").environ.get("COUNT", 60))
+COUNT = 60
 
 
 def corner(rng, tones):
@@ -70,11 +70,21 @@ def test_a_maximum_has_no_way_up_and_every_direction_is_one(name, tones):
             assert_no_small_step_improves(name, channel, power, rng)
         if before > -np.inf:
             is_sloped = scipy.judge(name, channel, power).slope > 1e-6
-            if (own.kkt_residual > 1e-6) != is_sloped:
-                print(
-                    "RES", i, own.verdict, own.kkt_residual, scipy.judge(name, channel, power).slope
-                )
-            if own.verdict == Verdict.UNDECIDED:
-                print("UND", i, is_sloped, own.kkt_residual, own.curvature)
+            assert own.verdict != Verdict.UNDECIDED, i
+            assert (own.verdict == Verdict.NOT_STATIONARY) == is_sloped, i
         else:
             assert own.verdict in (Verdict.NOT_STATIONARY, Verdict.UNDECIDED), i
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sum-rate", "max-min", "efficiency"])
+def test_the_lagrangians_hessian_and_the_sign_of_its_curvature_are_scipys(name):
+    channels, starts = zip(*(goals.random_channel(seed, 2) for seed in range(8)), strict=True)
+    power = np.array([goals.slsqp(name, *x) for x in zip(channels, starts, strict=True)])
+    problem, goal = js.Problem(**reference.stacked(channels)), goals.ALL_GOALS[name][0]
+    hessian = np.asarray(js.lagrangian_hessian(problem, power, goal=goal))
+    assert hessian.shape == (8, 2, 3, 2, 3)
+    for i, channel in enumerate(channels):
+        judged = scipy.judge(name, channel, power[i])
+        assert judged.slope < 1e-5 and judged.curvature < 1e-4
+        np.testing.assert_allclose(hessian[i], judged.hessian, 1e-4, 1e-4)

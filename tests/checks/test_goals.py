@@ -197,13 +197,19 @@ def test_a_goals_curvature_by_the_power_counts(curvature, verdict):
     assert js.check(problem, [[1.0]], goal=Convex(curvature)).verdict == verdict
 
 
-def test_goals_of_the_rates_need_no_host():
+def test_fair_goals_keep_every_link_on():
     # Under strong crosstalk the sum-rate silences a link, and the fair goals do not.
     problem, power = js.Problem([[0.1, 0.1]], np.full((1, 2, 2), 0.9), budget=1.0), np.ones((1, 2))
     for goal in ("proportional-fair", "sinr-product"):
         assert js.check(problem, power, goal=goal).verdict == MAXIMUM
         assert js.check(problem, power / 2, goal=goal).verdict == SLOPED
-    assert "callback" not in str(jax.make_jaxpr(lambda x: js.check(problem, x, goal=goal))(power))
+
+
+def test_no_goal_and_no_constraint_needs_the_host():
+    channel, power = goals.random_channel(0, 3)
+    problem = js.Problem(**channel, max_tones=2)
+    traced = jax.make_jaxpr(lambda x: js.check(problem, x, goal="max-min"))(power)
+    assert "callback" not in str(traced)
 
 
 def test_a_utility_need_not_be_hashable():

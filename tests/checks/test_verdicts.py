@@ -53,6 +53,11 @@ def test_planted_points_match_the_dense_test(planted, truth):
     np.testing.assert_array_equal(report.verdict, truth)
     np.testing.assert_allclose(report.multipliers, planted.multipliers, atol=1e-14)
     assert report.kkt_residual.max() < 1e-14
+    np.testing.assert_array_equal(report.curvature > 0, truth == Verdict.SADDLE)
+    np.testing.assert_array_equal(report.active["zero"], planted.power == 0)
+    np.testing.assert_array_equal(report.active["mask"], planted.power == planted.mask)
+    is_spent = planted.weak_budget | (planted.multipliers > 0)
+    np.testing.assert_array_equal(report.active["budget"], is_spent)
     assert not np.asarray(report.direction)[truth == Verdict.LOCAL_MAXIMUM].any()
     assert_rises(planted.problem, planted.power, report, np.flatnonzero(truth == Verdict.SADDLE))
 
@@ -65,6 +70,7 @@ def test_units_change_nothing(planted, unit, worth, shrink):
     report, expected = js.check(scaled, power * unit), js.check(planted.problem, power)
     np.testing.assert_array_equal(report.verdict, expected.verdict)
     np.testing.assert_allclose(report.kkt_residual, expected.kkt_residual, atol=1e-13)
+    np.testing.assert_allclose(report.curvature, expected.curvature, 0.02)
     np.testing.assert_allclose(report.multipliers * unit / worth, expected.multipliers, atol=1e-13)
 
 
