@@ -74,17 +74,6 @@ def map_blocks(function: Callable[[Any, Array], Any], rows: Any, width: int, liv
     return lax.fori_loop(jnp.int32(0), count_blocks(live, width), run, blank(like, size))
 
 
-def map_rows(function: Callable[..., Any], rows: tuple[Any, ...], width: int, live: Array) -> Any:
-    """`map_blocks` for a function of one row. With a width of 1 its branches stay branches."""
-
-    def run_block(block: tuple[Any, ...], _: Array) -> Any:
-        if width > 1:
-            return jax.vmap(function)(*block)
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], block)))
-
-    return map_blocks(run_block, rows, width, live)
-
-
 def as_outer_loop(index: Int[Array, " lanes"]) -> Int[Array, " lanes"]:
     """`index`, which is in order already. Sorting it keeps XLA from merging the loop around it.
 

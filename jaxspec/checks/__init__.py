@@ -16,6 +16,6 @@ only powers, so it finds its own multipliers. Read the modules in this order.
 | `ascent`, `rise` | a feasible step, and the proof that the goal rises along it |
 | `prices`, `lagrangian` | the multipliers and the whole Hessian, as users get them |
 
-All of it runs in float64, with a channel in each lane. A *gross* quantity is the sum of the absolute
-values of its terms, and so measures how much cancels in it.
+All of it runs in float64, with a channel in each lane. A *gross* quantity is the sum of the
+absolute values of its terms, and so measures how much cancels in it.
 """

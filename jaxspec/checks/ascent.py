@@ -73,7 +73,7 @@ def line_search(
 
         def at(fraction: Float[Array, ""]) -> tuple[PerLane, PerLane, Done]:
             change, error = _rate_change(block, given, step, ends, fraction)
-            # Rounding must leave no rate to a user who ends silent, or its logarithm would be finite.
+            # A user who ends silent keeps no rate by rounding, whose logarithm would be finite.
             change = jnp.where((given + fraction * step > 0).any(1), change, -rates)
             spent, gross = (fraction * lanes.total(x, 1) for x in (step, abs(step)))
             rise, doubt = rise_of(
@@ -132,7 +132,7 @@ class _Ends(NamedTuple):
 def _rate_change(
     block: Block, power: Power, step: Power, ends: _Ends, fraction: Float[Array, ""]
 ) -> tuple[PerUser, PerUser]:
-    """What a `fraction` of `step` adds to each rate, free of cancellation, and a bound on its error."""
+    """What a `fraction` of `step` adds to each rate, and a bound on the error of that."""
     change, size = curve.rate_change(
         power,
         ends.before,

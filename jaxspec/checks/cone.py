@@ -4,10 +4,10 @@
 
 The cone holds each row that has a multiplier. A row that is active without one is *weak*: a
 direction may leave it, one way. Holding some weak rows and dropping the rest gives a subspace, a
-*face*. If the cone has a direction of positive curvature, take a smallest face that holds one. Every
-positive direction of that subspace then lies in the cone, up to sign, since a path between two would
-otherwise cross a smaller face. So one direction from each face settles the question, as in Kaplan's
-"A test for copositive matrices" (Linear Algebra and its Applications 313, 2000).
+*face*. If the cone has a direction of positive curvature, take a smallest face that holds one.
+Every positive direction of that subspace then lies in the cone, up to sign, since a path between
+two would otherwise cross a smaller face. So one direction from each face settles the question, as
+in Kaplan's "A test for copositive matrices" (Linear Algebra and its Applications 313, 2000).
 """
 
 from typing import NamedTuple

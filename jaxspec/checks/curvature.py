@@ -2,7 +2,7 @@
 
     H d = c M d,   where the rows that are held have  A d = 0.
 
-M is diagonal, and holds the gross size of each power's terms, so c has no unit and a known rounding.
+M is diagonal, and holds the gross size of each power's terms, so c has no unit.
 The held rows are very stiff ones in the `KKTSystem`. With the damping s M, that system is concave
 just if c < s, which its inertia shows. Solving it is inverse iteration, which bounds c from below.
 So c is bracketed, in time linear in the tones.

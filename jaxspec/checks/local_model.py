@@ -126,7 +126,7 @@ class LocalModel(Linearisation):
         self.gross_by_spent = abs(self.by_spent) + bends[len(rates) :]
 
     def row_reach(self, moves: Power) -> Rows:
-        """The most that each row changes when one tone's powers move by these amounts, either way."""
+        """The most that each row changes when one tone's powers move this far, either way."""
         program, block = self.program, self.program.block
         parts: Parts = {FLOOR: moves, CEILING: moves}
         for limit in program.limits:

@@ -68,7 +68,7 @@ class _State(NamedTuple):
 
 
 def fit_multipliers(model: LocalModel, tol: PerLane, wanted: Done) -> tuple[Fit, Stationarity]:
-    """Only the `wanted` lanes are finished. The second result is at the program's own multipliers."""
+    """Only the `wanted` lanes are finished. The second result is at the last iterate."""
     in_use, zero, nothing = model.rows_in_use(), jnp.zeros_like(tol), jnp.zeros_like(model.scale)
     is_target, (guess, metric) = model.is_row(TARGET) & in_use, _guess(model)
     reach = model.reach + model.is_row(LEVEL) * model.point.level
@@ -156,7 +156,7 @@ def _guess(model: LocalModel) -> tuple[Rows, Power]:
 def _solve(
     model: LocalModel, stiffness: Rows, damping: Power, gradient: Gradient, wanted: Rows
 ) -> Step:
-    """`KKTSystem.solve`. Under budgets alone each user is apart, and the Schur complement diagonal."""
+    """`KKTSystem.solve`. Under budgets alone the users are apart, so it needs no factorisation."""
     program, scale = model.program, model.scale
     if program.has_rate_rows or any(x.name != "budget" for x in program.limits):
         return KKTSystem(model, Curvature(), stiffness, damping).solve(gradient, wanted)

@@ -55,7 +55,8 @@ def check(
     Args:
         power: `[..., N, K]`; its batch broadcasts with the problem's.
         goal: what was maximised: a name from `jaxspec.goals`, a utility or a `Goal`. By default
-            it is a solution's own, and else the weighted sum-rate. Apart from "max-min", it must be twice differentiable.
+            it is a solution's own, and else the weighted sum-rate. Apart from "max-min", it must
+            be twice differentiable.
         tol: the largest `kkt_residual` that counts as stationary. The default is 1e-6 in float64
             and 1e-3 in float32. If given, it is also the share by which a target may be missed.
         zero_tol: a power up to this share of its user's budget may be read as zero, but only if

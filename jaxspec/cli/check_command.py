@@ -164,7 +164,7 @@ def _sum_rate_bits(problem: "js.Problem", power: Any, saved: "Result", path: Pat
 
 
 def _goal_of_result(problem: "js.Problem", power: Any, saved: "Result", path: Path) -> "js.Goal":
-    """The goal that the result names. A doubt about its value is a warning, as tools write files."""
+    """The goal that the result names. A doubt about its value only warns, as tools write files."""
     import numpy as np
 
     import jaxspec as js

@@ -11,6 +11,7 @@ import jax
 
 from benchmarks import (
     cell_free,
+    checks,
     constraints,
     first,
     goals,
@@ -33,6 +34,7 @@ PARTS = {
     "schedules": schedules.schedules,
     "tones": solvers.tone_scaling,
     "gradients": solvers.gradients,
+    "checks": checks.checks,
     "certificates": quality.certificates,
     "sweep": lambda baseline, channels, repeats: sweep.main(quick=repeats < 3),
 }

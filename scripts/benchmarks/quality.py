@@ -1,4 +1,4 @@
-"""What it costs to check and to certify `auto`'s answers, and how good they are."""
+"""What it costs to certify `auto`'s answers, and how good they are."""
 
 from functools import partial
 from types import ModuleType
@@ -12,13 +12,13 @@ from benchmarks.timing import race
 
 
 def certificates(_: ModuleType, channels: int, repeats: int) -> None:
-    _small(channels // 512, repeats)
+    _small(channels // 512)
     _large(layouts=4 if repeats >= 3 else 1)
 
 
-def _small(count: int, repeats: int) -> None:
+def _small(count: int) -> None:
     print(f"auto on {count} channels a row, checked and certified.")
-    print("channels                asked  local maxima  proved  s/channel  check: us/channel")
+    print("channels                asked  local maxima  proved  s/channel")
     cases = {
         f"paper, distance {d}": (js.scenarios.wireless(jax.random.key(1), count, distance=d), 0.01)
         for d in (0.02, 0.04, 0.06, 0.1, 0.2)
@@ -29,11 +29,10 @@ def _small(count: int, repeats: int) -> None:
     for name, (problem, asked) in cases.items():
         power = js.solve(problem).power
         maxima = np.mean(js.check(problem, power).verdict == js.Verdict.LOCAL_MAXIMUM)
-        checking = race({name: partial(js.check, problem, power)}, repeats)[name].best
         certificate, seconds, _ = race({name: partial(js.certify, problem, power, asked)}, 0)[name]
         print(
             f"{name:22}{asked:7.1%}{maxima:14.1%}{np.mean(certificate.rel_gap <= asked):8.1%}"
-            f"{seconds / count:11.3f}{checking / count * 1e6:19.0f}"
+            f"{seconds / count:11.3f}"
         )
 
 

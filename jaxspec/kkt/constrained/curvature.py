@@ -25,7 +25,7 @@ PerColumn = Float[Array, "columns lanes"]
 
 
 class GoalCurvature(NamedTuple):
-    """Each eigenvector of G acts as a row of the program, with minus its eigenvalue as stiffness."""
+    """Each eigenvector of G acts as a program's row, with minus its eigenvalue as stiffness."""
 
     columns: Columns
     stiffness: PerColumn
@@ -40,7 +40,7 @@ class Curvature(NamedTuple):
 
 
 def closed_form(model: Linearisation, multipliers: Rows) -> Curvature:
-    """Along a step that changes a rate by a and ln(interference) by b, its curvature is -a (a + 2b).
+    """A rate's curvature is -a (a + 2b) along a step that adds a to it, and b to ln(interference).
 
     On one tone the goal's own curvature belongs to that tone too.
     """

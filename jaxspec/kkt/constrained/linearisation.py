@@ -178,7 +178,7 @@ class Linearisation:
         return self.by_powers(Usage(by_rate, by_spent), harm=1)
 
     def _bends(self) -> tuple[PerUser, PerUser]:
-        """The size of the change in the objective's slopes, if each rate and power about doubled."""
+        """How far the objective's slopes would change, if each rate and power about doubled."""
         # Along equal changes, a goal of the differences between users would seem flat.
         uneven = np.linspace(0.5, 1.5, len(self.rates))[:, None]
         by_rate, by_spent = self.slope_change(uneven * self.rates, uneven * self.spent)
