@@ -86,7 +86,7 @@ def lagrangian_hessian(
     and a cap's are in nats. For "max-min" it is the rates, weighted by the level's multipliers. The
     arguments are those of `check`, which never builds this whole matrix.
 
-    >>> problem = Problem([[1.0]], [[[1.0]]], budget=10.0, min_rate="2bit")
+    >>> problem = Problem([[1.0]], [[[1.0]]], budget=10.0, min_rate=jnp.log(4))
     >>> round(float(lagrangian_hessian(problem, [[3.0]], goal="least-power").sum()), 4)  # -4 / 16
     -0.25
     """

@@ -54,8 +54,8 @@ class Verdict(enum.IntEnum):
             "allocation may be better",
             Verdict.UNDECIDED: "the objective is too flat here for the precision to settle it, or "
             "it is not finite",
-            Verdict.INVALID_INPUT: "the input holds NaN or a negative value; build the Problem "
-            "and call check outside jit to see which",
+            Verdict.INVALID_INPUT: "the input holds NaN or a negative value, or the solution is "
+            "for another goal than the compiled one; build the Problem and call check outside jit",
         }[self]
 
 

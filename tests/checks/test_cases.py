@@ -105,8 +105,10 @@ def test_equal_sharing(users, noise, crosstalk, verdict):
 
 
 def test_the_curvature_of_water_filling():
-    # Both slopes are 1/5 and fall by 1/25. The gross slope is 2/5, and a tone's budget 5/3.
-    assert judge(**WATER, power=[[4], [1], [0]]).curvature == pytest.approx(-1 / 6, rel=0.01)
+    # Both slopes are 1/5 and fall by 1/25. With the price, their terms add up to 2/5. With the
+    # padding, the goal is ln 6.25 over 3 users and 3 tones: the finest scale, and so the unit.
+    expected = -(1 / 25) * (np.log(6.25) / 9) / (2 / 5) ** 2
+    assert judge(**WATER, power=[[4], [1], [0]]).curvature == pytest.approx(expected, rel=0.01)
     assert judge(**WATER, mask=1, power=1).curvature < -1e2  # Only the padding can move.
     assert np.isnan(judge(**WATER, power=0).curvature)
 

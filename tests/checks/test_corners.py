@@ -10,7 +10,8 @@ from checks import scipy_checker as scipy
 import jaxspec as js
 from jaxspec import Verdict
 
-COUNT = 60
+# Few corners are maxima. So many are checked, and SciPy judges some of each verdict.
+COUNT, JUDGED = 1000, 40
 
 
 def corner(rng, tones):
@@ -58,7 +59,8 @@ def test_a_maximum_has_no_way_up_and_every_direction_is_one(name, tones):
     channels, powers = zip(*(corner(rng, tones) for _ in range(COUNT)), strict=True)
     report = checked(name, channels, np.array(powers))
     assert (report.verdict == Verdict.LOCAL_MAXIMUM).any()
-    for i, (channel, power) in enumerate(zip(channels, powers, strict=True)):
+    for i in np.concatenate([np.flatnonzero(report.verdict == x)[:JUDGED] for x in Verdict]):
+        channel, power = channels[i], powers[i]
         own, before = report[i], scipy.value(name, channel, power)
         if own.verdict in (Verdict.NOT_STATIONARY, Verdict.SADDLE):
             for share in (1, 0.3, 0.01) if own.verdict == Verdict.NOT_STATIONARY else (1,):

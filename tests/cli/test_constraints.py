@@ -129,5 +129,5 @@ def test_a_users_tolerance_decides_whether_a_target_is_met(capsys, tol, missed):
     problem = js.Problem([[[1.0]]], [[[[1.0]]]], 1.0, min_rate=np.log(2) * (1 + 1e-6))
     power = np.ones((1, 1, 1))
     report = jax.device_get(js.check(problem, power, tol=tol))
-    show_constraints(problem, power, report, Reading(problem, ""), False, tol)
+    show_constraints(problem, power, report, Reading(problem, ""), False)
     assert f"Targets are missed on {missed} of 1" in capsys.readouterr().out
