@@ -37,7 +37,7 @@ SILENT_SHARE = 1e-9
 # The level's unit is this many times what a unit step could make it. Its logarithm, which the
 # program maximises, is then nearly linear along any step.
 LEVEL_UNITS = 10
-# A goal's slope is zero at its own peak. So this share of its curvature counts as a slope too.
+# A goal's slope is zero at its own peak. So none counts as less than this share of its curvature.
 CURVATURE_SHARE = 1e-2
 # Slopes that are worth less than this share of the goal are judged by their size, and not by how
 # well they cancel. For max-min all are, since a user above the level has no multiplier to cancel.
@@ -122,8 +122,8 @@ class LocalModel(Linearisation):
         sizes, count = self.sizes[: len(hessian)], len(hessian)
         bends = lanes.divide((abs(hessian) * lanes.divide(totals[:count], sizes)).sum(1), sizes)
         bends = CURVATURE_SHARE * jnp.pad(bends, ((0, len(totals) - count), (0, 0)))
-        self.gross_by_rate = abs(self.by_rate) + bends[: len(rates)]
-        self.gross_by_spent = abs(self.by_spent) + bends[len(rates) :]
+        self.gross_by_rate = jnp.maximum(abs(self.by_rate), bends[: len(rates)])
+        self.gross_by_spent = jnp.maximum(abs(self.by_spent), bends[len(rates) :])
 
     def row_reach(self, moves: Power) -> Rows:
         """The most that each row changes when one tone's powers move this far, either way."""
