@@ -21,10 +21,10 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import over_group
 from jaxspec.kernels.block import Block, PerUser, Power
 from jaxspec.kernels.constraints import misses_target, shared_limits, tolerance
-from jaxspec.kernels.curve import sinr_of_rate
+from jaxspec.kernels.curve import rate_at_cap, sinr_of_rate
 from jaxspec.kernels.folding import received
 from jaxspec.kernels.inverse import solver
-from jaxspec.kernels.limits import most_power, tone_caps
+from jaxspec.kernels.limits import most_power, tone_caps, upper_bounds
 from jaxspec.kernels.waterfill import fill_rates, fill_users
 from jaxspec.model.solution import Status
 
@@ -53,6 +53,21 @@ def in_whole_bits(block: Block) -> Block:
         return block
     whole = bits_needed(block) * (math.log(2) * (1 - accuracy(block.budget.dtype) / 2))
     return block._replace(constraints=dataclasses.replace(block.constraints, min_rate=whole))
+
+
+def with_room_under_caps(block: Block) -> Block:
+    """`block`, with a target a hair lower if it is, to rounding, the most that the caps allow.
+
+    Such a target leaves no room between two constraints, so their multipliers have no bound.
+    """
+    target, cap = block.constraints.min_rate, block.constraints.max_sinr
+    if target is None or cap is None:
+        return block
+    most = lanes.total(jnp.where(upper_bounds(block) > 0, rate_at_cap(cap), 0), 1)
+    is_at_most = abs(target - most) < tolerance(jnp.dtype("float32")) * target
+    lowered = jnp.minimum(target, most * (1 - accuracy(target.dtype) / 2))
+    lowered = jnp.where(is_at_most, lowered, target)
+    return block._replace(constraints=dataclasses.replace(block.constraints, min_rate=lowered))
 
 
 def meets_targets(block: Block, rates: PerUser, share: float) -> LaneFlags:

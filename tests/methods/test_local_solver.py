@@ -120,6 +120,19 @@ def test_a_goal_whose_optimum_is_zero_converges(tones):
     np.testing.assert_allclose(solution.rates, wanted, 1e-9)
 
 
+@pytest.mark.parametrize("goal", ["sum-rate", "proportional-fair"])
+def test_a_target_that_is_the_rate_at_the_cap(goal):
+    links = js.scenarios.d2d(jax.random.key(0), 32, 5, side=500.0)
+    target = np.log(11) * np.eye(5)[0]
+    exact, lower = (
+        dataclasses.replace(links, max_sinr=10.0, min_rate=share * target) for share in (1, 0.99999)
+    )
+    solution = js.solve(exact, goal=goal)
+    assert (solution.status == CONVERGED).mean() >= 0.95
+    np.testing.assert_allclose(solution.rates[:, 0], np.log(11), 1e-9)
+    np.testing.assert_allclose(solution.objective, js.solve(lower, goal=goal).objective, 0, 1e-4)
+
+
 def test_it_converges_too_where_a_whole_surface_of_powers_gives_those_rates():
     gains = np.random.default_rng(0).exponential(size=(32, 2, 6, 6)) * (0.2 + 0.8 * np.eye(6))
     problem, wanted = js.Problem.from_gains(gains, 0.01, 1.0), np.array([0.3] * 5 + [0.1])

@@ -23,7 +23,7 @@ from jaxspec.kernels.assignment import Assigned, strongest, vacant
 from jaxspec.kernels.block import Block, PerLane, Power, PowerFlags, on_assignment
 from jaxspec.kernels.limits import upper_bounds
 from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start
-from jaxspec.kernels.targets import targets_of
+from jaxspec.kernels.targets import targets_of, with_room_under_caps
 from jaxspec.kkt.constrained.derivative import KKTPoint, optimum_change, power_change
 from jaxspec.kkt.constrained.program import AUGMENTATION, Program
 from jaxspec.kkt.constrained.step import (
@@ -104,7 +104,8 @@ class InteriorPoint(EndsAtKKTPoint):
 
     def step(self, block: Block, state: Solving, count: Count) -> tuple[Solving, Done]:
         best, last_end, now, assigned, first_barrier, is_restarting, _ = state
-        program = Program(block if assigned is None else on_assignment(block, assigned), self.goal)
+        allowed = block if assigned is None else on_assignment(block, assigned)
+        program = Program(with_room_under_caps(allowed), self.goal)
 
         def afresh() -> Iterate:
             first = first_iterate(program, now.power, now.barrier)
