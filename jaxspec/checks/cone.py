@@ -51,7 +51,7 @@ class SecondOrder(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Count
+    turn: Count
     done: Done
     held: RowFlags  # on the next face of a greedy search; or else on that of `step`
     curvature: PerLane
@@ -87,15 +87,15 @@ def _search_faces(
     # terms it is bounded from above on the whole cone. A greedy search tests that bound second,
     # which can prove a maximum, and third the face along which the bound rises.
     one_way = program.split(weak)
-    side, blocks = pencil.among(1.0 * one_way[FLOOR] - one_way[CEILING]), pencil.curvature.blocks
+    side, blocks = pencil.among(1.0 * one_way[FLOOR] - one_way[CEILING]), pencil.blocks
     only_lowers = (side[:, None] * side * blocks > 0) & (lanes.identity(blocks) == 0)
 
     def try_face(now: _Search) -> _Search:
-        is_bound = ~is_exhaustive & (now.count == 1)
-        chosen = jnp.where(is_exhaustive, weak & ((now.count >> place) & 1 == 1), now.held & weak)
+        is_bound = ~is_exhaustive & (now.turn == 1)
+        chosen = jnp.where(is_exhaustive, weak & ((now.turn >> place) & 1 == 1), now.held & weak)
         held = strong | (chosen & ~is_bound)
-        curvature = pencil.curvature._replace(blocks=jnp.where(is_bound & only_lowers, 0, blocks))
-        mode = pencil.top_mode(curvature, _moving(model, held), held, ~now.done)
+        tested = jnp.where(is_bound & only_lowers, 0, blocks)
+        mode = pencil.top_mode(tested, _moving(model, held), held, ~now.done)
 
         change = model.row_step(mode.step, mode.level_step)
         inward = (weak & ~held) * lanes.divide(change, model.reach)
@@ -107,13 +107,13 @@ def _search_faces(
         is_inside = ~mode.is_negative & ~crosses.any(0) & ~is_bound
         is_saddle = is_inside & mode.is_positive
 
-        covers_cone = mode.is_negative & ((now.count == 0) | is_bound)
-        is_dead_end = ~is_exhaustive & (now.count > 2) & ~crosses.any(0)
+        covers_cone = mode.is_negative & ((now.turn == 0) | is_bound)
+        is_dead_end = ~is_exhaustive & (now.turn > 2) & ~crosses.any(0)
         is_maximum = covers_cone | (now.is_maximum & is_exhaustive & ~is_inside)
-        following = jnp.where(now.count == 2, False, jnp.where(is_bound, ~enters, held | crosses))
+        following = jnp.where(now.turn == 2, False, jnp.where(is_bound, ~enters, held | crosses))
         new = _Search(
-            count=now.count,
-            done=covers_cone | is_saddle | is_dead_end | (now.count + 1 >= faces),
+            turn=now.turn,
+            done=covers_cone | is_saddle | is_dead_end | (now.turn + 1 >= faces),
             held=jnp.where(is_saddle, held, following),
             curvature=jnp.where(
                 mode.is_negative | is_inside,
@@ -123,7 +123,7 @@ def _search_faces(
             is_maximum=is_maximum,
             step=jnp.where(is_saddle, jnp.where(reverse, -mode.step, mode.step), 0),
         )
-        return lanes.choose(now.done, now, new)._replace(count=now.count + 1)
+        return lanes.choose(now.done, now, new)._replace(turn=now.turn + 1)
 
     first = _Search(
         jnp.int32(0),

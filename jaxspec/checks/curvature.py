@@ -21,6 +21,7 @@ from jaxspec.checks.local_model import LocalModel
 from jaxspec.checks.stationarity import Stationarity
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerLane, Power, PowerFlags, own_weights
+from jaxspec.kernels.marginals import ToneMatrices
 from jaxspec.kernels.method import Count, Done
 from jaxspec.kkt.constrained.curvature import Curvature, goal_curvature
 from jaxspec.kkt.constrained.program import CAP, CEILING, FLOOR, LEVEL, RowFlags, Rows
@@ -60,7 +61,7 @@ class _Iterate(NamedTuple):
 
 
 class _Bracket(NamedTuple):
-    count: Count
+    turn: Count
     done: Done
     low: PerLane
     high: PerLane
@@ -83,10 +84,8 @@ class Pencil:
         (power, _, interference, _), unit = model.point, self.among(scale)
         crosstalk, weights = self.among(block.crosstalk), model.rate_weights(found.multipliers)
         hessians = tone_hessians(crosstalk, power, interference, weights, movers=movers)
-        self.curvature = Curvature(
-            blocks=lanes.stored(-hessians * unit * unit[:, None]),
-            goal=goal_curvature(model, model.sizes) if model.is_curved else None,
-        )
+        self.blocks = lanes.stored(-hessians * unit * unit[:, None])
+        self.goal = goal_curvature(model, model.sizes) if model.is_curved else None
         # Slopes that are level only to within the residual leave that much doubt in a curvature.
         # So H is lowered by it: for a power whose slopes are below the floor, by the floor's.
         of_floor = (FLOOR_DOUBT * found.residual + LEAST_DOUBT) * model.floor * scale
@@ -118,7 +117,7 @@ class Pencil:
         return lanes.divide(held * rigid, reach**2)
 
     def top_mode(
-        self, curvature: Curvature, moving: PowerFlags, held: RowFlags, wanted: Done
+        self, blocks: ToneMatrices, moving: PowerFlags, held: RowFlags, wanted: Done
     ) -> Mode:
         """On the subspace where only `moving` powers move, and `held` rows stay as they are."""
         model, metric = self.model, moving * self.metric
@@ -126,11 +125,11 @@ class Pencil:
         has_cap = (model.is_row(CAP) & (stiffness > 0)).any(0)
         rounding = users * jnp.where(has_cap, ROUNDING * RIGID_CAP / 32, ROUNDING)
         fixed = jnp.where(moving, self.damping, FIXED * self.metric)
-        weights = self.among(metric)
+        curvature, weights = Curvature(blocks=blocks, goal=self.goal), self.among(metric)
 
         def trial(now: _Bracket) -> _Bracket:
             middle = jnp.minimum(now.low + now.jump, (now.low + now.high) / 2)
-            place = jnp.where(now.count == 0, -FLAT, middle)
+            place = jnp.where(now.turn == 0, -FLAT, middle)
             shift = rounding * jnp.sinh(place)
             system = KKTSystem(
                 model, curvature, stiffness, fixed + shift * metric, among=self.among
@@ -149,17 +148,17 @@ class Pencil:
             high = jnp.where(is_above, place, now.high)
             is_flat = (low >= -FLAT) & (high <= 3 * FLAT)
             is_point = rounding * jnp.sinh(low) < NO_DIRECTION
-            done = (high - low <= 1.01 * WIDTH) | is_flat | is_point | (now.count == MAX_TRIALS)
+            done = (high - low <= 1.01 * WIDTH) | is_flat | is_point | (now.turn == MAX_TRIALS)
             jump = jnp.where(is_above, WIDTH, 8 * now.jump)
             vector = lanes.choose(is_above, (step, level_step), (now.step, now.level_step))
-            new = _Bracket(now.count, done, low, high, jump, *vector)
-            return lanes.choose(now.done, now, new)._replace(count=now.count + 1)
+            new = _Bracket(now.turn, done, low, high, jump, *vector)
+            return lanes.choose(now.done, now, new)._replace(turn=now.turn + 1)
 
         # Any start will do that no symmetry of the channel hides a mode from.
         start = np.sin(1.0 + np.arange(weights[..., 0].size) ** 2).reshape(*weights.shape[:2], 1)
         endless = jnp.full_like(rounding, jnp.inf)
         first = _Bracket(
-            count=jnp.int32(0),
+            turn=jnp.int32(0),
             done=~wanted,
             low=-endless,
             high=jnp.arcsinh(HIGHEST / rounding),

@@ -13,18 +13,20 @@ from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import broken_rules, strongest, vacant
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, PowerFlags
-from jaxspec.kernels.constraints import misses_target, power_limits, tolerance
+from jaxspec.kernels.constraints import misses_target, power_limits
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Done
-from jaxspec.kernels.targets import accuracy, targets_of
+from jaxspec.kernels.targets import targets_of
 
 
 class Tolerances(NamedTuple):
-    """`check`'s own two, and the share by which a target may be missed."""
+    """`check`'s own two, and three shares that follow the precision of the powers."""
 
     tol: PerLane
     zero_tol: PerLane
-    target_tol: PerLane
+    limit_tol: PerLane  # by which a limit on power may be passed
+    target_tol: PerLane  # by which a target may be missed
+    accuracy: PerLane  # within which a miss is only rounding
 
 
 class Question(NamedTuple):
@@ -35,7 +37,7 @@ class Question(NamedTuple):
     tolerances: Tolerances
     valid: Done
     goal: Goal
-    dtype: DTypeLike  # in which the arrays were given
+    dtype: DTypeLike  # of the report
 
 
 class Feasibility(NamedTuple):
@@ -47,7 +49,7 @@ class Feasibility(NamedTuple):
 
 def assess(question: Question) -> Feasibility:
     """Hold the power against every constraint. Residue breaks none."""
-    block, power, tolerances, *_, dtype = question
+    block, power, tolerances, *_ = question
     given, zero_tol, scale = block.constraints, tolerances.zero_tol, spendable(block)
     shares = power / scale[:, None]
     residue = jax.lax.cond(  # Most allocations have none, and its test takes a pass over crosstalk.
@@ -59,17 +61,17 @@ def assess(question: Question) -> Feasibility:
 
     def excess(load: Power, bound: Power) -> PerLane:
         share = jnp.where(bound > 0, load / bound - 1, load > 0)
-        return jnp.where(share > tolerance(dtype), share, 0).reshape(-1, share.shape[-1]).max(0)
+        return jnp.where(share > tolerances.limit_tol, share, 0).reshape(-1, share.shape[-1]).max(0)
 
     found = {ZERO: jnp.where(shares < -zero_tol, -shares, 0).max((0, 1))}
-    mask = jnp.inf
+    mask: Power | float = jnp.inf
     if block.mask is not None:
         found["mask"], mask = excess(counted, block.mask), block.mask
     found |= {x.name: excess(x.load(counted), x.bound) for x in power_limits(block)}
     shortfall = targets_of(block)
     if (target := given.min_rate) is not None:
         rates = block.rates(jnp.maximum(power, 0))
-        shortfall = jnp.where(misses_target(rates, target, accuracy(dtype)), target - rates, 0)
+        shortfall = jnp.where(misses_target(rates, target, tolerances.accuracy), target - rates, 0)
         is_missed = misses_target(rates, target, tolerances.target_tol)
         found["min_rate"] = (is_missed * lanes.divide(target - rates, target)).max(0)
     power = jnp.clip(power, 0, jnp.where(most_power(block) > 0, mask, 0))

@@ -24,7 +24,7 @@ class FirstOrder(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    count: Count
+    turn: Count
     wanted: Done
     next_power: Power
     power: Power
@@ -51,10 +51,10 @@ def first_order(question: Question) -> FirstOrder:
     def attempt(now: _Attempt) -> _Attempt:
         fit, cleared = fit_at(now.next_power, now.wanted)
         is_stationary = fit.residual <= tol
-        is_kept = (now.count == 0) | (now.wanted & is_stationary)
+        is_kept = (now.turn == 0) | (now.wanted & is_stationary)
         kept = lanes.choose(is_kept, (now.next_power, fit), (now.power, now.fit))
-        wanted = ~is_stationary & (cleared != now.next_power).any((0, 1)) & (now.count == 0)
-        return _Attempt(now.count + 1, now.wanted & wanted, cleared, *kept)
+        wanted = ~is_stationary & (cleared != now.next_power).any((0, 1)) & (now.turn == 0)
+        return _Attempt(now.turn + 1, now.wanted & wanted, cleared, *kept)
 
     blank = jax.tree.map(jnp.zeros_like, fit_at.eval_shape(given.power, question.valid)[0])
     first = _Attempt(jnp.int32(0), question.valid, given.power, given.power, blank)

@@ -16,6 +16,7 @@ from jaxspec.checks.stationarity import Stationarity
 from jaxspec.checks.verdicts import Report, multiplier_fields, verdict_of
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerLane, Power
+from jaxspec.kernels.targets import targets_of
 
 # A stationary point at which all the powers could rise by this share is tried with them raised.
 SPARE = 0.1
@@ -49,7 +50,9 @@ def judge(question: Question, first: FirstOrder) -> Report:
     residual = jnp.where(
         is_starved & (rise > 0), 1, jnp.where(model.is_finite, fit.residual, jnp.nan)
     )
-    residual = jnp.where(breach > 0, jnp.fmax(residual, breach), residual)
+    # A target that is missed within `tol` is not broken, but the residual must not read as exact.
+    missed = jnp.maximum(breach, lanes.divide(given.shortfall, targets_of(block)).max(0))
+    residual = jnp.where(missed > 0, jnp.fmax(residual, missed), residual)
 
     def if_valid(x: Array, is_known: Array = valid) -> Array:
         return jnp.where(is_known, x, jnp.nan)

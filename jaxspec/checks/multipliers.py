@@ -60,7 +60,7 @@ class _Iterate(NamedTuple):
 
 
 class _State(NamedTuple):
-    count: Count
+    turn: Count
     done: Done
     now: _Iterate
     multipliers: Rows  # as in `Fit`
@@ -104,7 +104,7 @@ def fit_multipliers(model: LocalModel, tol: PerLane, wanted: Done) -> tuple[Fit,
         )
 
     def iterate(state: _State) -> _State:
-        count, now = state.count, state.now
+        count, now = state.turn, state.now
         found = Stationarity.of(model, now.multipliers)
         done = state.done | ((count == ACTIVE_SET_STEPS) & (found.residual <= tol))
         now = lanes.choose((count == ACTIVE_SET_STEPS) & ~done, first, now)
@@ -130,10 +130,8 @@ def fit_multipliers(model: LocalModel, tol: PerLane, wanted: Done) -> tuple[Fit,
         multipliers = jnp.where(is_kept, state.multipliers, found.multipliers)
         return _State(count + 1, done, lanes.choose(done, now, moved), multipliers, found)
 
-    start, blank = (
-        first._replace(multipliers=held * guess),
-        Stationarity(guess, *[nothing] * 4, zero),
-    )
+    start = first._replace(multipliers=held * guess)
+    blank = Stationarity(guess, nothing, nothing, nothing, nothing, zero)
     state = _State(jnp.int32(0), ~wanted, start, guess, blank)
     state = jax.lax.while_loop(lambda state: lanes.some(~state.done), iterate, state)
     return Fit(state.multipliers, state.found.residual, model.scale * state.now.step), state.found

@@ -21,7 +21,7 @@ from jaxspec.model.problem import PowerLike, Problem, with_power
 from jaxspec.model.public import public
 from jaxspec.model.residue import feasible_residue
 from jaxspec.model.solution import Solution
-from jaxspec.model.tensors import on_host
+from jaxspec.model.tensors import on_host, precision_of
 
 #: Interior-point solvers leave about this share of a budget, or less, in place of zero.
 ZERO_TOL = 1e-10
@@ -57,8 +57,9 @@ def check(
         goal: what was maximised: a name from `jaxspec.goals`, a utility or a `Goal`. By default
             it is a solution's own, and else the weighted sum-rate. Apart from "max-min", it must
             be twice differentiable.
-        tol: the largest `kkt_residual` that counts as stationary. The default is 1e-6 in float64
-            and 1e-3 in float32. If given, it is also the share by which a target may be missed.
+        tol: the largest `kkt_residual` that counts as stationary. The default is 1e-6 for powers
+            in float64, and 1e-3 in float32. If given, it is also the share by which a target may
+            be missed.
         zero_tol: a power up to this share of its user's budget may be read as zero, but only if
             that changes no user's rate by more than `sqrt(zero_tol)` of it. Pass 0 to take every
             power as it is.
@@ -97,10 +98,10 @@ def lagrangian_hessian(
 def _validated(
     problem: Problem, power: PowerLike, goal: GoalLike | None, tol: float | None, zero_tol: float
 ) -> tuple[Goal, Inputs]:
-    power = on_host(power)
+    precision, power = precision_of(power), on_host(power)
     solution = power if goal is None and isinstance(power, Solution) else None
     # With a `zero_tol` of 0 every power is taken as it is.
-    residue = feasible_residue() * (_setting("zero_tol", zero_tol, _SHARE) > 0)
+    residue = feasible_residue(precision) * (_setting("zero_tol", zero_tol, _SHARE) > 0)
     problem, power = with_power(problem, power, rule=v.FINITE, residue=residue)
     if 0 in problem.batch_shape:
         raise ValueError(
@@ -109,13 +110,18 @@ def _validated(
     chosen = (_goal_of(solution) if goal is None else as_goal(goal)).for_problem(problem)
     if solution is not None and v.is_traced(solution.objective):
         power = _unless_mislabelled(power, solution, chosen, problem)
-    dtype, batch = power.dtype, problem.batch_shape
-    default = _TOL_FLOAT64 if dtype == jnp.float64 else _TOL_FLOAT32
-    stationary = _setting("tol", default if tol is None else tol, _TOLERANCE)
-    # No `tol` asks more of a target than the solvers aim at.
-    target = v.as_values("tol", tolerance(dtype) if tol is None else tol).clip(accuracy(dtype))
-    settings = stationary, _setting("zero_tol", zero_tol, _SHARE), target
-    tolerances = Tolerances(*(broadcast_rows(x.astype(dtype), batch) for x in settings))
+    default = _TOL_FLOAT64 if precision == jnp.float64 else _TOL_FLOAT32
+    limit_tol, finest = (v.as_values("tol", x(precision)) for x in (tolerance, accuracy))
+    settings = Tolerances(
+        tol=_setting("tol", default if tol is None else tol, _TOLERANCE),
+        zero_tol=_setting("zero_tol", zero_tol, _SHARE),
+        limit_tol=limit_tol,
+        # No `tol` asks more of a target than the solvers aim at.
+        target_tol=limit_tol if tol is None else v.as_values("tol", tol).clip(finest),
+        accuracy=finest,
+    )
+    batch = problem.batch_shape
+    tolerances = jax.tree.map(lambda x: broadcast_rows(x.astype(power.dtype), batch), settings)
     inputs = Inputs(problem, power, tolerances)
     return chosen, jax.lax.stop_gradient(inputs) if v.is_traced(inputs) else inputs
 

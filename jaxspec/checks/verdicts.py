@@ -45,8 +45,7 @@ class Verdict(enum.IntEnum):
     def message(self) -> str:
         """The verdict in plain words."""
         return {
-            Verdict.INFEASIBLE: "a power is negative or above its mask, a budget or a limit is "
-            "exceeded, max_tones or orthogonal is broken, or a target is missed",
+            Verdict.INFEASIBLE: "a power is negative, or a constraint is broken",
             Verdict.NOT_STATIONARY: "a small change in the powers raises the objective",
             Verdict.SADDLE: "the slope is level, but the objective curves upward along some "
             "feasible direction",
@@ -134,13 +133,13 @@ class Report:
             "kkt_residual": spread(self.kkt_residual),
             "curvature": spread(_on_channels(self, self.curvature, *STATIONARY)),
             "improvement": spread(_on_channels(self, self.improvement, *RISING)),
-            "stationary": passing_tol_in_words(self),
+            "nearly": passing_tol_in_words(self),
         }
         return summary(self, sizes(self.direction), lines | broken_in_words(self))
 
 
 def passing_tol_in_words(report: Report) -> str:
-    """Such as "3 more channels at tol=2e-04": those that only just fail the KKT conditions."""
+    """Such as "3 channels would be stationary at tol=2e-04", of those that only just fail."""
     residuals, tols = (
         _on_channels(report, x, Verdict.NOT_STATIONARY, Verdict.UNDECIDED)
         for x in (report.kkt_residual, report.tol)
@@ -149,7 +148,7 @@ def passing_tol_in_words(report: Report) -> str:
         return ""
     power_of_ten = 10.0 ** math.floor(math.log10(near.max()))
     enough = (math.floor(near.max() / power_of_ten) + 1) * power_of_ten
-    return f"{counted(near.size, 'more channel')} at tol={enough:.0e}"
+    return f"{counted(near.size, 'channel')} would be stationary at tol={enough:.0e}"
 
 
 def broken_in_words(report: Report) -> dict[str, str]:

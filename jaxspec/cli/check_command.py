@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxspec.cli.display import complain, counted, say, show_table
+from jaxspec.cli.display import complain, counted, say
 from jaxspec.cli.goals import GoalOptions, saved_goal
 from jaxspec.cli.options import FileOptions
 
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     import numpy as np
 
     import jaxspec as js
-    from jaxspec.cli.findings import Finding
     from jaxspec.io.assembling import Reading
     from jaxspec.io.results import Result
 
@@ -33,7 +32,10 @@ def check(
     *,
     tol: Annotated[
         float | None,
-        typer.Option(metavar="SHARE", help="The KKT residual that is stationary. Default: 1e-6."),
+        typer.Option(
+            metavar="SHARE",
+            help="The KKT residual that is stationary. Default: 1e-6, or 1e-3 for float32 powers.",
+        ),
     ] = None,
     zero_tol: Annotated[
         float | None,
@@ -68,11 +70,12 @@ def check(
     import jaxspec as js
     from jaxspec import theory
     from jaxspec.checks.report import ZERO_TOL
-    from jaxspec.cli import check_limits
+    from jaxspec.cli import check_limits, check_verdicts
     from jaxspec.cli.findings import paper_findings, show_findings
     from jaxspec.cli.running import watched
     from jaxspec.goals.names import name_of
     from jaxspec.model.problem import without_constraints
+    from jaxspec.model.tensors import precision_of
 
     goal.require_fit([])
     reading = source.read(problem)
@@ -85,21 +88,22 @@ def check(
     if has_goal := not aim.is_linear:
         say(f"Goal: {name_of(aim)}")
     with watched("check", len(power)):
-        report = jax.device_get(js.check(channels, power, goal=aim, tol=tol, zero_tol=zero_tol))
+        as_saved = power.astype(precision_of(saved.power))  # The tolerances follow it.
+        report = jax.device_get(js.check(channels, as_saved, goal=aim, tol=tol, zero_tol=zero_tol))
     # Who shares a tone depends on neither the constraints nor self-interference.
     plain = without_constraints(channels)
     is_fdma = theory.is_fdma(plain, power, zero_tol=zero_tol).holds.tolist()
     # The paper's theorems are about the sum-rate.
     findings = [] if has_goal else paper_findings(channels, power, is_fdma, zero_tol)
 
-    score = _scores(aim, channels, power, bits, reading)
+    scores = check_verdicts.scores_of(aim, channels, power, report, bits, reading)
     if not summary:
         say()
-        _show_channels(report, score, is_fdma, findings, channels.weights is not None, has_goal)
+        check_verdicts.show_channels(report, scores, is_fdma, findings)
     say()
-    _show_verdicts(report, is_fdma, has_goal)
+    check_verdicts.show_verdicts(report, scores, is_fdma)
     if has_goal:
-        say(f"{'Mean ' + score[0].lower() if len(power) > 1 else score[0]}: {score[1].mean():.5g}")
+        check_verdicts.show_mean(scores)
     check_limits.show_constraints(channels, power, report, reading, has_goal)
     if not has_goal:
         say()
@@ -190,80 +194,3 @@ def _goal_of_result(problem: "js.Problem", power: Any, saved: "Result", path: Pa
                 "pass the --goal and the flags that it was solved with",
             )
     return goal
-
-
-def _scores(
-    goal: "js.Goal", problem: "js.Problem", power: Any, bits: "np.ndarray", reading: "Reading"
-) -> tuple[str, "np.ndarray"]:
-    """What the goal measures, such as "Least rate, bits", and its value on each channel."""
-    import numpy as np
-
-    import jaxspec as js
-    from jaxspec.driver.baselines import goal_values
-    from jaxspec.io.saving import BITS_PER_NAT
-    from jaxspec.studies.figures import rate_unit, score_unit
-    from jaxspec.studies.scoring import measure_for
-
-    rate = rate_unit(reading.symbol_rate)
-    if goal.is_linear:
-        return f"Sum-rate, {rate.name}", bits / BITS_PER_NAT * rate.per_nat
-    power, measure = np.maximum(power, 0), measure_for(problem, goal)
-    unit = score_unit(measure, rate, reading.power_unit)
-    values = np.asarray(goal_values(goal, problem, js.rates(problem, power), power))
-    title = ", ".join(filter(None, [measure.name[0].upper() + measure.name[1:], unit.name]))
-    return title, measure.score(values, problem) * unit.scale
-
-
-def _words(verdict: "js.Verdict") -> str:
-    return verdict.name.lower().replace("_", " ")
-
-
-def _show_channels(
-    report: Any,
-    score: tuple[str, "np.ndarray"],
-    is_fdma: list[bool],
-    findings: list["Finding"],
-    weighted: bool,
-    has_goal: bool,
-) -> None:
-    from jaxspec import Verdict
-    from jaxspec.io.saving import BITS_PER_NAT
-
-    def row(index: int) -> list[str]:
-        rise = report.improvement[index] * (1 if has_goal else BITS_PER_NAT)
-        return [
-            str(index),
-            _words(Verdict(report.verdict[index])),
-            f"{score[1][index]:.5g}",
-            f"{report.kkt_residual[index]:.1e}",
-            f"{rise:.2g}" if rise else "-",
-            "yes" if is_fdma[index] else "no",
-            ", ".join(finding.label for finding in findings if finding.holds[index]) or "none",
-        ]
-
-    rise = "Weighted rise, bits" if weighted else "Rise found, bits"
-    rise = "Rise in the objective" if has_goal else rise
-    header = ["Channel", "Verdict", score[0], "KKT residual", rise, "FDMA"]
-    header += ["Holds"] * bool(findings)
-    show_table(header, (row(index)[: len(header)] for index in range(len(is_fdma))))
-
-
-def _show_verdicts(report: Any, is_fdma: list[bool], has_goal: bool) -> None:
-    import numpy as np
-
-    from jaxspec import Verdict
-    from jaxspec.checks.verdicts import RISING, STATIONARY, passing_tol_in_words
-    from jaxspec.model.describing import BITS_PER_NAT, spread
-
-    channels = counted(len(is_fdma), "channel")
-    for verdict in Verdict:
-        if count := int((report.verdict == verdict).sum()):
-            say(f"{_words(verdict).capitalize()} on {count:,} of {channels}: {verdict.message}.")
-    rises = report.improvement[np.isin(report.verdict, RISING)]
-    if words := spread(rises) if has_goal else spread(rises, "bits", BITS_PER_NAT):
-        say(f"The rise found is {words}.")
-    if words := passing_tol_in_words(report):
-        say(f"The KKT conditions hold on {words.replace('tol=', '--tol ')}.")
-    if words := spread(report.curvature[np.isin(report.verdict, STATIONARY)]):
-        say(f"The largest curvature on the critical cone is {words}.")
-    say(f"The result is FDMA (no tone has two users) on {sum(is_fdma):,} of {channels}.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxspec.cli.options import flag, given
-from jaxspec.cli.scenario_table import require_only
+from jaxspec.model.fields import as_flag
 
 if TYPE_CHECKING:
     import jaxspec as js
@@ -60,11 +60,9 @@ class GoalOptions:
             as_method(name)
         if self.goal is not None and not self.is_efficiency:
             as_goal(self.goal, "--goal")
-        if self.per_link and not self.is_efficiency:
-            raise ValueError(f"--per-link belongs to --goal {EFFICIENCY}; pass that too")
-        if not self.is_efficiency:
-            require_only(given(self), ["goal"], f"any --goal but {EFFICIENCY}")
-        elif self.circuit_power is None:
+        if not self.is_efficiency and (idle := [x for x in given(self) if x != "goal"]):
+            raise ValueError(f"{as_flag(idle[0])} belongs to --goal {EFFICIENCY}; pass that too")
+        if self.is_efficiency and self.circuit_power is None:
             raise ValueError(
                 f"{EFFICIENCY} needs --circuit-power, what the network draws when it is silent, in "
                 "the unit of the budgets"

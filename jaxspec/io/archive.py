@@ -69,9 +69,11 @@ class Archive(NamedTuple):
     limit: Limit
     is_matlab: bool
 
-    def array(self, name: str) -> np.ndarray:
+    def array(self, name: str, keep_float32: bool = False) -> np.ndarray:
         """A variable in float64 or complex128."""
         values = np.asarray(self._read(name, NUMBERS))
+        if keep_float32 and values.dtype.kind == "f" and values.itemsize < 8:
+            return values.astype(np.float32, copy=False)
         return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
 
     def text(self, name: str) -> str | None:

@@ -66,7 +66,7 @@ class Result(NamedTuple):
     """The contents of a result file, with the batch as one axis.
 
     Attributes:
-        power: `[batch, tone, user]`.
+        power: `[batch, tone, user]`, in float32 if it was saved so, and else in float64.
         values: whatever else it holds, by name: such as "sum_rate_bits" and "status", `[batch]`;
             "bits", like `power`; the constraints; and "tone_number", `[tone]`.
         settings: how it was made.
@@ -136,7 +136,7 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
         raise ValueError("it holds a problem, not a result; pass a file with the array power")
     arrays = [name for name, x in archive.variables.items() if x.holds == NUMBERS]
     name = archive.choose(variable, arrays)
-    power = archive.array(name)
+    power = archive.array(name, keep_float32=True)  # `check` takes its tolerances from that.
     if own == "result" and archive.is_matlab and power.ndim == 2:  # MATLAB dropped the one user.
         power = power[..., None]
     if power.ndim < 2 or power.size == 0 or power.dtype.kind == "c":

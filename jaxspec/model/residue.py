@@ -6,6 +6,7 @@ Taken as it is, such a power would cancel part of a receiver's noise, and raise 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import DTypeLike
 
 from jaxspec.model import validation as v
 
@@ -15,9 +16,9 @@ RESIDUE = 1e-4
 _LARGEST_OVER_OWN = 100
 
 
-def feasible_residue() -> float:
+def feasible_residue(dtype: DTypeLike = float) -> float:
     """The narrower share, for the functions that say whether an allocation is feasible."""
-    return 1e-7 if jnp.result_type(float) == jnp.float64 else RESIDUE
+    return 1e-7 if jnp.result_type(dtype) == jnp.float64 else RESIDUE
 
 
 def clear_residue(

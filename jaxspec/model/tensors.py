@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.model.schedule import Schedule
@@ -29,6 +30,17 @@ def power_of(x: Any) -> Any:
         )
     x = on_host(x)
     return x.power if isinstance(x, Solution) else x
+
+
+def precision_of(power: Any) -> np.dtype:
+    """float32 if these powers, or a solution's, were given in no more, or if JAX has no more."""
+    x = getattr(power, "power", power)
+    if _is_tensor(x):
+        is_short = x.is_floating_point() and x.element_size() < 8
+    else:
+        dtype = np.dtype(x.dtype if isinstance(x, np.ndarray | jax.Array) else float)
+        is_short = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8
+    return np.dtype(np.float32) if is_short else jnp.result_type(float)
 
 
 def _is_tensor(x: object) -> bool:

@@ -93,6 +93,22 @@ def test_what_is_broken_is_named_with_its_size():
     assert "1e-05 nats" in repr(report[1]) and "budget" not in repr(report[1])
 
 
+def test_a_target_missed_within_the_tolerance_still_counts_in_the_residual():
+    problem = dataclasses.replace(ONE_WAY, min_rate=[0, np.log(3)], mask=[[9.0, 4.0]])
+    report = js.check(problem, [[0, 1.99]], goal="least-power", tol=1e-2)
+    assert report.verdict == Verdict.LOCAL_MAXIMUM and report.violations["min_rate"] == 0
+    assert report.kkt_residual == pytest.approx(1 - np.log(2.99) / np.log(3))
+
+
+@pytest.mark.parametrize("check", [js.check, jax.jit(js.check)])
+def test_the_tolerances_follow_the_precision_of_the_powers(check):
+    power = np.array([[6.0001, 6.0]])
+    assert check(ONE_WAY, power).verdict == Verdict.INFEASIBLE
+    single = check(ONE_WAY, power.astype(np.float32))
+    assert single.verdict == Verdict.LOCAL_MAXIMUM and single.tol == 1e-3
+    assert check(ONE_WAY, power.astype(np.int32)).tol == 1e-6
+
+
 def test_slsqps_answer_passes_at_the_tolerance_that_the_report_gives():
     found = optimize.minimize(
         lambda x: -np.log(np.log1p([x[0] / (1 + x[1]), x[1]])).sum(),

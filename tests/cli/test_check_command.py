@@ -56,6 +56,12 @@ def test_mistakes_get_one_line(run, arguments, arrays, message):
     assert status == 1 and message in err and err.count("\n") == 1
 
 
+def test_powers_saved_in_float32_get_its_tolerances(run):
+    power = 3.00003 * np.eye(3)
+    assert "Infeasible on 1 of 1" in run(power=power)[1]
+    assert "Local maximum on 1 of 1" in run(power=power.astype(np.float32))[1]
+
+
 def test_channel_counts_must_match(run):
     js.save("problem.npz", js.Problem(np.ones((2, 3, 3)), np.ones((3, 3, 3)), 3))
     assert "it has 5 channels, but the problem has 2" in run(power=np.ones((5, 3, 3)))[2]

@@ -75,7 +75,7 @@ def test_the_cells_are_the_librarys_and_flags_replace_their_powers(run):
         ("solve --scenario cellular --max-bits 6 --max-sinr-db 20", "both set the cap"),
         ("solve --scenario cellular --fading maybe", "use yes or no"),
         ("solve --scenario dsl --goal efficiency", "needs --circuit-power"),
-        ("compare --circuit-power 1", "does not apply to any --goal but efficiency"),
+        ("compare --circuit-power 1", "--circuit-power belongs to --goal efficiency"),
         (f"solve {APART} --budget 1W --goal efficiency --circuit-power 1", "has none"),
         ("sweep s --scenario cellular --station-budget 1W:2W", "one positive power"),
         ("sweep s --methods iwfa --min-rate 1bit", "IWFA cannot honour min_rate"),

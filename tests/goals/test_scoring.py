@@ -108,6 +108,15 @@ def test_check_shows_the_goals_own_measure_and_no_theorem_on_the_sum_rate(run):
     assert "Theorem" not in out and "Sum-rate" not in out
 
 
+def test_check_gives_the_improvement_in_the_unit_of_that_measure(run):
+    power = np.asarray(PAIR.budget)[None]
+    np.save("full.npy", power)
+    report = js.check(PAIR, power, goal="max-min")
+    before, after = (js.rates(PAIR, x).min() for x in (power, power + report.direction))
+    out = run("check pair.npz full.npy --goal max-min").out
+    assert f"The improvement is {(after - before) / np.log(2):.4g} bits." in out
+
+
 def test_check_refuses_a_goal_that_it_cannot_use_and_warns_of_one_that_does_not_fit(run, capsys):
     solution = js.solve(PAIR, goal="max-min")
     js.save("r.npz", solution, settings={"goal": "my thesis"})
