@@ -165,7 +165,7 @@ def test_the_most_efficient_row_is_best(run):
     [
         ("--goal fair", "--goal is 'fair', which is unknown"),
         ("--goal efficiency", "needs --circuit-power"),
-        ("--goal max-min --circuit-power 1", "--circuit-power does not apply"),
+        ("--goal max-min --circuit-power 1", "--circuit-power belongs to --goal efficiency"),
         ("--per-link", "belongs to --goal efficiency"),
         ("--goal max-min --method iwfa", "IWFA is defined for the sum-rate only"),
         ("--goal max-min --certify", "bounds the sum-rate only"),

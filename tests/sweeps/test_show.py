@@ -55,7 +55,7 @@ def test_the_sweeps_own_command_shows_all_of_it(folder, show):
         ("--axes tx,rx", "--axes does not apply"),
         ("--min-rate 1bit", "has none"),
         ("--goal max-min", "has none"),
-        ("--inefficiency 2", "--inefficiency does not apply"),
+        ("--inefficiency 2", "--inefficiency belongs to --goal efficiency"),
         ("--random-start", "has no"),
         ("--save-powers", "has no"),
     ],
