@@ -1,7 +1,5 @@
 """`check`: is an allocation a local maximum, and if not, which way is up?"""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,7 +10,8 @@ from jaxspec.checks.feasibility import Tolerances
 from jaxspec.checks.judgement import judge
 from jaxspec.checks.lagrangian import dense_hessian
 from jaxspec.checks.verdicts import Report
-from jaxspec.goals.goal import Goal, evaluate
+from jaxspec.driver.baselines import goal_values
+from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import OWN, GoalLike, as_goal
 from jaxspec.kernels.constraints import tolerance
 from jaxspec.kernels.targets import accuracy
@@ -100,8 +99,8 @@ def _validated(
 ) -> tuple[Goal, Inputs]:
     precision, power = precision_of(power), on_host(power)
     solution = power if goal is None and isinstance(power, Solution) else None
-    # With a `zero_tol` of 0 every power is taken as it is.
-    residue = feasible_residue(precision) * (_setting("zero_tol", zero_tol, _SHARE) > 0)
+    negligible = _setting("zero_tol", zero_tol, _SHARE)
+    residue = feasible_residue(precision) * (negligible > 0)  # At 0 every power is taken as it is.
     problem, power = with_power(problem, power, rule=v.FINITE, residue=residue)
     if 0 in problem.batch_shape:
         raise ValueError(
@@ -114,7 +113,7 @@ def _validated(
     limit_tol, finest = (v.as_values("tol", x(precision)) for x in (tolerance, accuracy))
     settings = Tolerances(
         tol=_setting("tol", default if tol is None else tol, _TOLERANCE),
-        zero_tol=_setting("zero_tol", zero_tol, _SHARE),
+        zero_tol=negligible,
         limit_tol=limit_tol,
         # No `tol` asks more of a target than the solvers aim at.
         target_tol=limit_tol if tol is None else v.as_values("tol", tol).clip(finest),
@@ -141,9 +140,8 @@ def _unless_mislabelled(power: Array, solution: Solution, goal: Goal, problem: P
     Solutions of all goals have one structure, so that they stack. A compiled function therefore
     keeps the name of the first one that it was given.
     """
-    weights = jnp.ones_like(problem.budget) if problem.weights is None else problem.weights
-    value = jnp.vectorize(functools.partial(evaluate, goal), signature="(k),(k),(k)->()")
-    found = value(solution.rates, solution.power.sum(-2), weights)
+    rates = jnp.broadcast_to(solution.rates, problem.budget.shape)
+    found = goal_values(goal, problem, rates, power)
     agrees = jnp.isclose(found, solution.objective, _SAME_OBJECTIVE, 0)
     return jnp.where(agrees[..., None, None], power, jnp.nan)
 
