@@ -53,7 +53,7 @@ def assert_no_small_step_improves(name, channel, power, rng):
 
 
 @pytest.mark.parametrize("tones", [1, pytest.param(2, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", [x for x in goals.ALL_GOALS if x not in ("per-link", "own")])
+@pytest.mark.parametrize("name", goals.ALL_GOALS)
 def test_a_maximum_has_no_way_up_and_every_direction_is_one(name, tones):
     rng = np.random.default_rng(tones)
     channels, powers = zip(*(corner(rng, tones) for _ in range(COUNT)), strict=True)
