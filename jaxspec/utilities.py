@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxspec.model.settings import is_learned
+
 __all__ = ["AlphaFair", "SmoothMaxMin", "proportional_fair", "total_rate"]
 
 Rates = Float[Array, " K"]
@@ -42,10 +44,17 @@ class AlphaFair:
     alpha: float
 
     def __post_init__(self) -> None:
-        if not 0 <= self.alpha < math.inf:
+        if not is_learned(self.alpha) and not 0 <= self.alpha < math.inf:
             raise ValueError(f"alpha is {self.alpha!r}; use a finite number that is zero or more")
 
     def __call__(self, rates: Rates, weights: Rates | None = None) -> Scalar:
+        if is_learned(self.alpha):
+            logs, order = jnp.log(_counted(rates, weights)), 1 - self.alpha
+            # At alpha = 1, the series of (R**order - 1) / order. It has the same maximum.
+            series = logs * (1 + order * logs / 2 + (order * logs) ** 2 / 6)
+            order = jnp.where(is_fair := order == 0, 1, order)
+            powers = _counted(rates, weights) ** order / order
+            return total_rate(jnp.where(is_fair, series, powers), weights)
         if self.alpha == 0:
             return total_rate(rates, weights)
         if self.alpha == 1:
@@ -65,7 +74,7 @@ class SmoothMaxMin:
     softness: float = 1.0
 
     def __post_init__(self) -> None:
-        if not 0 < self.softness < math.inf:
+        if not is_learned(self.softness) and not 0 < self.softness < math.inf:
             raise ValueError(f"softness is {self.softness!r}; use a positive number of nats")
 
     def __call__(self, rates: Rates, weights: Rates | None = None) -> Scalar:

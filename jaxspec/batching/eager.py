@@ -63,8 +63,12 @@ def run_now(
     layout = fixed_layout(job, math.prod(batch), workers)
     store = store_for(leaves, rank, layout.chunk_size)
     kinds = tuple((x.shape[rank:], x.dtype) for x in leaves)
-    values = tuple(x.tobytes() for x in jax.tree.leaves(shared))
-    pace = _pace(job, layout, structure, kinds, values)
+    # Learned values are JAX's arrays, and change with every call.
+    values = (
+        x.tobytes() if isinstance(x, np.ndarray) else x.shape for x in jax.tree.leaves(shared)
+    )
+    pace = _pace(job, layout, structure, kinds, *values)
+    shared = jax.tree.map(np.asarray, shared)
     compiled = _compiled(current_device().platform, job.brief)
 
     def cut(worker: int, first: int, count: int) -> Any:

@@ -18,11 +18,11 @@ def map_batch(job: Job, shared: Any, rows: Any, rank: int) -> Any:
     """Run `job` on every channel, and return its results with the batch axes in front.
 
     Args:
-        shared: NumPy arrays that every chunk gets. New values compile nothing.
+        shared: arrays that every chunk gets. New values compile nothing.
         rows: a pytree of arrays, whose first `rank` axes are one and the same batch shape.
     """
     with near(rows):
-        if not job.linear and is_at_hand(rows):
+        if is_at_hand(rows) and not is_traced(shared):
             return run_now(job, shared, rows, rank)
         if (shares := find_shares(rows, rank)) is not None:
             return run_on_shares(job, rank, shares, shared, rows)

@@ -19,7 +19,6 @@ class Job(NamedTuple):
         row_size: roughly how many numbers one channel's input holds.
         working_size: roughly how many numbers one channel needs at once.
         powers: how many powers one channel has.
-        linear: whether JAX must be able to transpose the job. Its chunks are single blocks.
         cpu_lanes: whether a CPU gains from taking several channels side by side.
         brief: whether optimising its code would take a CPU longer than it saves.
         in_parts: `in_parts(static, shared, rows, run)` gives what `kernel` does, by calls of
@@ -32,7 +31,6 @@ class Job(NamedTuple):
     row_size: int
     working_size: int
     powers: int = 0
-    linear: bool = False
     cpu_lanes: bool = True
     brief: bool = False
     in_parts: Callable[..., Any] | None = None
@@ -87,7 +85,7 @@ def fitted_layout(job: Job, size: int) -> Layout:
         return Layout(_equal_parts(size, _lanes_in_memory(job)), 1)
     most = _tier(job, 2)
     width = _worthwhile(min(most.width, _rounded_up(size)))
-    return Layout(width, 1 if job.linear else _equal_parts(divide_up(size, width), most.blocks))
+    return Layout(width, _equal_parts(divide_up(size, width), most.blocks))
 
 
 def call_kernel(kernel: Callable[..., Any], *arguments: Any) -> Any:

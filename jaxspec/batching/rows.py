@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxspec.machine import on_cpu
 
@@ -72,6 +72,26 @@ def map_blocks(function: Callable[[Any, Array], Any], rows: Any, width: int, liv
 
     like = function.eval_shape(*jax.eval_shape(arguments, live))
     return lax.fori_loop(jnp.int32(0), count_blocks(live, width), run, blank(like, size))
+
+
+def visit_blocks(
+    visit: Callable[[Int[Array, " lanes"], Any], Any],
+    waiting: Bool[Array, " rows"],
+    width: int,
+    first: Any,
+) -> Any:
+    """Fold `visit(index, carry)` over the `waiting` rows, packed into blocks of `width`.
+
+    The last block is filled up with an index past the end.
+    """
+    size, rank = len(waiting), jnp.cumsum(waiting, dtype=jnp.int32)
+    slots = jnp.arange(size, dtype=jnp.int32)
+    queue = store(jnp.full_like(slots, size), jnp.where(waiting, rank - 1, size), slots)
+
+    def visit_block(number: Array, carry: Any) -> Any:
+        return visit(as_outer_loop(lax.dynamic_slice_in_dim(queue, number * width, width)), carry)
+
+    return lax.fori_loop(jnp.int32(0), count_blocks(rank[-1], width), visit_block, first)
 
 
 def as_outer_loop(index: Int[Array, " lanes"]) -> Int[Array, " lanes"]:

@@ -14,8 +14,6 @@ from jaxspec.model.public import public
 
 def run_traced(job: Job, rank: int, shared: Any, rows: Any) -> Any:
     """The caller's `vmap` joins our batch axes, and so runs as fast as a batch does."""
-    if job.linear:  # JAX cannot transpose a custom `vmap`.
-        return _run(job, rank, shared, rows)
 
     @jax.custom_batching.custom_vmap
     def run(shared: Any, rows: Any) -> Any:
@@ -27,7 +25,12 @@ def run_traced(job: Job, rank: int, shared: Any, rows: Any) -> Any:
         def spread(x: jax.Array, is_mapped: bool) -> jax.Array:
             return x if is_mapped else jnp.broadcast_to(x, (count, *x.shape))
 
-        results = run_traced(job, rank + 1, shared, jax.tree.map(spread, rows, mapped[1]))
+        rows = jax.tree.map(spread, rows, mapped[1])
+        if any(jax.tree.leaves(mapped[0])):  # The lanes of a block cannot differ in these.
+            each = jax.tree.map(spread, shared, mapped[0]), rows
+            results = jax.lax.map(lambda own: run_traced(job, rank, *own), each)
+        else:
+            results = run_traced(job, rank + 1, shared, rows)
         return results, jax.tree.map(lambda _: True, results)
 
     return run(shared, rows)
@@ -55,8 +58,8 @@ def map_chunks(job: Job, layout: Layout, batch: tuple[int, ...], shared: Any, ro
         live = jnp.minimum(step, size - first)
         return call_kernel(job.kernel, job.static, layout.width, shared, chunk, live)
 
-    # Padding copies the whole input. But the transpose of `take` would write all of it each time.
-    stacked = jax.tree.map(stack, rows) if job.linear or chunks == 1 else None
+    # Padding copies the whole input, so only a single chunk is padded.
+    stacked = jax.tree.map(stack, rows) if chunks == 1 else None
     firsts = step * jnp.arange(chunks, dtype=jnp.int32)
     results = jax.lax.map(lambda pair: run(*pair), (firsts, stacked))
     return jax.tree.map(

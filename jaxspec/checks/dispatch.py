@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxspec.batching.entry import is_at_hand, map_batch
 from jaxspec.batching.layout import Job
+from jaxspec.batching.precision import as_floats, in_float64
 from jaxspec.batching.rows import map_blocks
 from jaxspec.checks.feasibility import Question, Tolerances
 from jaxspec.checks.first_order import FirstOrder, first_order
 from jaxspec.driver.loop import harmless, laid_out
-from jaxspec.driver.precision import as_floats, in_float64
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import to_lanes

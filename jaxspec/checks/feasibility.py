@@ -13,7 +13,7 @@ from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import broken_rules, strongest, vacant
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, PowerFlags
-from jaxspec.kernels.constraints import misses_target, power_limits
+from jaxspec.kernels.constraints import misses_target, power_limits, shortfall_of
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Done
 from jaxspec.kernels.targets import targets_of
@@ -71,7 +71,7 @@ def assess(question: Question) -> Feasibility:
     shortfall = targets_of(block)
     if (target := given.min_rate) is not None:
         rates = block.rates(jnp.maximum(power, 0))
-        shortfall = jnp.where(misses_target(rates, target, tolerances.accuracy), target - rates, 0)
+        shortfall = shortfall_of(rates, target, tolerances.accuracy)
         is_missed = misses_target(rates, target, tolerances.target_tol)
         found["min_rate"] = (is_missed * lanes.divide(target - rates, target)).max(0)
     power = jnp.clip(power, 0, jnp.where(most_power(block) > 0, mask, 0))

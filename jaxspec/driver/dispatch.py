@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxspec.batching import rows
 from jaxspec.batching.eager import run_now
 from jaxspec.batching.entry import compile_ahead, map_batch
@@ -16,6 +18,7 @@ from jaxspec.kernels.method import Count, Done, Method
 from jaxspec.machine import near
 from jaxspec.methods.stages import stages_of
 from jaxspec.model.problem import Problem, without_constraints
+from jaxspec.model.settings import lifted
 from jaxspec.model.solution import Solution
 
 
@@ -32,12 +35,14 @@ def dispatch_on_host(request: Request, inputs: Inputs) -> Solution:
 
 def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ...]]:
     users, tones = problem.users, problem.tones
+    request, arrays = lifted(request)
     with near(problem):  # A method's working size may depend on the device.
         plan, numbers, working_size = make_plan(request, users, tones, problem.noise.dtype)
     sizes = users * users * tones, working_size, users * tones
     has_lanes = not _is_alone(plan)
     job = Job(_in_one_program, plan, *sizes, cpu_lanes=has_lanes, in_parts=_stage_by_stage)
-    return job, numbers
+    arrays = tuple(map(jnp.asarray, arrays))
+    return job, tuple(own._replace(arrays=arrays) for own in numbers)
 
 
 def job_for(problem: Problem, method: Method, goal: Goal | None) -> tuple[Job, tuple[Numbers, ...]]:

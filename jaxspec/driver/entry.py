@@ -24,6 +24,7 @@ from jaxspec.model.keys import as_key
 from jaxspec.model.plausibility import broadcast_batches
 from jaxspec.model.problem import PowerLike, Problem, broadcast_problem, require_problem, with_power
 from jaxspec.model.public import public
+from jaxspec.model.settings import lifted, lowered
 from jaxspec.model.solution import Solution
 
 
@@ -62,7 +63,8 @@ def solve(
     """
     require_problem(problem)
     method = as_method(method)
-    chosen = SumRate() if goal is None else as_goal(goal)
+    template, arrays = lifted(goal)
+    chosen = SumRate() if goal is None else lowered(as_goal(template), arrays)
     if goal is not None:
         require_goal(method, chosen)
     require_runnable(method, problem, key is not None)
@@ -96,16 +98,19 @@ def solve(
         None if start is None else broadcast_rows(start, batch + jnp.shape(start)[-2:]),
         None if key_data is None else broadcast_rows(key_data, batch + key_data.shape[-1:]),
     )
+    template, arrays = lifted(request)
     if is_wanted(progress):
-        solution = _dispatch_on_view(request, inputs)
-    else:  # A plain call is quicker without the wrapper that only a traced problem needs.
-        solution = (differentiable_dispatch if v.is_traced(inputs) else dispatch)(request, inputs)
+        solution = _dispatch_on_view(request, inputs, arrays)
+    elif v.is_traced(inputs, arrays):
+        solution = differentiable_dispatch(template, tuple(map(jnp.asarray, arrays)), inputs)
+    else:  # A plain call is quicker without that wrapper.
+        solution = dispatch(request, inputs)
     name = name_of(chosen) if method.is_linear() else f"{OWN}{type(method).__name__}"
     return dataclasses.replace(solution, goal=name)
 
 
-def _dispatch_on_view(request: Request, inputs: Inputs) -> Solution:
-    if is_staged(inputs):
+def _dispatch_on_view(request: Request, inputs: Inputs, settings: object) -> Solution:
+    if is_staged((inputs, settings)):
         raise ValueError(
             "progress=True cannot be shown under jit, vmap or grad, where the whole batch is one "
             "compiled call; leave it out there"

@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxspec.batching import rows
+from jaxspec.batching.precision import as_floats, in_float64
 from jaxspec.driver import stepping
 from jaxspec.driver.plan import Numbers, Outline, Slot
-from jaxspec.driver.precision import as_floats, in_float64
 from jaxspec.driver.stepping import Ending, Progress, Result
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, as_block, on_assignment, to_lanes
@@ -134,7 +134,7 @@ class Run:
         block = self.view(channels, posed)
         progress, history = self.begin(channels, block, valid), None
         if self.outline.history:
-            progress, history = stepping.record(self.method, block, progress, self.cap)
+            progress, history = stepping.unroll(self.method, block, progress, self.cap, True)
         elif not isinstance(self.cap, int):
             progress = stepping.advance(self.method, block, progress, jnp.int32(0), self.cap)
         return self.end(Ending(block, posed, valid, progress, history))
@@ -190,20 +190,13 @@ def _in_rounds(run: Run, channels: Channels, width: int, live: Count) -> Result:
         )
 
     def run_round(now: _Round) -> _Round:
-        rank = jnp.cumsum(now.waiting, dtype=jnp.int32)
-        queue = rows.store(
-            jnp.full_like(slots, size), jnp.where(now.waiting, rank - 1, size), slots
-        )
-        blocks = rows.count_blocks(rank[-1], width)
         more = jnp.where(now.steps == 0, max(1, method.typical_steps), now.steps // 2 + 2)
         # A single block has nothing to regroup with.
-        until = jnp.where((blocks == 1) | (more >= cap - now.steps), cap, now.steps + more)
-
-        def visit_block(number: Count, now: _Round) -> _Round:
-            index = lax.dynamic_slice_in_dim(queue, number * width, width)
-            return visit(rows.as_outer_loop(index), until, now)
-
-        now = lax.fori_loop(jnp.int32(0), blocks, visit_block, now)
+        is_last = (now.waiting.sum() <= width) | (more >= cap - now.steps)
+        until = jnp.where(is_last, cap, now.steps + more)
+        now = rows.visit_blocks(
+            lambda index, now: visit(index, until, now), now.waiting, width, now
+        )
         return now._replace(steps=until, waiting=now.waiting & (until < cap))
 
     blanks = rows.blank(

@@ -13,6 +13,7 @@ from jaxspec.driver.optimizers import is_optimizer, with_step_sizes
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels.method import Method
 from jaxspec.methods.stages import Stage
+from jaxspec.model.settings import Lifted, lowered
 
 Configured = TypeVar("Configured", bound=Method | Goal)
 
@@ -20,10 +21,11 @@ LARGEST_COUNT = np.iinfo(np.int32).max
 
 
 class Numbers(NamedTuple):
-    """The traced settings of one stage, and its step cap."""
+    """The traced settings of one stage, its step cap, and the arrays that were `lifted`."""
 
     reals: Float[Array | np.ndarray, " reals"]
     counts: Int[Array | np.ndarray, " counts"]
+    arrays: tuple[Array, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +60,8 @@ class Outline(NamedTuple):
     key_impl: Any
 
     def method(self, numbers: Numbers) -> Method:
-        return _with_settings(self.settings, lambda slot, _: slot.read(numbers))
+        filled = _with_settings(self.settings, lambda slot, _: slot.read(numbers))
+        return lowered(filled, numbers.arrays)
 
 
 class Entry(NamedTuple):
@@ -162,7 +165,7 @@ def _with_settings(method: Configured, change: Callable[[Any, Any], Any]) -> Con
             return with_step_sizes(value, lambda size: change(size, float))
         if isinstance(value, tuple):
             return tuple(changed(item, name) for item in value)
-        return None if value is None else change(value, declared[name])
+        return value if isinstance(value, Lifted | None) else change(value, declared[name])
 
     result = copy.copy(method)
     for name in names:

@@ -1,5 +1,8 @@
 """Take one block of lanes through a method: its steps, and the answer that they end in."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxspec.driver.precision import as_floats, in_halves
+from jaxspec.batching.precision import as_floats, in_halves
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, from_lanes
+from jaxspec.kernels.block import Block, Power, from_lanes
+from jaxspec.kernels.constraints import shortfall_of, tolerance
 from jaxspec.kernels.method import Count, Done, Method, State, TestedOnce, rates_of, value_of
-from jaxspec.kernels.targets import in_whole_bits, target_status
+from jaxspec.kernels.targets import in_whole_bits, target_status, targets_of
 from jaxspec.model.solution import Solution, Status
+
+# A gradient keeps the state at each of up to this many steps. Beyond that it keeps checkpoints.
+LEAST_SEGMENT = 128
+ALWAYS_RECORDED = ("sum_rate", "objective")
 
 
 class Progress(NamedTuple):
@@ -68,27 +76,58 @@ def advance(
     )[1]
 
 
-def record(
-    method: Method, block: Block, progress: Progress, cap: int
-) -> tuple[Progress, dict[str, Array]]:
-    def observe(state: State) -> dict[str, Array]:
-        power = block.clip(method.finish(block, state))
-        rates = rates_of(method, block, power)
-        objective = value_of(method, block, rates, lanes.total(power, 1))
-        values = {"sum_rate": lanes.total(rates), "objective": objective}
-        return values | method.observe(block, state)
+def unroll(
+    method: Method, block: Block, progress: Progress, cap: int, records: bool
+) -> tuple[Progress, dict[str, Array] | None]:
+    """`advance` in a loop of fixed length, which has a gradient, and can record a history.
 
-    def step(progress: Progress, count: Count) -> tuple[Progress, dict[str, Array]]:
-        progress = lax.cond(
-            lanes.some(~progress.done),
-            lambda: _step(method, block, progress, count),
-            lambda: progress,
-        )
+    The gradient takes each segment of steps again from its checkpoint. So its memory grows as the
+    square root of `cap`.
+    """
+    segments = math.ceil(cap / max(LEAST_SEGMENT, math.isqrt(cap)))
+    length = math.ceil(cap / max(segments, 1))
+
+    def observe(state: State) -> dict[str, Array] | None:
+        if not records:
+            return None
+        found = scores(method, block, block.clip(method.finish(block, state)))
+        return {name: found[name] for name in ALWAYS_RECORDED} | method.observe(block, state)
+
+    def if_due(go_on: Callable[[], Progress], progress: Progress, count: Count) -> Progress:
+        if method.lockstep and segments * length == cap:
+            return go_on()
+        return lax.cond((count < cap) & lanes.some(~progress.done), go_on, lambda: progress)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(progress: Progress, count: Count) -> tuple[Progress, Any]:
+        progress = if_due(lambda: _step(method, block, progress, count), progress, count)
         return progress, observe(progress.state)
+
+    def segment(progress: Progress, counts: Int[Array, " length"]) -> tuple[Progress, Any]:
+        if records:
+            return lax.scan(step, progress, counts)
+        return if_due(lambda: lax.scan(step, progress, counts)[0], progress, counts[0]), None
 
     if cap == 0:
         return progress, jax.tree.map(lambda x: x[None], observe(progress.state))
-    return lax.scan(step, progress, jnp.arange(cap, dtype=jnp.int32))
+    counts = jnp.arange(segments * length, dtype=jnp.int32)
+    if segments == 1:
+        return lax.scan(step, progress, counts)
+    progress, history = lax.scan(
+        jax.checkpoint(segment, prevent_cse=False), progress, counts.reshape(segments, length)
+    )
+    return progress, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:cap], history)
+
+
+def scores(method: Method, block: Block, power: Power) -> dict[str, Array]:
+    """The fields of a `Solution` that follow from its power, as rows."""
+    rates = lanes.stored(rates_of(method, block, power))
+    return {
+        "rates": from_lanes(rates, 1),
+        "sum_rate": lanes.total(rates),
+        "objective": value_of(method, block, rates, lanes.total(power, 1)),
+        "shortfall": from_lanes(shortfall_of(rates, targets_of(block), tolerance(rates.dtype)), 1),
+    }
 
 
 class Result(NamedTuple):
@@ -121,19 +160,13 @@ def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool)
         floating = jnp.issubdtype(x.dtype, jnp.floating)
         return jnp.moveaxis(jnp.where(valid, x, jnp.nan if floating else jnp.zeros_like(x)), -1, 0)
 
-    scores: dict[str, Any] = dict.fromkeys(("rates", "sum_rate", "objective", "status"))
+    fields: dict[str, Any] = dict.fromkeys(("rates", "sum_rate", "objective", "status"))
     if not is_search:
-        rates = lanes.stored(jnp.where(valid, rates_of(method, block, power), jnp.nan))
-        objective = jnp.where(valid, value_of(method, block, rates, lanes.total(power, 1)), jnp.nan)
-        status = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS)
+        fields = {name: publish(x.T) for name, x in scores(method, block, power).items()}
+        status, rates = jnp.where(done, Status.CONVERGED, Status.MAX_STEPS), fields["rates"].T
         status = target_status(block, rates, status, in_whole_bits(posed) if whole_bits else posed)
-        status = jnp.where(finite & jnp.isfinite(objective), status, Status.NOT_FINITE)
-        scores = {
-            "rates": from_lanes(rates, 1),
-            "sum_rate": lanes.total(rates),
-            "objective": objective,
-            "status": jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
-        }
+        status = jnp.where(finite & jnp.isfinite(fields["objective"]), status, Status.NOT_FINITE)
+        fields["status"] = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     info = method.info(seen, state, power)
     if is_rounded:  # The derivative needs every digit.
         info = jax.tree.map(in_halves, info)
@@ -142,6 +175,6 @@ def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool)
         steps=jnp.where(valid, steps, 0),
         info=jax.tree.map(publish, info),
         history=jax.tree.map(publish, history),
-        **scores,
+        **fields,
     )
     return Result(solution, converged=done, finite=finite, valid=valid)

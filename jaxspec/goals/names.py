@@ -13,6 +13,7 @@ from typing import Any
 from jaxspec import utilities
 from jaxspec.goals.goal import Goal
 from jaxspec.goals.standard import Efficiency, LeastPower, LeastRate, SinrProduct, SumRate, Utility
+from jaxspec.model.settings import is_hashable, is_learned
 
 GoalLike = str | Goal | Callable[..., Any]
 
@@ -38,7 +39,7 @@ def as_goal(goal: GoalLike, argument: str = "goal") -> Goal:
     if isinstance(goal, str):
         return _parse(goal, argument)
     if isinstance(goal, Goal):
-        if not _is_hashable(goal):
+        if not is_hashable(goal):
             raise TypeError(
                 f"{argument} {type(goal).__name__} is not hashable, so its compiled code cannot be "
                 "reused; make it a frozen dataclass whose settings are numbers, tuples or functions"
@@ -57,7 +58,7 @@ def as_goal(goal: GoalLike, argument: str = "goal") -> Goal:
         )
     if goal is utilities.total_rate:
         return SumRate()
-    return Utility(goal if _is_hashable(goal) else functools.partial(goal))
+    return Utility(goal if is_hashable(goal) else functools.partial(goal))
 
 
 def name_of(goal: Goal) -> str:
@@ -67,7 +68,7 @@ def name_of(goal: Goal) -> str:
         return "proportional-fair"
     if names := [name for name, known in NAMED.items() if type(known) is type(thing)]:
         return names[0]
-    if type(thing) not in _CALLED:
+    if type(thing) not in _CALLED or any(map(is_learned, vars(thing).values())):
         return f"{OWN}{getattr(thing, '__name__', type(thing).__name__)}"
     settings = (
         f"{name}={x if isinstance(x, bool) else float(x)!r}" for name, x in vars(thing).items()
@@ -114,11 +115,3 @@ def _required_parameters(function: Callable[..., Any]) -> list[str]:
         parameters = inspect.signature(function).parameters
         return [name for name, x in list(parameters.items())[1:] if x.default is x.empty]
     return []
-
-
-def _is_hashable(value: object) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True

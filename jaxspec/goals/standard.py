@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxspec import utilities
 from jaxspec.goals.goal import Goal, PerUser, Scalar
 from jaxspec.model.problem import Problem
+from jaxspec.model.settings import is_learned
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +115,8 @@ class Efficiency(Goal):
 
     def __post_init__(self) -> None:
         for name, least in (("circuit_power", "above zero"), ("inefficiency", "zero or more")):
-            value = getattr(self, name)
+            if is_learned(value := getattr(self, name)):
+                continue
             try:
                 number = float(value)
             except (TypeError, ValueError):

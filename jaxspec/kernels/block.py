@@ -83,7 +83,9 @@ class Block(NamedTuple):
         Under `max_tones` or `orthogonal`, the powers of the least SNR are switched off first.
         """
         xp = lanes.namespace(power, self.noise)
-        power = xp.clip(power, 0, self.mask)
+        power = xp.where(power < 0, 0, power)  # At a bound, `clip` has half the derivative.
+        if self.mask is not None:
+            power = xp.where(power > self.mask, self.mask, power)
         if self.constraints.is_exclusive:
             power = xp.where(assignment.strongest(self.constraints, power / self.noise), power, 0)
         for limit in power_limits(self):
@@ -144,11 +146,16 @@ def with_zero_gains(problem: Problem) -> tuple[Block, Power]:
     The rates are the same, but have the derivative from above by such a gain. See
     `model.normalising.differentiable_at_zero_gain`.
     """
-    own = problem.crosstalk.diagonal(0, -2, -1)
-    is_zero = (problem.noise == np.inf) & (own == 0)
-    marked = jnp.where(is_zero, 1, problem.noise), jnp.where(is_zero, own, 1)
-    noise, gain = if_differentiated(marked, (problem.noise, jnp.ones_like(own)))
+    gain = zero_gains(problem)
+    marked = jnp.where(gain == 0, 1, problem.noise), gain
+    noise, gain = if_differentiated(marked, (problem.noise, jnp.ones_like(gain)))
     return as_block(with_arrays(problem, noise=noise)), to_lanes(gain, 2)
+
+
+def zero_gains(problem: Problem) -> Float[Array, "*batch N K"]:
+    """1 for each link and tone, or its direct gain if that is zero and is being differentiated."""
+    own = problem.crosstalk.diagonal(0, -2, -1)
+    return jnp.where((problem.noise == np.inf) & (own == 0), own, 1)
 
 
 def host_block(problem: Problem) -> Block:

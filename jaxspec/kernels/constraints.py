@@ -293,6 +293,11 @@ def misses_target(rates: AnyArray, min_rate: AnyArray, share: AnyArray) -> Bool[
     return rates < min_rate * (1 - share)
 
 
+def shortfall_of(rates: AnyArray, min_rate: AnyArray, share: AnyArray) -> AnyArray:
+    """The nats by which each rate `misses_target`, or zero."""
+    return namespace(rates).where(misses_target(rates, min_rate, share), min_rate - rates, 0)
+
+
 def share_of(part: AnyArray, whole: AnyArray) -> AnyArray:
     """`part / whole`, or zero for an empty or endless whole. Its derivative squares nothing."""
     xp = namespace(part, whole)

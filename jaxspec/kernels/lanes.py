@@ -126,8 +126,28 @@ def while_loop(
 
 def divide(top: AnyArray, bottom: AnyArray) -> AnyArray:
     """`top / bottom`, and zero where `bottom` is zero, with no NaN in the derivative either."""
-    xp, zero = namespace(top, bottom), bottom == 0
-    return xp.where(zero, 0, top / xp.where(zero, 1, bottom))
+    if namespace(top, bottom) is np:
+        return np.where(bottom == 0, 0, top / np.where(bottom == 0, 1, bottom))
+    return _divide(top, bottom)
+
+
+@functools.partial(jax.jit, inline=True)
+def _divide(top: Array, bottom: Array) -> Array:
+    dtype = jnp.result_type(top, bottom, 1.0)
+    return _quotient(top.astype(dtype), bottom.astype(dtype))
+
+
+@jax.custom_jvp
+def _quotient(top: Array, bottom: Array) -> Array:
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+# JAX's own rule squares the divisor, which float32 may not hold. An infinite `top` stays infinite.
+@_quotient.defjvp
+def _quotient_and_change(point: tuple[Array, Array], change: tuple[Array, Array]) -> Any:
+    value, bottom = _quotient(*point), point[1]
+    rise = change[0] - jnp.where(jnp.isinf(value), 0, value) * change[1]
+    return value, rise * _quotient(jnp.ones_like(bottom), bottom)
 
 
 def identity(like: Array) -> Array:

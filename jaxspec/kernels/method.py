@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from jaxspec.goals.goal import Goal, evaluate
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
+from jaxspec.kernels.conditions import Conditions
 from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import Problem
 
@@ -52,10 +53,10 @@ class Method(abc.ABC):
 
     #: The step cap. Zero means that `start` does all the work.
     max_steps: int = 300
-    #: The conditions that `solve` differentiates: "kkt" for a stationary point of the objective,
-    #: "water-filling" where each user water-fills its tones against the others. With `None`,
-    #: differentiating raises.
-    solves: ClassVar[Literal["kkt", "water-filling"] | None] = None
+    #: The conditions that `solve` differentiates where the method has converged: "kkt" for a
+    #: stationary point of the objective, "water-filling" where each user water-fills against the
+    #: others, "assignment" where each water-fills tones that the method chose for it.
+    solves: ClassVar[Literal["kkt", "water-filling", "assignment"] | Conditions | None] = None
     #: Which of "min_rate", "max_sinr", "station", "limit", "self_interference", "max_tones" and
     #: "orthogonal" the method keeps, reading them from `Block.constraints`. `solve` refuses the
     #: others. It is not inherited.
@@ -78,6 +79,14 @@ class Method(abc.ABC):
     #: A field that holds methods passes on theirs. `prerequisites`, `steps_allowed`, `working_size`
     #: and `require_suitable` still see plain numbers. A subclass does not inherit this.
     traced_settings: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def unrolls(self) -> bool:
+        """Whether `solve` differentiates the steps where those conditions are not met, or unnamed.
+
+        If not, the derivative there is NaN.
+        """
+        return self.solves != "assignment" and not isinstance(self.solves, Conditions)
 
     @abc.abstractmethod
     def start(self, block: Block, given: Start) -> State:
@@ -132,22 +141,6 @@ class Composite(Method):
 
     def start(self, block: Block, given: Start) -> State:
         raise TypeError(f"{type(self).__name__} has no steps of its own; subclass jaxspec.Method")
-
-
-class SelfDifferentiating(Method):
-    """A method whose answer is fixed by equations of its own, and not by those `solves` names."""
-
-    @abc.abstractmethod
-    def power_change(self, block: Block, change: Block, power: Power, info: Any) -> Power:
-        """How `power` follows a small `change` in the block. It must be linear in `change`."""
-
-    def has_optimum_change(self) -> bool:
-        """Whether `optimum_change` may stand in for that, where only the objective is wanted."""
-        return False
-
-    def optimum_change(self, block: Block, change: Block, info: Any) -> PerLane:
-        """How the objective follows that `change`."""
-        raise NotImplementedError
 
 
 class TestedOnce(Method):

@@ -101,8 +101,9 @@ def fill(noise: Tones, budget: Level, cap: Tones | None = None) -> tuple[Tones, 
     return power, jnp.where(lanes.largest(wet), level + base, jnp.inf)
 
 
+@jax.custom_jvp
 def refill(noise: Tones, budget: Level, cap: Tones | None, was_wet: Bool[Array, "N ..."]) -> Tones:
-    """The powers of `fill`, found sooner if about the same tones are wet. It has no derivative."""
+    """The powers of `fill`, found sooner if about the same tones are wet."""
     if cap is not None:
         return fill(noise, budget, cap)[0]
     height = _heights(noise)[0]
@@ -110,6 +111,9 @@ def refill(noise: Tones, budget: Level, cap: Tones | None, was_wet: Bool[Array, 
     guess = jnp.minimum(_mean_level(height, budget, was_wet), budget)
     depth = _level_without_caps(height, budget, guess) - height
     return jnp.where(depth > 0, depth, 0)
+
+
+refill.defjvp(lambda point, change: jax.jvp(lambda *x: fill(*x)[0], point[:3], change[:3]))
 
 
 def fill_users(

@@ -89,7 +89,7 @@ class DualDecomposition(Method):
     max_steps: int = 300
     rescale: bool = True
 
-    solves = "water-filling"
+    solves = "assignment"
     takes_start = False
     is_fdma = True
     honours = ("orthogonal",)

@@ -46,7 +46,7 @@ class ExactFDMA(Method):
     """
 
     max_steps = 0
-    solves = "water-filling"
+    solves = "assignment"
     takes_start = False
     is_fdma = True
     honours = ("orthogonal",)

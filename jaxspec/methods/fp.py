@@ -37,7 +37,6 @@ class FP(TestedOnce):
     tol: float = 1e-8
     max_steps: int = 100
 
-    solves = "kkt"
     honours = ("self_interference",)
     steps_at_once = 10
     traced_settings = ("tol", "max_steps")

@@ -29,7 +29,7 @@ class FPLinQ(Method):
     fp_steps: int = 100
 
     max_steps = 0
-    solves = "water-filling"
+    solves = "assignment"
     traced_settings = ("fp_steps",)
 
     def __post_init__(self) -> None:

@@ -89,6 +89,10 @@ class OptaxAscent(GoalMethod, Gradient):
     typical_steps = 210
     traced_settings = ("goal", "optimizer", "polish_after", "tol", "max_steps")
 
+    @property
+    def unrolls(self) -> bool:
+        return self.polish_after is None
+
     def start(self, block: Block, given: Start) -> Trajectory:
         power = _feasible(block, _log_share(block, block.clip(first_power(block, given))))
         ascent = begin_ascent(block, power, value_of(self, block, *_totals(block, power)))

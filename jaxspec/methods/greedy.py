@@ -20,7 +20,7 @@ class Greedy(Method):
     """
 
     max_steps = 0
-    solves = "water-filling"
+    solves = "assignment"
     takes_start = False
 
     def require_suitable(self, problem: Problem, has_key: bool) -> None:

@@ -22,7 +22,6 @@ class Hybrid(Method):
     dual: DualDecomposition = DualDecomposition()
 
     max_steps = 0
-    solves = "water-filling"
     traced_settings = ("iwfa", "dual")
 
     def prerequisites(self) -> tuple[Method, ...]:

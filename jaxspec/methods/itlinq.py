@@ -39,7 +39,7 @@ class ITLinQ(Method):
     exponent: float = 0.5
 
     max_steps = 0
-    solves = "water-filling"
+    solves = "assignment"
     takes_start = False
     traced_settings = ("margin_db", "exponent")
 

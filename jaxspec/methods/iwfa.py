@@ -16,6 +16,7 @@ from jaxspec.kernels.limits import usable_noise
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kernels.waterfill import refill
 from jaxspec.model.problem import Problem
+from jaxspec.model.settings import is_learned
 from jaxspec.model.validation import require_choice
 from jaxspec.moves.capping import plain_cap, trim, useful_power
 from jaxspec.moves.response import fill_with_self_interference, respond_at_once
@@ -63,7 +64,7 @@ class IWFA(Method):
     def __post_init__(self) -> None:
         require_choice("update", self.update, ("sequential", "simultaneous", "asynchronous"))
         require_stopping_rule(self.tol, self.max_steps)
-        if not 0 <= self.damping < 1:
+        if not is_learned(self.damping) and not 0 <= self.damping < 1:
             raise ValueError(f"damping is {self.damping!r}; use 0 <= damping < 1")
         if not 0 < self.probability <= 1:
             raise ValueError(f"probability is {self.probability!r}; use 0 < probability <= 1")
@@ -88,9 +89,9 @@ class IWFA(Method):
             block, old
         )
 
-        moved, tol = response - old, jnp.asarray(self.tol, old.dtype)
+        moved, tol = jax.lax.stop_gradient(response - old), jnp.asarray(self.tol, old.dtype)
         if self.rescale:
-            moved = moved * lanes.divide(jnp.ones_like(block.budget), block.budget)[:, None]
+            moved = moved * jax.lax.stop_gradient(lanes.divide(1, block.budget))[:, None]
             tol = reachable(tol, old)
         change = jnp.sqrt(lanes.total(lanes.stored(lanes.total(moved**2, 1))))
         done = change <= tol

@@ -39,7 +39,7 @@ class Auction(NamedTuple):
 class _LocalSearch(Method):
     """Steps 1 to 3, which the two algorithms share. They differ in the tones that users bid for."""
 
-    solves = "water-filling"
+    solves = "assignment"
     takes_start = False
     lockstep = True
     is_fdma = True

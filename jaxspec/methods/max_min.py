@@ -1,20 +1,17 @@
 """Max-min fairness and least power on one tone, exactly, by `moves.balancing`."""
 
 import dataclasses
-from typing import Any
-
-import jax.numpy as jnp
 
 from jaxspec.goals.goal import Goal
 from jaxspec.goals.standard import LeastPower, LeastRate
 from jaxspec.kernels.block import Block, Power
-from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start
+from jaxspec.kernels.method import Count, Done, GoalMethod, Start
 from jaxspec.moves import balancing
-from jaxspec.moves.balance_change import balance_change
+from jaxspec.moves.balance_change import Balanced
 
 
 @dataclasses.dataclass(frozen=True)
-class ExactMaxMin(GoalMethod, SelfDifferentiating):
+class ExactMaxMin(GoalMethod):
     """Maximise t, the least of rate / weight over the users.
 
     Each user gets max(weight * t, min_rate), with the least power that does so. A user of weight
@@ -33,6 +30,7 @@ class ExactMaxMin(GoalMethod, SelfDifferentiating):
     goal: Goal = LeastRate()
 
     max_steps = 100
+    solves = Balanced()
     takes_start = False
     typical_steps = 4
 
@@ -47,9 +45,6 @@ class ExactMaxMin(GoalMethod, SelfDifferentiating):
     def finish(self, block: Block, state: balancing.Bracket) -> Power:
         return state.power
 
-    def power_change(self, block: Block, change: Block, power: Power, info: Any) -> Power:
-        return balance_change(block, change, power)
-
 
 @dataclasses.dataclass(frozen=True)
 class TargetsOnly(ExactMaxMin):
@@ -61,16 +56,9 @@ class TargetsOnly(ExactMaxMin):
     goal: Goal = LeastPower()
 
     def start(self, block: Block, given: Start) -> balancing.Bracket:
-        return super().start(_weightless(block), given)
+        return super().start(balancing.weightless(block), given)
 
     def step(
         self, block: Block, state: balancing.Bracket, count: Count
     ) -> tuple[balancing.Bracket, Done]:
-        return super().step(_weightless(block), state, count)
-
-    def power_change(self, block: Block, change: Block, power: Power, info: Any) -> Power:
-        return super().power_change(_weightless(block), _weightless(change), power, info)
-
-
-def _weightless(block: Block) -> Block:
-    return block._replace(weights=jnp.zeros_like(block.budget))
+        return super().step(balancing.weightless(block), state, count)

@@ -33,7 +33,7 @@ class OnOff(Method):
 
     effort: float = 1.0
 
-    solves = "water-filling"
+    solves = "assignment"
     takes_start = False
     lockstep = True
     traced_settings = ("effort",)

@@ -60,6 +60,7 @@ class Priced(Method):
     max_steps: int = 300
 
     solves = "kkt"
+    unrolls = False
     honours = CONTINUOUS
     typical_steps = 12
     traced_settings = ("tol", "max_steps")

@@ -22,6 +22,7 @@ from jaxspec.methods.on_off import OnOff
 from jaxspec.methods.priced import Priced
 from jaxspec.methods.whole_bits.method import WholeBits
 from jaxspec.methods.wmmse import WMMSE
+from jaxspec.model.settings import is_hashable, lifted
 
 #: The methods that refuse more than one tone, with their default settings.
 ONE_TONE_METHODS: Mapping[str, Method] = MappingProxyType(
@@ -85,11 +86,10 @@ def as_method(method: str | Method) -> Method:
         )
     if not isinstance(method, Method):
         raise TypeError(f"method is {method!r}; pass a name, or an instance such as jaxspec.IWFA()")
-    try:
-        hash(method)
-    except TypeError:
+    if not is_hashable(method) and not is_hashable(lifted(method)[0]):
         raise TypeError(
             f"method {type(method).__name__} is not hashable, so its compiled code cannot be "
-            "reused; make it a frozen dataclass whose settings are numbers, tuples or functions"
-        ) from None
+            "reused; make it a frozen dataclass whose settings are numbers, arrays, tuples or "
+            "functions"
+        )
     return method

@@ -11,16 +11,17 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, own_weights
-from jaxspec.kernels.curve import loss_by_interference
+from jaxspec.kernels.curve import loss_by_interference, over
 from jaxspec.kernels.limits import tone_caps
 from jaxspec.kernels.marginals import Marginals, marginals
 from jaxspec.kernels.method import Count, Done, Method, Start
 from jaxspec.kkt.stationarity import residual
-from jaxspec.moves.budget_price import Spending, budget_price
+from jaxspec.moves.budget_price import Spending, budget_price, following_terms
 from jaxspec.moves.starts import first_power
 from jaxspec.moves.stopping import reachable, require_stopping_rule
 
@@ -68,7 +69,7 @@ class WMMSE(Method):
     def step(self, block: Block, state: Iterate, count: Count) -> tuple[Iterate, Done]:
         power, price, slopes = wmmse_step(block, state.power, state.price)
         per_power = lanes.divide(price, block.budget)
-        error = residual(block, state.power, own_weights(block), slopes, per_power)
+        error = stop_gradient(residual(block, state.power, own_weights(block), slopes, per_power))
         return Iterate(power, price, error), error <= reachable(self.tol, power, 64)
 
     def finish(self, block: Block, state: Iterate) -> Power:
@@ -84,13 +85,38 @@ def wmmse_step(block: Block, power: Power, guess: PerUser) -> tuple[Power, PerUs
     slopes = marginals(block, power, weights)
     # Everything is in units of the user's budget, which float32 can always square.
     unit, most_power = block.budget[:, None], tone_caps(block)
-    # The new amplitude is numerator / (price + denominator): the formula in the class's docstring.
-    gain = weights[:, None] * unit / slopes.interference
+    # The amplitude grows by gain / (price + denominator): the formula in the class's docstring.
+    gain = over(weights[:, None] * unit, slopes.interference)
     own_loss = loss_by_interference(power, slopes.interference, weights[:, None])
     denominator = unit * (slopes.interference_price + own_loss)
-    numerator = jnp.sqrt(lanes.divide(power, unit)) * gain
-    cap = jnp.inf if block.mask is None else jnp.sqrt(lanes.divide(block.mask, unit))
+    cap = jnp.inf if block.mask is None else lanes.divide(block.mask, unit)
+    terms = lanes.divide(power, unit), gain, denominator, cap
+    price = _least_price(*stop_gradient(terms), stop_gradient(guess))
+    if block.tones > 1:  # On one tone, cutting the power to its cap keeps the budget.
+        price = following_terms(_spent, price, terms)
+        denominator += price[:, None]
+    return _grown(power, lanes.divide(gain, denominator), most_power), price, slopes
+
+
+def _grown(power: Power, growth: Power, most: Power) -> Power:
+    """A power of zero has its derivative from above. That may overflow, and must not spread."""
+    growth = jnp.where(power > 0, growth, stop_gradient(growth))
+    new = power * growth * growth
+    return jnp.where(new > most, most, jnp.where((new == 0) & (power > 0), 0, new))
+
+
+def _spent(price: PerUser, terms: tuple[Power, ...]) -> PerUser:
+    share, gain, denominator, cap = terms
+    return lanes.total(_grown(share, lanes.divide(gain, price[:, None] + denominator), cap), 1)
+
+
+def _least_price(
+    share: Power, gain: Power, denominator: Power, cap: Power, guess: PerUser
+) -> PerUser:
+    numerator, cap = jnp.sqrt(share) * gain, jnp.sqrt(cap)
     least = jnp.maximum(lanes.largest(jnp.where(cap < 1, 0, numerator - denominator), 1), 0)
+    if (tones := share.shape[1]) == 1:
+        return least
 
     def spend(price: PerUser) -> Spending:
         v = jnp.minimum(lanes.divide(numerator, price[:, None] + denominator), cap)
@@ -100,10 +126,5 @@ def wmmse_step(block: Block, power: Power, guess: PerUser) -> tuple[Power, PerUs
         guess = price + spent * (jnp.sqrt(spent) - 1) / slope
         return Spending(spent, jnp.full_like(spent, 8 * jnp.finfo(spent.dtype).eps), guess)
 
-    price = least  # On one tone, cutting the power to its cap keeps the budget.
-    if block.tones > 1:
-        most = block.tones**0.5 * lanes.largest(numerator, 1)
-        price = budget_price(spend, jnp.ones_like(most), guess, least, most)
-        denominator += price[:, None]
-    growth = jnp.where(power > 0, lanes.divide(gain, denominator), 0)
-    return jnp.minimum(power * growth * growth, most_power), price, slopes
+    most = tones**0.5 * lanes.largest(numerator, 1)
+    return budget_price(spend, jnp.ones_like(most), guess, least, most)

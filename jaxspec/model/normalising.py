@@ -52,14 +52,33 @@ def differentiable_at_zero_gain(
     is_zero = good & (jnp.diagonal(gains, axis1=-2, axis2=-1) == 0)
     noise, gap = (jnp.where(is_zero, x, 1.0) for x in (noise, gap))
 
-    def over_noise(name: str, x: v.Values, at: Any) -> tuple[str, v.Values]:
-        relative = _ratio(jnp.where(is_zero[at], x, 0.0), noise[at])
+    def where_zero(name: str, relative: v.Values, at: Any) -> tuple[str, v.Values]:
         extended = jnp.where(is_zero[at] & (relative < np.inf), relative, fields[name])
         return name, if_differentiated(extended, fields[name])
 
     column, diagonal = np.s_[..., None, :], np.eye(gains.shape[-1], dtype=bool)
-    changed = [over_noise("crosstalk", gains / jnp.where(diagonal, gap[column], 1.0), column)]
-    return changed if own is None else [*changed, over_noise("self_interference", own, ...)]
+    gains = jnp.where(is_zero[column], gains, 0.0)
+    scale = jax.lax.stop_gradient(noise)
+    direct = _zero_over(jnp.diagonal(gains, axis1=-2, axis2=-1) / scale, gap * _ratio(noise, scale))
+    crosstalk = jnp.where(diagonal, direct[column], _ratio(gains, noise[column]))
+    changed = [where_zero("crosstalk", crosstalk, column)]
+    if own is not None:
+        changed.append(where_zero("self_interference", _ratio(jnp.where(is_zero, own, 0.0), noise), ...))
+    return changed
+
+
+@jax.custom_jvp
+def _zero_over(zero: v.Values, bottom: v.Values) -> v.Values:
+    """`zero / bottom`. A gradient of NaN by the zero must not reach `bottom`, as NaN * 0 would."""
+    return zero / bottom
+
+
+@_zero_over.defjvp
+def _quotient_and_change(point: tuple[Any, Any], change: tuple[Any, Any]) -> tuple[Any, Any]:
+    zero, bottom = point
+    # Only a second derivative sees the term in the zero.
+    by_bottom = jnp.where(if_differentiated(zero + 1, zero) > 0, change[1], 0)
+    return zero / bottom, (change[0] - zero / bottom * by_bottom) / bottom
 
 
 def tidy_crosstalk(crosstalk: v.Values, noise: v.Values) -> v.Values:

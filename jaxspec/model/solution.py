@@ -62,6 +62,8 @@ class Solution:
         history: with `history=True`, named arrays `[..., max_steps]` of the value after each
             step. A channel that has stopped repeats its last value.
         goal: the name of what was maximised, such as "max-min". `save` writes it into the file.
+        shortfall: the nats by which each user misses its `min_rate`; zero where that is met, or
+            there is none.
     """
 
     power: Float[Array, "*batch N K"]
@@ -73,6 +75,7 @@ class Solution:
     info: Any = None
     history: dict[str, Array] | None = None
     goal: str | None = None
+    shortfall: Float[Array, "*batch K"] | None = None
 
     def __getitem__(self, index: Any) -> "Solution":
         """Select channels. The index applies to the batch axes alone."""
@@ -84,7 +87,7 @@ class Solution:
 
     @classmethod
     def tree_unflatten(cls, label: _Label, leaves: Any) -> "Solution":
-        return cls(*leaves, goal=label.text)  # type: ignore[misc]
+        return cls(*leaves[:-1], goal=label.text, shortfall=leaves[-1])  # type: ignore[misc]
 
     def __repr__(self) -> str:
         objective = describing.mean(self.objective)

@@ -67,18 +67,38 @@ def spending(block: Block, power: Power) -> Float[Array, "limits lanes"]:
     return jnp.concatenate([power[:, 0], *(x.load(power) for x in shared_limits(block))])
 
 
+def weightless(block: Block) -> Block:
+    """For least power: no user asks for more than its target."""
+    return block._replace(weights=jnp.zeros_like(block.budget))
+
+
+def demand_of(block: Block, possible: Done) -> Demand:
+    """If the targets are not `possible`, the level is the share of them that everyone gets."""
+    most, weights, target = _most_rates(block), own_weights(block), targets_of(block)
+    demand = Demand(weights, target, least_level(most, weights))
+    if block.constraints.min_rate is None:
+        return demand
+    attainable = jnp.where(can_send(block), target, 0)
+    shares = Demand(attainable, 0 * target, jnp.minimum(least_level(most, attainable), 1))
+    return lanes.choose(possible, demand, shares)
+
+
+def can_send(block: Block) -> Bool[Array, "K lanes"]:
+    return ((block.noise < jnp.inf) & (tone_caps(block) > 0) & (most_power(block) > 0))[:, 0]
+
+
+def at_targets(block: Block) -> tuple[Power, Done]:
+    """The least powers that meet the targets, or else zero, and whether there are any."""
+    if (target := block.constraints.min_rate) is None:
+        return jnp.zeros_like(block.noise), jnp.ones(block.noise.shape[2:], bool)
+    needed = least_power(block, sinr_of_rate(target)[:, None])
+    possible = _fits(block, needed) & (target <= _most_rates(block) * (1 + 8 * _eps(block))).all(0)
+    return jnp.where(possible, needed, 0), possible
+
+
 def begin(block: Block) -> Bracket:
-    """If the targets cannot be met, the level is instead the share of them that everyone gets."""
-    able = ((block.noise < jnp.inf) & (tone_caps(block) > 0) & (most_power(block) > 0))[:, 0]
-    most = jnp.where(able, capped_rates(block), 0)
-    weights, target = own_weights(block), targets_of(block)
-    demand, power = Demand(weights, target, least_level(most, weights)), jnp.zeros_like(block.noise)
-    if block.constraints.min_rate is not None:
-        needed = least_power(block, sinr_of_rate(target)[:, None])
-        possible = _fits(block, needed) & (target <= most * (1 + 8 * _eps(block))).all(0)
-        attainable = jnp.where(able, target, 0)
-        shares = Demand(attainable, 0 * target, jnp.minimum(least_level(most, attainable), 1))
-        demand, power = lanes.choose(possible, (demand, needed), (shares, power))
+    power, possible = at_targets(block)
+    demand = demand_of(block, possible)
     first = jnp.minimum(least_level(demand.min_rate, demand.weights), demand.ceiling)
     unknown = jnp.full_like(first, jnp.inf)
     return Bracket(demand=demand, power=power, trial=first, low=first, high=unknown, step=unknown)
@@ -138,6 +158,10 @@ def _try_level(
         return least + jnp.where(length < jnp.inf, length, 0) * more
 
     return within, jax.lax.fori_loop(0, INVERSE_ITERATIONS, spend_the_rest, bracket.power)
+
+
+def _most_rates(block: Block) -> PerUser:
+    return jnp.where(can_send(block), capped_rates(block), 0)
 
 
 def _fits(block: Block, power: Power) -> Done:

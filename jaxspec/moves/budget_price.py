@@ -4,9 +4,11 @@ This is the dual line search of Patriksson, "A survey on the continuous nonlinea
 allocation problem", by Newton's method with bisection as a safeguard.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -54,3 +56,17 @@ def budget_price(
     return lanes.while_loop(
         lambda c: (c[0] < MOST_TRIALS) & lanes.some(c[4]), refine, start, at_once=3
     )[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def following_terms(spent: Callable[[Price, Any], Price], price: Price, terms: Any) -> Price:
+    """`price`, with the derivative by `terms` that keeps `spent` as it is. A zero stays zero."""
+    return price
+
+
+@following_terms.defjvp
+def _price_and_change(spent: Any, point: tuple[Price, Any], change: tuple[Price, Any]) -> Any:
+    price, terms = following_terms(spent, *point), point[1]
+    by_price = jax.jvp(lambda price: spent(price, terms), (price,), (jnp.ones_like(price),))[1]
+    by_terms = jax.jvp(lambda terms: spent(price, terms), (terms,), change[1:])[1]
+    return price, by_terms * lanes.divide(jnp.where(price > 0, -1, 0), by_price)

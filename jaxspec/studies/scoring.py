@@ -12,7 +12,7 @@ from jaxspec.goals.goal import Goal
 from jaxspec.goals.measures import Measure, measure_of
 from jaxspec.goals.standard import SumRate
 from jaxspec.kernels.block import host_block, to_lanes
-from jaxspec.kernels.constraints import misses_target, power_limits, tolerance
+from jaxspec.kernels.constraints import power_limits, shortfall_of, tolerance
 from jaxspec.kernels.evaluate import rates
 from jaxspec.kernels.projection import projecting_call, require_assignment
 from jaxspec.model.problem import Problem, with_power
@@ -70,12 +70,12 @@ def given_run(problem: Problem, goal: Goal | None, label: str, power: Solution |
     require_assignment(problem, name, np.asarray(power))
     own = np.asarray(rates(problem, power))
     status = steps = np.zeros(problem.batch_shape, np.int32)
-    if problem.min_rate is not None:
-        short = misses_target(own, np.asarray(problem.min_rate), tolerance(own.dtype)).any(-1)
-        status = np.where(short, Status.TARGETS_MISSED, status).astype(np.int32)
+    targets = 0 * own if problem.min_rate is None else np.asarray(problem.min_rate)
+    shortfall = shortfall_of(own, targets, tolerance(own.dtype))
+    status = np.where(shortfall.any(-1), Status.TARGETS_MISSED, status)
     status = np.where(np.isnan(own).any(-1), Status.INVALID_INPUT, status).astype(np.int32)
-    fields = power, own, own.sum(-1), _weighted(problem, own), status, steps
-    return scored(problem, goal, Solution(*jax.device_put(fields)))
+    fields: Any = power, own, own.sum(-1), _weighted(problem, own), status, steps
+    return scored(problem, goal, jax.device_put(Solution(*fields, shortfall=shortfall)))
 
 
 def _require_within_limits(

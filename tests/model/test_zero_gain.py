@@ -91,4 +91,5 @@ def test_differentiating_changes_no_answer(method):
 
     found, change = jax.jvp(power, (GAINS,), (np.ones_like(GAINS),))
     np.testing.assert_allclose(found, power(GAINS), atol=1e-9)
-    assert np.isfinite(change).all()
+    # In the second channel a user is deaf on every tone, so the least gain would switch it on.
+    assert np.isfinite(change[0]).all() and (method == "wmmse" or np.isnan(change[1]).all())

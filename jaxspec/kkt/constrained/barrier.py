@@ -23,7 +23,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import PerLane
+from jaxspec.kernels.block import Block, PerLane
+from jaxspec.kernels.targets import targets_of
 from jaxspec.kkt.constrained.linearisation import Linearisation
 from jaxspec.kkt.constrained.program import (
     CAP,
@@ -46,6 +47,11 @@ RIGID = 1e100
 ROUNDING = 1e-14
 
 
+def penalty_of_targets(block: Block, penalty: PerLane) -> PerLane:
+    """For a nat. `penalty` is for a whole target, or for a nat on every tone if that is less."""
+    return lanes.divide(block.users * penalty, jnp.minimum(targets_of(block), block.tones).sum(0))
+
+
 class BarrierProblem(NamedTuple):
     """The merit above. A row that is not `in_use` has no term."""
 
@@ -58,17 +64,15 @@ class BarrierProblem(NamedTuple):
     def at(
         cls, model: Linearisation, multipliers: Rows, barrier: PerLane, penalty: PerLane
     ) -> "BarrierProblem":
-        """Both numbers are for one user. `penalty` is what a large shortfall costs: that of a whole
-        target, or of a nat on every tone if that is less."""
+        """Both numbers are for one user."""
         program, block = model.program, model.program.block
         # A user's rows on all the tones together weigh as much as one of its other rows.
         shares: Parts = dict.fromkeys((CEILING, CAP), 1 / block.tones)
         shares[FLOOR] = _uneven(block.users, block.tones) / block.tones
         firm = program.split(lanes.divide(FIRMNESS * block.users * penalty, model.row_sizes()))
         penalties: Parts = firm | {FLOOR: RIGID, CEILING: RIGID}
-        if (target := block.constraints.min_rate) is not None:
-            large = jnp.minimum(target, block.tones).sum(0)
-            penalties[TARGET] = lanes.divide(block.users * penalty, large)
+        if TARGET in program.shapes:
+            penalties[TARGET] = penalty_of_targets(block, penalty)
         in_use = model.rows_in_use()
         # A lower barrier would ask for less room than a slack's own rounding.
         least = ROUNDING * multipliers * model.row_sizes()

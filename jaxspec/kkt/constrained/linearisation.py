@@ -197,5 +197,6 @@ class Linearisation:
         of_level = 1 if self.program.goal.is_minimum else 0  # the slope of ln(level) by itself
         unit = (each.sum(0) + of_level) / block.users
         loudest = lanes.divide(self.point.power, jnp.minimum(block.noise, self.program.upper))
-        unit *= jnp.maximum(1, LEAST_SNR / loudest.max((0, 1)))
+        loudest = loudest.max((0, 1))
+        unit *= lanes.divide(jnp.maximum(loudest, LEAST_SNR), loudest)
         return jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)

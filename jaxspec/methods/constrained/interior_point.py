@@ -22,9 +22,9 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import Assigned, strongest, vacant
 from jaxspec.kernels.block import Block, PerLane, Power, PowerFlags, on_assignment
 from jaxspec.kernels.limits import upper_bounds
-from jaxspec.kernels.method import Count, Done, GoalMethod, SelfDifferentiating, Start
+from jaxspec.kernels.method import Count, Done, GoalMethod, Start
 from jaxspec.kernels.targets import targets_of, with_room_under_caps
-from jaxspec.kkt.constrained.derivative import KKTPoint, optimum_change, power_change
+from jaxspec.kkt.constrained.derivative import GAIN_TO_LEAVE, ConstrainedKKT, KKTPoint
 from jaxspec.kkt.constrained.program import AUGMENTATION, Program
 from jaxspec.kkt.constrained.step import (
     FIRST_PENALTY,
@@ -48,8 +48,6 @@ from jaxspec.moves.starts import first_power
 FAR_BARRIER, NEAR_BARRIER = 1e-1, 1e-3
 # A restart divides the first barrier by this, and multiplies the first penalty.
 CAUTION = 100
-# A power leaves its bound if, to first order, the way to its other bound gains this many units.
-GAIN_TO_LEAVE = 1e-9
 
 
 class Solving(NamedTuple):
@@ -64,19 +62,11 @@ class Solving(NamedTuple):
     residual: PerLane
 
 
-class EndsAtKKTPoint(GoalMethod, SelfDifferentiating):
+class EndsAtKKTPoint(GoalMethod):
     """A stage whose `info` is a `KKTPoint`, which gives it its derivatives."""
 
+    solves = ConstrainedKKT()
     needs_float64 = True
-
-    def power_change(self, block: Block, change: Block, power: Power, info: KKTPoint) -> Power:
-        return power_change(block, change, self.goal, info)
-
-    def has_optimum_change(self) -> bool:
-        return not self.goal.is_minimum  # There the program's objective is not the goal itself.
-
-    def optimum_change(self, block: Block, change: Block, info: KKTPoint) -> PerLane:
-        return optimum_change(block, change, self.goal, info)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -145,7 +135,9 @@ class InteriorPoint(EndsAtKKTPoint):
         return state.incumbent.power
 
     def info(self, block: Block, state: Solving, power: Power) -> KKTPoint:
-        return KKTPoint(state.incumbent.power, state.iterate.multipliers)
+        power, now = state.incumbent.power, state.iterate
+        is_there = (power == now.power).all((0, 1)) & ~state.is_restarting
+        return KKTPoint(power, now.multipliers, jnp.where(is_there, state.residual, jnp.inf))
 
     def observe(self, block: Block, state: Solving) -> dict[str, Array]:
         return {"kkt_residual": state.residual}

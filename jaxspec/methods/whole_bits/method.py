@@ -10,8 +10,9 @@ from jaxtyping import Array, Int
 
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels.block import Block, Power
+from jaxspec.kernels.conditions import Answer, Conditions, Parameters
 from jaxspec.kernels.folding import received
-from jaxspec.kernels.method import Count, Done, GoalMethod, Method, SelfDifferentiating, Start
+from jaxspec.kernels.method import Count, Done, GoalMethod, Method, Start
 from jaxspec.kernels.targets import power_solver
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.whole_bits import least_power, search
@@ -30,8 +31,20 @@ class BitsInfo(NamedTuple):
     bits: Int[Array, "*batch N K"]
 
 
+class AtFixedBits(Conditions):
+    """Each power gives just the SINR that its bits need, which `Answer.others` holds."""
+
+    def answer(self, power: Power, info: BitsInfo) -> Answer:
+        return Answer(power, sinr_of(info.bits.swapaxes(0, 1).astype(power.dtype)))
+
+    def answer_change(self, given: Parameters, change: Parameters, at: Answer) -> Answer:
+        power, sinr = at
+        raised = change.block.noise + received(change.block.crosstalk, power)
+        return Answer(power_solver(given.block, sinr, power)(sinr * raised), jnp.zeros_like(sinr))
+
+
 @dataclasses.dataclass(frozen=True)
-class WholeBits(SelfDifferentiating):
+class WholeBits(Method):
     """Maximise the weighted sum-rate with a whole number of bits for each user on each tone.
 
     `Solution.info.bits` holds them, and the power is the least that carries them. Rates stay in
@@ -52,6 +65,7 @@ class WholeBits(SelfDifferentiating):
 
     effort: float = 1.0
 
+    solves = AtFixedBits()
     honours = CONSTRAINTS
     takes_start = False
     typical_steps = GREEDY_FROM
@@ -79,11 +93,6 @@ class WholeBits(SelfDifferentiating):
 
     def info(self, block: Block, state: Any, power: Power) -> BitsInfo:
         return BitsInfo(state.incumbent.bits.astype(jnp.int32).swapaxes(0, 1))
-
-    def power_change(self, block: Block, change: Block, power: Power, info: BitsInfo) -> Power:
-        sinr = sinr_of(info.bits.swapaxes(0, 1).astype(power.dtype))
-        raised = change.noise + received(change.crosstalk, power)
-        return power_solver(block, sinr, power)(sinr * raised)
 
     def _cycles(self, users: int, tones: int, xp: Any = jnp) -> Count:
         cycles = xp.ceil(self.effort * search.default_cycles(users, tones))
