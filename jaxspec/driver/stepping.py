@@ -14,6 +14,7 @@ from jaxspec.batching.precision import as_floats, in_halves
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, Power, from_lanes
 from jaxspec.kernels.constraints import shortfall_of, tolerance
+from jaxspec.kernels.folding import PRODUCT
 from jaxspec.kernels.method import Count, Done, Method, State, TestedOnce, rates_of, value_of
 from jaxspec.kernels.targets import in_whole_bits, target_status, targets_of
 from jaxspec.model.solution import Solution, Status
@@ -98,7 +99,9 @@ def unroll(
             return go_on()
         return lax.cond((count < cap) & lanes.some(~progress.done), go_on, lambda: progress)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
+    keeps_products = jax.checkpoint_policies.save_only_these_names(PRODUCT)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=keeps_products)
     def step(progress: Progress, count: Count) -> tuple[Progress, Any]:
         progress = if_due(lambda: _step(method, block, progress, count), progress, count)
         return progress, observe(progress.state)

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from jaxspec.kernels import elementary
-from jaxspec.kernels.lanes import AnyArray, namespace
+from jaxspec.kernels.lanes import AnyArray, namespace, quotient
 
 
 def link_rate(power: AnyArray, interference: AnyArray) -> AnyArray:
@@ -125,8 +125,7 @@ def best_power(level: AnyArray, interference: AnyArray, cap: AnyArray) -> AnyArr
 
 def over(top: Any, interference: AnyArray) -> AnyArray:
     """A quotient that is zero, derivatives and all, where the interference is infinite."""
-    xp, heard = namespace(top, interference), interference < np.inf
-    return xp.where(heard, top / xp.where(heard, interference, 1), 0)
+    return quotient(top, interference, interference < np.inf)
 
 
 def rate_between(sinr: AnyArray, new_sinr: AnyArray) -> AnyArray:

@@ -6,11 +6,14 @@ On a CPU, XLA's own reductions take up to thirty times as long as a chain of sli
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxspec.kernels.storing import stored
@@ -19,6 +22,8 @@ from jaxspec.machine import on_cpu
 #: Up to this many users, work runs across channels and tones. Beyond it, across the users.
 FEW_USERS = 32
 _PARTS = 8
+#: A checkpoint can keep the results of `received` and `charged` by this name.
+PRODUCT = "product over the users"
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -50,7 +55,27 @@ def charged(
 
 
 @functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _contract(matrix: Array, vector: Array, axis: int) -> Array:
+    return _product(matrix, vector, axis)
+
+
+def _product_and_change(axis: int, point: tuple[Array, Array], change: tuple[Any, Any]) -> Any:
+    """Written so that reverse mode is one outer product, and `_product` along the other axis."""
+    (matrix, vector), product = point, _contract(*point, axis)
+    terms = []
+    if not isinstance(change[0], SymbolicZero):
+        terms.append(jnp.sum(change[0] * jnp.expand_dims(stored(vector), 1 - axis), axis))
+    if not isinstance(change[1], SymbolicZero):
+        back = jax.linear_transpose(lambda x: _product(matrix, x, 1 - axis), product)
+        terms.append(back(jnp.broadcast_to(change[1], product.shape))[0])
+    return checkpoint_name(product, PRODUCT), stored(functools.reduce(jnp.add, terms))
+
+
+_contract.__wrapped__.defjvp(_product_and_change, symbolic_zeros=True)
+
+
+def _product(matrix: Array, vector: Array, axis: int) -> Array:
     if not on_cpu():
         return jnp.sum(matrix * jnp.expand_dims(vector, 1 - axis), axis)
     users, shape = len(vector), jnp.broadcast_shapes(matrix.shape[1:], vector.shape)

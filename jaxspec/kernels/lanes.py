@@ -126,28 +126,33 @@ def while_loop(
 
 def divide(top: AnyArray, bottom: AnyArray) -> AnyArray:
     """`top / bottom`, and zero where `bottom` is zero, with no NaN in the derivative either."""
+    return quotient(top, bottom, bottom != 0)
+
+
+def quotient(top: AnyArray, bottom: AnyArray, where: AnyArray) -> AnyArray:
+    """`top / bottom` in these entries, and elsewhere zero, derivatives and all."""
     if namespace(top, bottom) is np:
-        return np.where(bottom == 0, 0, top / np.where(bottom == 0, 1, bottom))
-    return _divide(top, bottom)
+        return np.where(where, top / np.where(where, bottom, 1), 0)
+    return _in_one_type(top, bottom, where)
 
 
 @functools.partial(jax.jit, inline=True)
-def _divide(top: Array, bottom: Array) -> Array:
+def _in_one_type(top: Array, bottom: Array, where: Array) -> Array:
     dtype = jnp.result_type(top, bottom, 1.0)
-    return _quotient(top.astype(dtype), bottom.astype(dtype))
+    return _quotient(top.astype(dtype), bottom.astype(dtype), where)
 
 
 @jax.custom_jvp
-def _quotient(top: Array, bottom: Array) -> Array:
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+def _quotient(top: Array, bottom: Array, where: Array) -> Array:
+    return jnp.where(where, top / jnp.where(where, bottom, 1), 0)
 
 
-# JAX's own rule squares the divisor, which float32 may not hold. An infinite `top` stays infinite.
 @_quotient.defjvp
-def _quotient_and_change(point: tuple[Array, Array], change: tuple[Array, Array]) -> Any:
-    value, bottom = _quotient(*point), point[1]
+def _quotient_and_change(point: tuple[Array, ...], change: tuple[Array, ...]) -> Any:
+    """JAX's own rule squares the divisor, which float32 may not hold. Infinity stays as it is."""
+    value, (_, bottom, where) = _quotient(*point), point
     rise = change[0] - jnp.where(jnp.isinf(value), 0, value) * change[1]
-    return value, rise * _quotient(jnp.ones_like(bottom), bottom)
+    return value, jnp.where(where, rise * _quotient(jnp.ones_like(bottom), bottom, where), 0)
 
 
 def identity(like: Array) -> Array:

@@ -29,7 +29,7 @@ def _lower_for_cpu(context: Any, x: Any) -> Any:
 
 _stored.def_impl(lambda x: x)
 _stored.def_abstract_eval(lambda shape: shape)
-ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
+ad.deflinear2(_stored, lambda cotangent, _: [stored(cotangent)])
 batching.defvectorized(_stored)
 mlir.register_lowering(_stored, lambda _, x: [x])
 mlir.register_lowering(_stored, _lower_for_cpu, platform="cpu")
