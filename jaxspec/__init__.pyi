@@ -14,6 +14,7 @@ from .checks.report import lagrangian_hessian as lagrangian_hessian
 from .checks.verdicts import Report as Report
 from .checks.verdicts import Verdict as Verdict
 from .driver.entry import solve as solve
+from .driver.projection import project as project
 from .goals.goal import Goal as Goal
 from .io.loading import load as load
 from .io.saving import save as save
@@ -22,7 +23,6 @@ from .kernels.evaluate import rates as rates
 from .kernels.evaluate import sum_rate as sum_rate
 from .kernels.method import Method as Method
 from .kernels.method import Start as Start
-from .kernels.projection import project as project
 from .kernels.waterfill import water_fill as water_fill
 from .methods.auto.method import Auto as Auto
 from .methods.dual import DualDecomposition as DualDecomposition

@@ -29,7 +29,9 @@ def first_powers(block: Block, change: Block, power: Power, surplus: Power) -> P
         cost = jax.vmap(limit.price, out_axes=1)(units)
         takes = wants[:, None] & (cost > 0) & (limit.bound == 0)[:, None]
         share = _shares_of_best(takes, lanes.divide(surplus[:, None], cost), (0, 2))
-        first += (lanes.divide(share, cost) * raised.bound[:, None]).sum(1)
+        first += (
+            lanes.divide(share, cost) * jnp.where(limit.bound == 0, raised.bound, 0)[:, None]
+        ).sum(1)
     return first
 
 

@@ -1,46 +1,28 @@
-"""The projection onto the limits on power, which is water-filling over the negated powers."""
+"""The projection onto masks and budgets, which is water-filling over the negated powers."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxspec.kernels.assignment import broken_rules
 from jaxspec.kernels.block import as_block, from_lanes, host_block, to_lanes
 from jaxspec.kernels.constraints import power_limits
 from jaxspec.kernels.waterfill import Level, Tones, fill
-from jaxspec.model import validation as v
-from jaxspec.model.constraints import constraints_of, refuse_constraints
+from jaxspec.model.constraints import constraints_of
 from jaxspec.model.fields import PARTS
-from jaxspec.model.problem import Problem, with_power
-from jaxspec.model.public import public
-from jaxspec.model.solution import Solution
+from jaxspec.model.problem import Problem
 
 # A cap or self-interference forbids no power. Targets and exclusive tones are not convex.
-_PROJECTED = ("max_sinr", "self_interference", "station")
-
-
-@public
-def project(problem: Problem, power: Solution | ArrayLike) -> Float[Array, "*batch N K"]:
-    """The feasible allocation nearest to `power` in the Euclidean norm; differentiable.
-
-    Feasible means not negative, under the mask, and within the budget of each link and of each
-    station, which need not be spent. A problem with `min_rate`, `limit`, `max_tones` or
-    `orthogonal` is refused.
-    """
-    problem, power = with_power(problem, power, rule=v.FINITE, residue=0)
-    advice = f"for the limits on power alone, call {projecting_call(problem)}"
-    refuse_constraints(problem, "project", _PROJECTED, advice)
-    return _project(problem, power) if power.size else power
+LINEAR = ("max_sinr", "self_interference", "station", "limit")
 
 
 def projecting_call(problem: Problem) -> str:
     """For messages: the call that brings a power within every limit on power of `problem`."""
-    parts = (PARTS[name] for name in constraints_of(problem) if name not in _PROJECTED)
+    parts = (PARTS[name] for name in constraints_of(problem) if name not in LINEAR)
     refused = ", ".join(f"{x}={getattr(Problem, x)}" for names in parts for x in names)
     rest = f"dataclasses.replace(problem, {refused})" if refused else "problem"
-    scaling = "" if problem.limit is None else ", divided by its largest load over limit"
-    return f"jaxspec.project({rest}, power){scaling}"
+    return f"jaxspec.project({rest}, power)"
 
 
 def require_assignment(problem: Problem, name: str, power: Float[np.ndarray, "*batch N K"]) -> None:
@@ -56,7 +38,9 @@ def require_assignment(problem: Problem, name: str, power: Float[np.ndarray, "*b
 
 
 @jax.jit
-def _project(problem: Problem, power: Float[Array, "*batch N K"]) -> Float[Array, "*batch N K"]:
+def by_water_filling(
+    problem: Problem, power: Float[Array, "*batch N K"]
+) -> Float[Array, "*batch N K"]:
     wanted = jnp.moveaxis(power, (-2, -1), (0, 1))
     mask = None if problem.mask is None else jnp.moveaxis(problem.mask, (-2, -1), (0, 1))
     nearest = _within_budget(wanted, to_lanes(problem.budget, 1), mask)

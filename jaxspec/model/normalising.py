@@ -10,6 +10,7 @@ import numpy as np
 from jaxspec.model import validation as v
 
 
+@v.compiled_if_traced
 def over_direct_gain(
     gains: v.Values, noise: v.Values, gap: v.Values, own: v.Values | None
 ) -> dict[str, v.Values]:
@@ -39,9 +40,10 @@ def over_direct_gain(
     return fields
 
 
+@jax.jit
 def differentiable_at_zero_gain(
     fields: Mapping[str, Any], gains: v.Values, noise: v.Values, gap: v.Values, own: v.Values | None
-) -> list[tuple[str, v.Values]]:
+) -> dict[str, v.Values]:
     """New values for `fields`, with what the rates' derivative by a direct gain of zero needs.
 
     Sigma is infinite there, and can carry no derivative. So while the gains are differentiated,
@@ -52,18 +54,19 @@ def differentiable_at_zero_gain(
     is_zero = good & (jnp.diagonal(gains, axis1=-2, axis2=-1) == 0)
     noise, gap = (jnp.where(is_zero, x, 1.0) for x in (noise, gap))
 
-    def where_zero(name: str, relative: v.Values, at: Any) -> tuple[str, v.Values]:
+    def where_zero(name: str, relative: v.Values, at: Any) -> v.Values:
         extended = jnp.where(is_zero[at] & (relative < np.inf), relative, fields[name])
-        return name, if_differentiated(extended, fields[name])
+        return if_differentiated(extended, fields[name])
 
     column, diagonal = np.s_[..., None, :], np.eye(gains.shape[-1], dtype=bool)
     gains = jnp.where(is_zero[column], gains, 0.0)
     scale = jax.lax.stop_gradient(noise)
     direct = _zero_over(jnp.diagonal(gains, axis1=-2, axis2=-1) / scale, gap * _ratio(noise, scale))
     crosstalk = jnp.where(diagonal, direct[column], _ratio(gains, noise[column]))
-    changed = [where_zero("crosstalk", crosstalk, column)]
+    changed = {"crosstalk": where_zero("crosstalk", crosstalk, column)}
     if own is not None:
-        changed.append(where_zero("self_interference", _ratio(jnp.where(is_zero, own, 0.0), noise), ...))
+        relative = _ratio(jnp.where(is_zero, own, 0.0), noise)
+        changed["self_interference"] = where_zero("self_interference", relative, ...)
     return changed
 
 
@@ -81,6 +84,7 @@ def _quotient_and_change(point: tuple[Any, Any], change: tuple[Any, Any]) -> tup
     return zero / bottom, (change[0] - zero / bottom * by_bottom) / bottom
 
 
+@v.compiled_if_traced
 def tidy_crosstalk(crosstalk: v.Values, noise: v.Values) -> v.Values:
     """Set the diagonal to 1, and clear the inf and NaN that dividing by a zero gain leaves."""
     xp = v.namespace(crosstalk, noise)

@@ -168,7 +168,8 @@ class Problem:
             problem = cls(**rest)
         plausibility.warn_of_snr(fields | {"noise": sigma}, links)
         if v.is_traced(links):
-            for name, x in differentiable_at_zero_gain(vars(problem), links, noise, gaps, own):
+            marked = differentiable_at_zero_gain(arrays_of(problem), links, noise, gaps, own)
+            for name, x in marked.items():
                 object.__setattr__(problem, name, x)
         return problem
 

@@ -1,6 +1,8 @@
 """Turn what the user passed into arrays, or into an error that names argument, index and fix."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,8 @@ from jaxspec.model.rules import RATIO as RATIO
 from jaxspec.model.rules import Rule as Rule
 from jaxspec.model.rules import Values as Values
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
 
 def is_traced(*values: object) -> bool:
     """Whether any value is abstract, so that it cannot be inspected or raise."""
@@ -24,6 +28,12 @@ def is_traced(*values: object) -> bool:
 def namespace(*values: object) -> Any:
     """NumPy for known values, which keeps float64 whatever JAX's precision; else `jax.numpy`."""
     return jnp if is_traced(values) else np
+
+
+def compiled_if_traced(function: Function) -> Function:
+    """Under `grad` alone, JAX would take a millisecond for every few operations in it."""
+    compiled = jax.jit(function)
+    return functools.wraps(function)(lambda *x: (compiled if is_traced(x) else function)(*x))  # type: ignore[return-value]
 
 
 def as_values(name: str, value: ArrayLike | list | tuple, *, complex_ok: bool = False) -> Values:

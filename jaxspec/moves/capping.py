@@ -21,7 +21,9 @@ def useful_power(mask: Array | None, max_sinr: Array | None, interference: Array
         return mask
     # An infinite factor would put NaN into the gradient by the other.
     binds = (max_sinr < jnp.inf) & (interference < jnp.inf)
-    most = jnp.where(binds, jnp.where(binds, max_sinr, 0) * jnp.where(binds, interference, 0), jnp.inf)
+    most = jnp.where(
+        binds, jnp.where(binds, max_sinr, 0) * jnp.where(binds, interference, 0), jnp.inf
+    )
     return most if mask is None else jnp.minimum(mask, most)
 
 
