@@ -261,9 +261,10 @@ def test_a_method_of_your_own_says_what_it_solves():
 
         return jax.grad(total)(3.0)
 
-    offered = re.findall('solves = "(.*?)"', said(slope, Even))
+    message = said(slope, type("Mine", (Even,), {"solves": "KKT"}))
+    offered = [*re.findall("choose from (.*), or leave it out", message)[0].split(", "), None]
     slopes = [slope(type("Mine", (Even,), {"solves": solves})) for solves in offered]
-    assert slopes == pytest.approx([0.25, 0.25])
+    assert slopes == pytest.approx([0.25] * 4)
 
 
 def test_a_method_of_your_own_is_a_frozen_subclass_of_method():

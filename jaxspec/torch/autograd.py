@@ -18,22 +18,10 @@ from jaxspec.torch.tensors import to_jax, to_torch
 JaxFunction = Callable[..., tuple[tuple[jax.Array, ...], Any]]
 
 
-def call(
-    function: JaxFunction, inputs: Sequence[Tensor], *, twice: bool
-) -> tuple[tuple[Tensor, ...], Any]:
-    """Run `function` with x64 on. Neither inputs nor results may change while the graph lives.
-
-    Args:
-        twice: whether its derivative may be differentiated again.
-    """
-    return _record(function, inputs, float("inf") if twice else 1)
-
-
-def _record(
-    function: JaxFunction, inputs: Sequence[Tensor], derivatives: float
-) -> tuple[tuple[Tensor, ...], Any]:
+def call(function: JaxFunction, inputs: Sequence[Tensor]) -> tuple[tuple[Tensor, ...], Any]:
+    """Run `function` with x64 on. Neither inputs nor results may change while the graph lives."""
     varied = [i for i, x in enumerate(inputs) if x.requires_grad and torch.is_grad_enabled()]
-    *results, others = _Step.apply(function, varied, derivatives, *inputs)
+    *results, others = _Step.apply(function, varied, *inputs)
     return tuple(results), others
 
 
@@ -41,12 +29,12 @@ class _Step(torch.autograd.Function):
     @staticmethod
     @public
     def forward(
-        ctx: Any, function: JaxFunction, varied: list[int], derivatives: float, *inputs: Tensor
+        ctx: Any, function: JaxFunction, varied: list[int], *inputs: Tensor
     ) -> tuple[Any, ...]:
-        ctx.function, ctx.varied, ctx.derivatives = function, varied, derivatives
+        ctx.function, ctx.varied = function, varied
         ctx.set_materialize_grads(False)
         with _as_arrays(inputs) as arrays:
-            if varied and derivatives:
+            if varied:
                 results, linear, others = _linearize(function, arrays, varied)
                 # As saved tensors, the residuals are freed by the backward pass.
                 residuals, ctx.structure = jax.tree.flatten(linear)
@@ -58,12 +46,7 @@ class _Step(torch.autograd.Function):
     @staticmethod
     @public
     def backward(ctx: Any, *slopes: Tensor | None) -> tuple[Tensor | None, ...]:
-        if not ctx.derivatives:
-            raise RuntimeError(
-                "jaxspec.torch.solve has first derivatives only; detach its gradient, or take "
-                "finite differences of that"
-            )
-        count, saved = len(ctx.needs_input_grad) - 3, ctx.saved_tensors
+        count, saved = len(ctx.needs_input_grad) - 2, ctx.saved_tensors
         inputs, varied = saved[:count], ctx.varied
         used = [i for i, slope in enumerate(slopes) if slope is not None]
         # For a complex number, PyTorch's gradient is the conjugate of JAX's.
@@ -73,16 +56,14 @@ class _Step(torch.autograd.Function):
             gradients = []
         elif torch.is_grad_enabled():  # create_graph=True, so this is a step of its own.
             function = _gradient_function(ctx.function, count, varied, used)
-            gradients, _ = _record(
-                function, [*inputs, *map(torch.clone, given)], ctx.derivatives - 1
-            )
+            gradients, _ = call(function, [*inputs, *map(torch.clone, given)])
         else:
             with _as_arrays([inputs[i] for i in varied]) as like:
                 linear = ctx.structure.unflatten(map(to_jax, saved[count:]))
                 found = _transpose(linear, like, used, list(map(to_jax, given)))
                 gradients = list(map(to_torch, found))
         by_input = {i: x.conj().clone() for i, x in zip(varied, gradients, strict=False)}
-        return None, None, None, *map(by_input.get, range(count))
+        return None, None, *map(by_input.get, range(count))
 
 
 @contextlib.contextmanager

@@ -24,6 +24,7 @@ from jaxspec.model.arguments import given_fields, physical_fields
 from jaxspec.model.axes import STANDARD, Axes
 from jaxspec.model.fields import ARRAYS
 from jaxspec.model.problem import Problem, is_valid
+from jaxspec.model.settings import lifted, lowered
 from jaxspec.model.tensors import on_host, power_of
 from jaxspec.torch.autograd import call
 from jaxspec.torch.tensors import Placement
@@ -36,7 +37,7 @@ Arrays = dict[str, v.Values]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
-    """A `jaxspec.Solution` of tensors. Rates are in nats. The first four carry gradients.
+    """A `jaxspec.Solution` of tensors. Rates are in nats. `info` carries no gradient.
 
     Attributes:
         power: `[..., N, K]`, in the unit of `budget`.
@@ -47,6 +48,7 @@ class Solution:
         steps: `[...]`, how many steps the channel took.
         info: what else the method reports; else `None`.
         goal: the name of what was maximised.
+        shortfall: `[..., K]`, the nats by which each user misses its `min_rate`, or zero.
     """
 
     power: Float[Tensor, "*batch N K"]
@@ -57,6 +59,7 @@ class Solution:
     steps: Int[Tensor, "*batch"]
     info: Any = None
     goal: str | None = None
+    shortfall: Float[Tensor, "*batch K"] | None = None
 
     def __repr__(self) -> str:
         summary = repr(on_host(self))
@@ -92,8 +95,7 @@ def solve(
     """`jaxspec.solve` of `Problem.from_gains`, with gradients through the solution to each input.
 
     Tensors, NumPy arrays and numbers may be mixed. The work is done in float64, whatever JAX's
-    setting. The results have the widest type among the arrays, and the tensors' device. A second
-    derivative raises.
+    setting. The results have the widest type among the arrays, and the tensors' device.
 
     Args:
         gains: `[..., N, K, K]`, power gains indexed `[tone, tx, rx]`, or complex amplitudes.
@@ -104,20 +106,28 @@ def solve(
         self_interference, limit_gains, limit, max_tones, orthogonal: as there too.
         tone_spacing, symbol_rate: as there too.
         method, goal, start, key: as in `jaxspec.solve`, so a goal of your own is written in
-            `jax.numpy`. No gradient flows to `start`.
+            `jax.numpy`. Gradients reach `start`, and tensors among the settings of the other two.
     """
     fixed, given = _split(locals(), "gains", "gap")
-    start, named = power_of(start), {}
+    tuned, tensors = lifted((method, goal))
+    start = start.power if isinstance(start, Solution) else start
+    if isinstance(start, Tensor):
+        extras, start = {"start": start}, None
+    else:
+        extras, start = {}, power_of(start)
+    settings = {f"setting {i}": x for i, x in enumerate(tensors)}
+    named = {}
 
     def solved(arrays: Arrays) -> tuple[tuple[Array, ...], Any]:
-        problem = _checked(_problem, fixed, arrays)
-        found = entry.solve(problem, method, goal=goal, start=start, key=key)
+        method, goal = lowered(tuned, [arrays[name] for name in settings])
+        problem = _checked(_problem, fixed, {name: arrays[name] for name in given})
+        found = entry.solve(problem, method, goal=goal, start=arrays.get("start", start), key=key)
         named["goal"] = found.goal
-        differentiable = found.power, found.rates, found.sum_rate, found.objective
-        return differentiable, (found.status, found.steps, found.info)
+        reals = found.power, found.rates, found.sum_rate, found.objective, found.shortfall
+        return reals, (found.status, found.steps, found.info)  # type: ignore[return-value]
 
-    results, others = _on_tensors(solved, given, twice=False)
-    return dataclasses.replace(Solution(*results, *others), goal=named["goal"])
+    (*results, shortfall), others = _on_tensors(solved, given, extras | settings)
+    return dataclasses.replace(Solution(*results, *others), goal=named["goal"], shortfall=shortfall)
 
 
 @torch.compiler.disable
@@ -157,7 +167,7 @@ def rates(
     """
     power = power.power if isinstance(power, Solution | solution.Solution) else power
     fixed, given = _split(locals(), "gains", "gap", "power")
-    return _on_tensors(lambda x: ((_checked(_rates, fixed, x),), None), given, twice=True)[0][0]
+    return _on_tensors(lambda x: ((_checked(_rates, fixed, x),), None), given, {})[0][0]
 
 
 #: The arguments of `from_gains` that shape the problem, by name, in a form that `jit` can hash.
@@ -182,13 +192,16 @@ def _split(arguments: dict[str, Any], *others: str) -> tuple[_Fixed, dict[str, A
     return frozen(list(fixed.items())), arrays
 
 
-def _on_tensors(function: Callable[[Arrays], Any], given: dict[str, Any], *, twice: bool) -> Any:
-    placement = Placement.of(given.values())
+def _on_tensors(
+    function: Callable[[Arrays], Any], given: dict[str, Any], extras: dict[str, Any]
+) -> Any:
+    """The `extras` have no say in the results' type and device."""
+    placement, given = Placement.of(given.values()), given | extras
     # The backward pass reads the inputs again, and by then the caller may have changed them.
     copy = torch.is_grad_enabled() and any(getattr(x, "requires_grad", 0) for x in given.values())
     inputs = [placement.take(name, x, copy) for name, x in given.items()]
     names = list(given)
-    results = call(lambda *x: function(dict(zip(names, x, strict=True))), inputs, twice=twice)
+    results = call(lambda *x: function(dict(zip(names, x, strict=True))), inputs)
     return jax.tree.map(placement.give, results)
 
 

@@ -109,8 +109,6 @@ def test_a_faulty_method_is_told_why():
     problem = halving_problem(np.array([1, 2]))
     with pytest.raises(ValueError, match="lanes as its last axis"):
         js.solve(problem, NoLanes())
-    with pytest.raises(TypeError, match="has no derivative"):
-        jax.grad(lambda problem: js.solve(problem, Halving()).sum_rate.sum())(problem)
     assert js.solve(problem, NotFinite()).status.tolist() == [0, js.Status.NOT_FINITE]
 
 

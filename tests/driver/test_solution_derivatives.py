@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxspec as js
+from jaxspec.model.problem import with_arrays
 
 STEP = 1e-6
 CHOICES = {
@@ -57,6 +58,10 @@ def test_reverse_mode_agrees_and_survives_zeros_and_bad_channels(name):
     arrays = cases.awkward_arrays()
     arrays["noise"][9, 0, 0] = np.nan
     awkward = jax.grad(total)(cases.unchecked(arrays))
+    # Under water-filling, the least weight would switch a silent user on.
+    jumps = np.isnan(awkward.weights)
+    assert jumps.any() == (name == "iwfa") and not arrays["weights"][jumps].any()
+    awkward = with_arrays(awkward, weights=jnp.where(jumps, 0, awkward.weights))
     for ours, clean in zip(jax.tree.leaves(awkward), jax.tree.leaves(gradient), strict=True):
         assert np.isfinite(ours).all() and not ours[9].any()
         np.testing.assert_allclose(ours[10:], clean[10:], rtol=1e-9, atol=1e-12)

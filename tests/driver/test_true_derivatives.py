@@ -50,7 +50,13 @@ CASES = [
     case("wmmse", js.WMMSE(tol=1e-13, max_steps=150), parts=["start", "mask"]),
     case("iwfa", js.IWFA(tol=1e-14), parts=["start", "mask"]),
     case("iwfa-short", js.IWFA(max_steps=2, tol=0), parts=["start"], slow=True),
-    case("iwfa-loose", js.IWFA(update="simultaneous", tol=0.1), unknown=0.1, slow=True),
+    case(
+        "iwfa-loose",
+        js.IWFA(update="simultaneous", tol=0.1),
+        parts=["start"],
+        unknown=0.1,
+        slow=True,
+    ),
     case("iwfa-caps", js.IWFA(max_steps=5, tol=1e-14), parts=["max_sinr"], slow=True),
     case("iwfa-self", js.IWFA(max_steps=9, tol=1e-14), parts=["self_interference"], slow=True),
     case("own", Projected(), parts=["start"]),
@@ -151,7 +157,7 @@ def test_a_derivative_is_true_or_nan(method, goal, tones, parts, unknown):
         products = (np.where(turn[n] == 0, 0, gradient[n]) * turn[n] for n in x)
         along = sum(product.reshape(CHANNELS, -1).sum(1) for product in products)[has_value]
         forward = (ours * weights[has_value]).sum(1)
-        both = ~np.isnan(along) if unknown else ...
+        both = ~np.isnan(along + forward) if unknown else ...
         np.testing.assert_allclose(along[both], forward[both], 1e-6, 1e-7, err_msg=label)
     assert np.mean(judged) > 0.85
 

@@ -143,4 +143,6 @@ def test_targets_at_a_high_snr_in_physical_units():
     assert (js.rates(problem, power) >= problem.min_rate * (1 - 1e-9)).all()
     # No feasible point lies beyond the plane that touches the set there.
     for other in (js.solve(problem, goal=goal).power for goal in ("max-min", "least-power")):
-        assert ((wanted - power) * (other - power)).sum((1, 2)).max() < 1e-9 * problem.budget.max() ** 2
+        assert ((wanted - power) * (other - power)).sum(
+            (1, 2)
+        ).max() < 1e-9 * problem.budget.max() ** 2
