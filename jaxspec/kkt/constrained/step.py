@@ -36,6 +36,9 @@ SLOW_DAMPING, HIGHEST_RAISED = 1e-2, 1e-5
 FIRST_PENALTY, LAST_PENALTY = 1e2, 1e6
 # It rises if a target's multiplier is this share of it.
 NEAR_PENALTY = 0.1
+# A penalty that fell and rose with the iterate's unit could chase it round in a circle. So it keeps
+# the highest unit, up to this many times the present one.
+MOST_HELD = 100
 # The damping is a share of the gross gradient. It rises and falls by these factors.
 FIRST_DAMPING, MOST_DAMPING, DAMPING_RISE, DAMPING_FALL = 1e-4, 1e8, 8, 5
 # From this barrier on, it is plain which powers belong on a bound.
@@ -55,6 +58,7 @@ class Iterate(NamedTuple):
     barrier: PerLane
     penalty: PerLane
     damping: PerLane
+    held_unit: PerLane  # the penalty's: the highest since a barrier problem was last solved
 
 
 class Progress(NamedTuple):
@@ -90,6 +94,7 @@ def first_iterate(program: Program, power: Power, barrier: PerLane) -> Iterate:
         barrier=barrier,
         penalty=jnp.full_like(barrier, FIRST_PENALTY),
         damping=jnp.zeros_like(barrier),
+        held_unit=jnp.zeros_like(barrier),
     )
 
 
@@ -101,7 +106,8 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     """
     model = Linearisation(program, Point.at(program.block, now.power, now.level))
     unit, slacks, sizes = model.unit(), model.slacks, model.row_sizes()
-    problem = BarrierProblem.at(model, now.multipliers, now.barrier * unit, now.penalty * unit)
+    held = jnp.clip(now.held_unit, unit, MOST_HELD * unit)
+    problem = BarrierProblem.at(model, now.multipliers, now.barrier * unit, now.penalty * held)
     multipliers = _valid_multipliers(problem, model, now)
     gradient, gross = model.gradient(multipliers), model.gross_gradient(multipliers)
     if model.is_curved:
@@ -128,9 +134,10 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     settled = _belong_on_bounds(model, multipliers, gross, unit)
     crosses = settled.any((0, 1)) & (is_last | (is_solved & (now.barrier <= CROSSOVER)))
     now = now._replace(multipliers=multipliers, barrier=barrier, penalty=penalty)
+    now = now._replace(held_unit=jnp.where(error <= ROUGHLY, unit, held))
 
     # Steps 2 and 3, or else the crossover. Lanes cannot branch, so both are computed.
-    problem = BarrierProblem.at(model, multipliers, barrier * unit, penalty * unit)
+    problem = BarrierProblem.at(model, multipliers, barrier * unit, penalty * held)
     moved = _newton_step(problem, model, now, gradient, gross, rounding=ROUNDING * magnitude)
     nearer_bound = jnp.where(2 * now.power > program.upper, program.upper, 0)
     crossed = now._replace(power=jnp.where(settled, nearer_bound, now.power))

@@ -87,7 +87,7 @@ class InteriorPoint(EndsAtKKTPoint):
             power = jnp.where(other < own, least, power)
         best = assess(block, self.goal, trim(block, block.clip(power)))
         one = jnp.ones_like(best.value)
-        blank = Iterate(best.power, one, Program(block, self.goal).join({}) * one, one, one, one)
+        blank = Iterate(best.power, one, Program(block, self.goal).join({}) * one, *[one] * 4)
         never = best._replace(shortfall=jnp.inf * one)
         first = Solving(best, never, blank, None, self.first_barrier * one, one > 0, one)
         return restarted(block, first, best.power, self.first_barrier)
