@@ -37,7 +37,12 @@ def ascend(method: str, steps: int, draws: int) -> tuple[np.ndarray, list[float]
     def bits(transmitters: Positions, fading: Float[Array, "draws N K K"]) -> Float[Array, ""]:
         gains = js.scenarios.wireless_gains(transmitters, RECEIVERS, fading)
         solution = js.solve(js.Problem.from_gains(gains, NOISE, BUDGET), method)
-        return solution.sum_rate.mean() * BITS_PER_NAT
+        # Where IWFA cycles, its last iterate is chaotic, and the slope of that can be huge.
+        rates = solution.sum_rate
+        settled = jnp.where(
+            solution.status == js.Status.CONVERGED, rates, jax.lax.stop_gradient(rates)
+        )
+        return settled.mean() * BITS_PER_NAT
 
     optimizer = optax.sgd(optax.linear_schedule(3e-5, 1e-5, steps), momentum=0.5)
     path, held_out = [jnp.asarray(SITES)], fading()

@@ -49,12 +49,7 @@ class AlphaFair:
 
     def __call__(self, rates: Rates, weights: Rates | None = None) -> Scalar:
         if is_learned(self.alpha):
-            logs, order = jnp.log(_counted(rates, weights)), 1 - self.alpha
-            # At alpha = 1, the series of (R**order - 1) / order. It has the same maximum.
-            series = logs * (1 + order * logs / 2 + (order * logs) ** 2 / 6)
-            order = jnp.where(is_fair := order == 0, 1, order)
-            powers = _counted(rates, weights) ** order / order
-            return total_rate(jnp.where(is_fair, series, powers), weights)
+            return total_rate(_at_any_alpha(_counted(rates, weights), 1 - self.alpha), weights)
         if self.alpha == 0:
             return total_rate(rates, weights)
         if self.alpha == 1:
@@ -101,6 +96,14 @@ def require_scalar(name: str, value: Scalar | float, rates: Rates) -> Scalar:
             "of shape (): sum over the users"
         )
     return jnp.asarray(value, rates.dtype)
+
+
+def _at_any_alpha(rates: Rates, order: float) -> Rates:
+    """At order zero, the series of (R**order - 1) / order, whose maximum is the same."""
+    logs, is_fair = jnp.log(rates), order == 0
+    series = logs * (1 + order * logs / 2 + (order * logs) ** 2 / 6)
+    nonzero = jnp.where(is_fair, 1, order)
+    return jnp.where(is_fair, series, rates**nonzero / nonzero)
 
 
 def _takes_weights(utility: Utility) -> bool:

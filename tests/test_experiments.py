@@ -141,6 +141,11 @@ def test_learned_power(quick):
     assert bits["network"] / bits["local-b"] == pytest.approx(1, abs=0.05)
 
 
+def test_unfolded_wmmse(quick):
+    bits = quick.set_index("method").sum_rate_bits
+    assert 1.05 * bits["5 steps"] < bits["5 steps, learned start"] < bits["auto"]
+
+
 def test_local_maxima(quick):
     maxima = quick.pivot(index="method", columns="distance", values="local_maximum")
     assert (maxima.loc[["auto", "priced", "gradient"]] == 1).all(axis=None)

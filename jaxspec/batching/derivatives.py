@@ -8,7 +8,7 @@ transpose are the same primitive, with one more `jvp` or `vjp` around the rules.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +29,7 @@ from jaxspec.model.public import public
 
 Flags = Bool[Array, " rows"]
 #: `rule(job.static, shared, given, answer)` gives the answer, and the rows for which it holds.
-Rule = Callable[[Any, Any, Any, Any], tuple[Any, Flags]]
+Rule = Callable[[Any, Any, Any, Any], tuple[Any, Flags | bool]]
 Places = tuple[int, ...]
 
 _derivative = Primitive("derivative_by_blocks")
@@ -83,7 +83,7 @@ class _Call:
 
 def answer_change(
     job: Job,
-    rules: dict[Rule, Bool[Array, "*batch"]],
+    rules: Mapping[Rule, Bool[Array, "*batch"]],
     point: tuple[Any, Any],
     change: tuple[Any, Any],
     answer: Any,
@@ -103,9 +103,10 @@ def answer_change(
     every = tuple(range(len(leaves)))
     call = _Call(job, tuple(rules), needs_float64, flags[0].ndim, structure, every, results)
     found = iter(_forward(call, leaves, changes))
-    return shape.unflatten(
+    tangents = (
         next(found) if is_float(x) else np.zeros(x.shape, jax.dtypes.float0) for x in answers
     )
+    return jax.tree.unflatten(shape, tangents)
 
 
 def _forward(call: _Call, arguments: Sequence[Any], changes: Sequence[Any]) -> list[Array]:
@@ -197,8 +198,8 @@ def _by_rules(call: _Call, width: int, shared: Any, own: Any, live: Int[Array, "
     ]
 
 
-def _no_rule(_: Any, shared: Any, given: Any, answer: Any) -> tuple[Any, Flags]:
-    return with_unknown_derivative(answer, given, shared), jnp.array(True)
+def _no_rule(_: Any, shared: Any, given: Any, answer: Any) -> tuple[Any, bool]:
+    return with_unknown_derivative(answer, given, shared), True
 
 
 def _in_precision(call: _Call, rule: Rule, is_live: Flags, arguments: list[Array]) -> Any:
@@ -216,7 +217,7 @@ def _on_block(call: _Call, rule: Rule, is_live: Flags, arguments: list[Array]) -
     """The results of `call` by one rule, and the rows for which that holds."""
     if call.inner is None:
         answer, holds = rule(call.job.static, *call.structure.unflatten(arguments)[:-1])
-        holds &= is_live  # The other rows must add nothing to a shared value's derivative.
+        holds = is_live & holds  # The other rows must add nothing to a shared value's derivative.
         floats = filter(is_float, jax.tree.leaves(answer))
         return [jnp.where(holds, x.T, 0).T for x in floats], holds
     inner, (varied, used, is_reverse) = call.inner

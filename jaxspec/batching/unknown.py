@@ -18,7 +18,7 @@ _spoil = Primitive("nan_unless_zero")
 def with_unknown_derivative(results: Any, by: Any, shared: Any = ()) -> Any:
     """`results`, whose derivative by `by` and `shared` is NaN. The first two hold rows."""
     rows = len(jax.tree.leaves(results)[0])
-    zero = sum(_zero(x).reshape(rows, -1).sum(1) for x in _floats(by))
+    zero: Any = sum(_zero(x).reshape(rows, -1).sum(1) for x in _floats(by))
     zero += sum(_zero(x).sum() for x in _floats(shared))
 
     def attach(x: Array) -> Array:

@@ -4,16 +4,14 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
 from jaxspec.batching.derivatives import Rule, answer_change
 from jaxspec.driver import rules
 from jaxspec.driver.dispatch import dispatch, make_job
-from jaxspec.driver.loop import Channels, Inputs, Run, Seed, laid_out
+from jaxspec.driver.loop import Channels, Inputs, Seed, laid_out
 from jaxspec.driver.plan import Numbers, Outline, Request
-from jaxspec.driver.stepping import unroll
 from jaxspec.kkt.implicit import conditions_of
 from jaxspec.methods.stages import Stage
 from jaxspec.model.problem import Problem, without_constraints
@@ -96,16 +94,15 @@ def _can_reverse(outline: Outline, numbers: Numbers, channels: Channels) -> bool
         jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[rank:]), x.dtype), channels),
     )
     leaves, structure = jax.tree.flatten(shapes)
-    return _has_gradient(outline._replace(cap=min(outline.cap, 1)), structure, tuple(leaves))
+    return _has_gradient(outline._replace(cap=int(outline.cap != 0)), structure, tuple(leaves))
 
 
 @functools.lru_cache(maxsize=1024)
 def _has_gradient(outline: Outline, structure: Any, shapes: tuple[Any, ...]) -> bool:
     def total(numbers: Numbers, channels: Channels) -> Array:
-        run, block = Run(outline, numbers), laid_out(channels.inputs.problem)
-        progress = run.begin(channels, block, channels.valid)
-        state = unroll(run.method, block, progress, run.cap, False)[0].state
-        return jnp.sum(run.method.finish(block, state))
+        return rules.unrolled(outline, numbers, channels, laid_out(channels.inputs.problem))[
+            0
+        ].sum()
 
     try:
         jax.eval_shape(jax.grad(total, (0, 1), allow_int=True), *structure.unflatten(shapes))

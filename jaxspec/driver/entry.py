@@ -14,6 +14,7 @@ from jaxspec.driver.derivative import differentiable_dispatch
 from jaxspec.driver.dispatch import dispatch
 from jaxspec.driver.loop import Inputs
 from jaxspec.driver.plan import Request
+from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import OWN, GoalLike, as_goal, name_of
 from jaxspec.goals.standard import SumRate
 from jaxspec.kernels.method import Method, require_runnable
@@ -41,8 +42,9 @@ def solve(
 ) -> Solution:
     """Allocate power on every channel of `problem`.
 
-    It works under `jit`, `vmap`, `grad` and `jvp`. Called directly, it uses every core or
-    every local accelerator, and Ctrl-C stops it.
+    It works under `jit`, `vmap`, `grad` and `jvp`. A derivative is that of the returned value, or
+    NaN. It reaches the problem, `start`, and arrays among the method's and the goal's settings.
+    Called directly, it uses every core or every local accelerator, and Ctrl-C stops it.
 
     Args:
         method: a name such as "iwfa", or a configured `Method` such as `IWFA(tol=1e-8)`.
@@ -63,9 +65,10 @@ def solve(
     """
     require_problem(problem)
     method = as_method(method)
-    template, arrays = lifted(goal)
-    chosen = SumRate() if goal is None else lowered(as_goal(template), arrays)
+    chosen: Goal = SumRate()
     if goal is not None:
+        hashable, settings = lifted(goal)
+        chosen = lowered(as_goal(hashable), settings)
         require_goal(method, chosen)
     require_runnable(method, problem, key is not None)
     last = stages_of(method, chosen, problem)

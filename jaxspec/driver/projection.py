@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxspec.batching.derivatives import answer_change
+from jaxspec.batching.derivatives import Rule, answer_change
 from jaxspec.batching.entry import map_batch
 from jaxspec.batching.layout import Job
 from jaxspec.batching.precision import as_floats, in_float64
@@ -46,8 +46,9 @@ def project(problem: Problem, power: PowerLike) -> Float[Array, "*batch N K"]:
     if problem.limit is None and problem.min_rate is None:
         return by_water_filling(problem, power)
     found = _nearest((problem, power)).power
-    if not v.is_traced(known := jax.lax.stop_gradient(found)) and np.isnan(known).any():
-        channel = np.argwhere(np.isnan(known))[0, :-2].tolist()
+    known = jax.lax.stop_gradient(found)
+    if not v.is_traced(known) and (missing := np.argwhere(np.isnan(np.asarray(known)))).size:
+        channel = missing[0, :-2].tolist()
         raise ValueError(
             f"no powers within the limits meet min_rate{channel or ''}, so there are no nearest "
             f"ones; lower it, leave out the channels that solve finds INFEASIBLE, or {advice}"
@@ -63,7 +64,7 @@ def _nearest(given: Given) -> Nearest:
 @public
 def _nearest_and_change(point: tuple[Given], change: tuple[Given]) -> tuple[Nearest, Nearest]:
     found, job = _nearest(*point), _job(point[0][0])
-    rules = {_again: jnp.isfinite(found.power).all((-2, -1))}
+    rules: dict[Rule, Array] = {_again: jnp.isfinite(found.power).all((-2, -1))}
     return found, answer_change(job, rules, ((), *point), ((), *change), found, needs_float64=True)
 
 

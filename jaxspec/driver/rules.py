@@ -30,7 +30,7 @@ from jaxspec.model.solution import Solution
 
 def implicit(
     outline: Outline, numbers: Numbers, channels: Channels, solution: Solution
-) -> tuple[Solution, Done]:
+) -> tuple[Solution, Done | bool]:
     problem = channels.inputs.problem
     conditions = conditions_of(outline.settings, problem)
     assert conditions is not None
@@ -55,22 +55,30 @@ def by_steps(
     outline: Outline, numbers: Numbers, channels: Channels, solution: Solution
 ) -> tuple[Solution, Done]:
     """It holds where the same steps end in the same place. They need not, if they are chaotic."""
-    problem, run = channels.inputs.problem, Run(outline, numbers)
+    problem, method = channels.inputs.problem, outline.method(numbers)
     block = laid_out(problem if channels.seeds else _off_zero(problem))
-    progress = run.begin(channels, block, channels.valid)
-    progress, history = stepping.unroll(run.method, block, progress, run.cap, outline.history)
-    power = block.clip(run.method.finish(block, progress.state))
+    power, history = unrolled(outline, numbers, channels, block)
     apart = abs(power - to_lanes(solution.power, 2))
     most = (
         block.budget[:, None]
         * jnp.where(to_lanes(problem.budget, 1) > 0, nearly(power), 1)[:, None]
     )
-    scores = stepping.scores(run.method, block, power) | {"power": from_lanes(power, 2)}
-    unknown = _unknown(run.method, problem, block, power, jnp.full_like(power, jnp.nan))
+    scores = stepping.scores(method, block, power) | {"power": from_lanes(power, 2)}
+    unknown = _unknown(method, problem, block, power, jnp.full_like(power, jnp.nan))
     known = {name: history[name].T for name in stepping.ALWAYS_RECORDED if history}
     solution = _with_unknown(solution, scores, unknown)
     known = with_unknown_derivative(known, unknown) if known else known
     return _with_unknown_rest(solution, known, numbers, channels), (apart <= most).all((0, 1))
+
+
+def unrolled(
+    outline: Outline, numbers: Numbers, channels: Channels, block: Block
+) -> tuple[Power, dict[str, Array] | None]:
+    """The power that the steps end in, and any history. The outline's cap must be a number."""
+    run = Run(outline, numbers)
+    progress = run.begin(channels, block, jnp.asarray(channels.valid))
+    progress, history = stepping.unroll(run.method, block, progress, run.cap, outline.history)
+    return block.clip(run.method.finish(block, progress.state)), history
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

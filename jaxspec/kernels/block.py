@@ -13,7 +13,7 @@ from jaxspec.kernels.constraints import Constraints, power_limits
 from jaxspec.kernels.curve import capped_rate
 from jaxspec.kernels.folding import received
 from jaxspec.machine import on_cpu
-from jaxspec.model.normalising import if_differentiated
+from jaxspec.model.normalising import ZERO_GAIN, if_differentiated
 from jaxspec.model.problem import Problem, arrays_of, with_arrays
 
 Power = Float[Array, "K N lanes"]
@@ -155,7 +155,7 @@ def with_zero_gains(problem: Problem) -> tuple[Block, Power]:
 def zero_gains(problem: Problem) -> Float[Array, "*batch N K"]:
     """1 for each link and tone, or its direct gain if that is zero and is being differentiated."""
     own = problem.crosstalk.diagonal(0, -2, -1)
-    return jnp.where((problem.noise == np.inf) & (own == 0), own, 1)
+    return jnp.where((problem.noise == np.inf) & (own == ZERO_GAIN), own - ZERO_GAIN, 1)
 
 
 def host_block(problem: Problem) -> Block:

@@ -22,7 +22,7 @@ def first_powers(block: Block, change: Block, power: Power, surplus: Power) -> P
     """The change in the powers that a bound of zero holds. Those that tie share it."""
     wants = _may_rise(block, power) & (_count_closed(block) == 1) & (surplus > 0)
     first = jnp.zeros_like(power)
-    if block.mask is not None:
+    if change.mask is not None:
         first = jnp.where(wants & (block.mask == 0), change.mask, 0)
     for limit, raised in zip(power_limits(block), power_limits(change), strict=True):
         units = jnp.eye(len(limit.bound), dtype=power.dtype)[..., None]
@@ -56,7 +56,8 @@ def unknown_entries(
     may_jump, hears = is_open & ~(surplus < 0), block.noise < jnp.inf
     counts, is_idle = (own_weights(block) > 0) | (targets_of(block) > 0), _is_idle(block, power)
     bounds = block.budget, block.mask, given.station_budget, given.limit
-    pairs = [(x, is_unknown) for x in bounds] + [
+    pairs: list[tuple[Array | None, Array | bool]] = [(x, is_unknown) for x in bounds]
+    pairs += [
         (given.max_sinr, True),
         (gain, may_jump & counts[:, None]),
         (block.weights, is_idle & ((may_jump & hears).any(1) | (not weighs_linearly))),
@@ -87,7 +88,7 @@ def _count_closed(block: Block) -> Array:
     """How many bounds of zero hold each power."""
     block = jax.tree.map(jnp.sign, jax.lax.stop_gradient(block))
     count = sum(limit.price(1 - limit.bound) for limit in power_limits(block))
-    return count + (0 if block.mask is None else 1 - block.mask)
+    return count + (jnp.zeros_like(block.noise) if block.mask is None else 1 - block.mask)
 
 
 def _shares_of_best(among: Array, worth: Array, axes: tuple[int, ...]) -> Array:

@@ -54,9 +54,8 @@ def charged(
     return _contract(crosstalk, price, 1)
 
 
-@functools.partial(jax.jit, static_argnums=2)
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _contract(matrix: Array, vector: Array, axis: int) -> Array:
+def _with_quick_gradient(matrix: Array, vector: Array, axis: int) -> Array:
     return _product(matrix, vector, axis)
 
 
@@ -72,7 +71,8 @@ def _product_and_change(axis: int, point: tuple[Array, Array], change: tuple[Any
     return checkpoint_name(product, PRODUCT), stored(functools.reduce(jnp.add, terms))
 
 
-_contract.__wrapped__.defjvp(_product_and_change, symbolic_zeros=True)
+_with_quick_gradient.defjvp(_product_and_change, symbolic_zeros=True)
+_contract = jax.jit(_with_quick_gradient, static_argnums=2)
 
 
 def _product(matrix: Array, vector: Array, axis: int) -> Array:

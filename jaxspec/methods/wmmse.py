@@ -8,7 +8,7 @@ Channel".
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.lax import stop_gradient
@@ -89,7 +89,7 @@ def wmmse_step(block: Block, power: Power, guess: PerUser) -> tuple[Power, PerUs
     gain = over(weights[:, None] * unit, slopes.interference)
     own_loss = loss_by_interference(power, slopes.interference, weights[:, None])
     denominator = unit * (slopes.interference_price + own_loss)
-    cap = jnp.inf if block.mask is None else lanes.divide(block.mask, unit)
+    cap: Any = jnp.inf if block.mask is None else lanes.divide(block.mask, unit)
     terms = lanes.divide(power, unit), gain, denominator, cap
     price = _least_price(*stop_gradient(terms), stop_gradient(guess))
     if block.tones > 1:  # On one tone, cutting the power to its cap keeps the budget.

@@ -9,6 +9,9 @@ import numpy as np
 
 from jaxspec.model import validation as v
 
+#: On the crosstalk's diagonal, it stands for a direct gain of zero. No user would write it there.
+ZERO_GAIN = float(np.finfo(np.float32).tiny)
+
 
 @v.compiled_if_traced
 def over_direct_gain(
@@ -47,8 +50,8 @@ def differentiable_at_zero_gain(
     """New values for `fields`, with what the rates' derivative by a direct gain of zero needs.
 
     Sigma is infinite there, and can carry no derivative. So while the gains are differentiated,
-    that receiver's gains are over its noise instead. The 0 on the crosstalk's diagonal marks it for
-    `kernels.block.with_zero_gains`, and nothing else reads them.
+    that receiver's gains are over its noise instead. `ZERO_GAIN` marks it for
+    `kernels.block.zero_gains`, and nothing else reads them.
     """
     good = v.NON_NEGATIVE.accepts(gains).all(-2) & v.RATIO.accepts(noise) & v.RATIO.accepts(gap)
     is_zero = good & (jnp.diagonal(gains, axis1=-2, axis2=-1) == 0)
@@ -62,7 +65,7 @@ def differentiable_at_zero_gain(
     gains = jnp.where(is_zero[column], gains, 0.0)
     scale = jax.lax.stop_gradient(noise)
     direct = _zero_over(jnp.diagonal(gains, axis1=-2, axis2=-1) / scale, gap * _ratio(noise, scale))
-    crosstalk = jnp.where(diagonal, direct[column], _ratio(gains, noise[column]))
+    crosstalk = jnp.where(diagonal, direct[column] + ZERO_GAIN, _ratio(gains, noise[column]))
     changed = {"crosstalk": where_zero("crosstalk", crosstalk, column)}
     if own is not None:
         relative = _ratio(jnp.where(is_zero, own, 0.0), noise)
@@ -92,7 +95,7 @@ def tidy_crosstalk(crosstalk: v.Values, noise: v.Values) -> v.Values:
     v.require("crosstalk", crosstalk, v.NON_NEGATIVE, unless=undefined)
     crosstalk = xp.where(undefined, 0.0, crosstalk)
     diagonal = np.eye(noise.shape[-1], dtype=bool) & v.NON_NEGATIVE.accepts(crosstalk)
-    return xp.where(diagonal, 1.0, crosstalk)
+    return xp.where(diagonal & (crosstalk != ZERO_GAIN), 1.0, crosstalk)
 
 
 def _ratio(top: v.Values, bottom: v.Values) -> v.Values:

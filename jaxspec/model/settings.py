@@ -5,6 +5,7 @@ What is left can be hashed, and so names a compiled program. The arrays are its 
 
 import copy
 import dataclasses
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
@@ -48,7 +49,9 @@ def lifted(thing: Thing) -> tuple[Thing, tuple[Any, ...]]:
         leaves, structure = jax.tree.flatten(value, _is_dataclass)
         new = [lift(x, is_taken) if _is_dataclass(x) else x for x in leaves]
         if not any(map(is_taken, leaves)):
-            return value if all(map(_is_same, new, leaves)) else structure.unflatten(new)
+            return (
+                value if all(map(operator.is_, new, leaves)) else jax.tree.unflatten(structure, new)
+            )
         arrays.update({id(x): x for x in leaves if is_taken(x)})
         places = {key: _Place(i) for i, key in enumerate(arrays)}
         return Lifted(structure, tuple(places.get(id(x), x) for x in new))
@@ -88,12 +91,8 @@ def _with_fields(thing: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def _is_array(x: object) -> bool:
-    return hasattr(x, "__dlpack__") and not isinstance(x, np.generic | type) or is_learned(x)
+    return is_learned(x) or (hasattr(x, "__dlpack__") and not isinstance(x, np.generic | type))
 
 
 def _is_dataclass(x: object) -> bool:
     return dataclasses.is_dataclass(x) and not isinstance(x, type)
-
-
-def _is_same(x: object, y: object) -> bool:
-    return x is y

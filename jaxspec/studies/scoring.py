@@ -74,8 +74,8 @@ def given_run(problem: Problem, goal: Goal | None, label: str, power: Solution |
     shortfall = shortfall_of(own, targets, tolerance(own.dtype))
     status = np.where(shortfall.any(-1), Status.TARGETS_MISSED, status)
     status = np.where(np.isnan(own).any(-1), Status.INVALID_INPUT, status).astype(np.int32)
-    fields: Any = power, own, own.sum(-1), _weighted(problem, own), status, steps
-    return scored(problem, goal, jax.device_put(Solution(*fields, shortfall=shortfall)))
+    fields = power, own, own.sum(-1), _weighted(problem, own), status, steps
+    return scored(problem, goal, Solution(*jax.device_put((*fields, None, None, None, shortfall))))
 
 
 def _require_within_limits(

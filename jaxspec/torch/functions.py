@@ -14,6 +14,7 @@ import torch
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from torch import Tensor
 
+from jaxspec.batching.unknown import is_float
 from jaxspec.driver import entry
 from jaxspec.goals.names import GoalLike
 from jaxspec.kernels import evaluate
@@ -37,7 +38,7 @@ Arrays = dict[str, v.Values]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
-    """A `jaxspec.Solution` of tensors. Rates are in nats. `info` carries no gradient.
+    """A `jaxspec.Solution` of tensors. Rates are in nats. The gradient of `info` is NaN.
 
     Attributes:
         power: `[..., N, K]`, in the unit of `budget`.
@@ -116,18 +117,19 @@ def solve(
     else:
         extras, start = {}, power_of(start)
     settings = {f"setting {i}": x for i, x in enumerate(tensors)}
-    named = {}
+    found: dict[str, Any] = {}
 
     def solved(arrays: Arrays) -> tuple[tuple[Array, ...], Any]:
         method, goal = lowered(tuned, [arrays[name] for name in settings])
         problem = _checked(_problem, fixed, {name: arrays[name] for name in given})
-        found = entry.solve(problem, method, goal=goal, start=arrays.get("start", start), key=key)
-        named["goal"] = found.goal
-        reals = found.power, found.rates, found.sum_rate, found.objective, found.shortfall
-        return reals, (found.status, found.steps, found.info)  # type: ignore[return-value]
+        whole = entry.solve(problem, method, goal=goal, start=arrays.get("start", start), key=key)
+        leaves, found["structure"] = jax.tree.flatten(whole)
+        return tuple(filter(is_float, leaves)), [None if is_float(x) else x for x in leaves]
 
-    (*results, shortfall), others = _on_tensors(solved, given, extras | settings)
-    return dataclasses.replace(Solution(*results, *others), goal=named["goal"], shortfall=shortfall)
+    reals, others = _on_tensors(solved, given, extras | settings)
+    real = iter(reals)
+    whole = found["structure"].unflatten(next(real) if x is None else x for x in others)
+    return Solution(**{name: x for name, x in vars(whole).items() if name != "history"})
 
 
 @torch.compiler.disable

@@ -6,6 +6,7 @@ from functools import partial
 from types import ModuleType
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -108,9 +109,42 @@ def _mean_rate(method: str, problem: js.Problem) -> Float[Array, ""]:
 def gradients(_: ModuleType, channels: int, repeats: int) -> None:
     print("The sum-rate's gradient by the whole problem, over the solve (target: at most 3).")
     print("method     ratio")
-    for name in ("iwfa", "dual-b", "local-a", "priced", "auto"):
+    for name in ("iwfa", "dual-b", "local-a", "wmmse", "fp", "priced", "auto"):
         problem = draw(channels if name in js.PAPER_METHODS else channels // 32)
         rate = partial(_mean_rate, name)
         calls = {"solve": partial(rate, problem), "grad": partial(jax.grad(rate), problem)}
         solve, grad = race(calls, max(1, repeats // 2)).values()
         print(f"{name:9}{grad.best / solve.best:7.2f}")
+
+    print("`fp` on D2D links under jit, by the gains, in ms (targets: at most 5, and at most 1).")
+    print("links  channels   value  and gradient  plain scan | over the value, over the scan")
+    for links in (6, 20, 50, 200):
+        problem = js.scenarios.d2d(jax.random.key(0), max(channels * 16 // links**2, 2), links)
+        gains = problem.crosstalk[:, 0] * (problem.budget / problem.noise[:, 0])[:, None]
+        functions = _fp_rate, jax.value_and_grad(_fp_rate), jax.value_and_grad(_plain_fp_rate)
+        calls = {i: partial(jax.jit(f), gains) for i, f in enumerate(functions)}
+        value, ours, scan = (run.best * 1e3 for run in race(calls, repeats).values())
+        print(
+            f"{links:5}{len(gains):10}{value:8.1f}{ours:14.1f}{scan:12.1f}"
+            f" | {ours / value:4.1f} {ours / scan:5.2f}"
+        )
+
+
+def _fp_rate(gains: Float[Array, "batch K K"]) -> Float[Array, ""]:
+    return js.solve(js.Problem.from_gains(gains[:, None], 1.0, 1.0), "fp").sum_rate.sum()
+
+
+def _plain_fp_rate(gains: Float[Array, "batch K K"]) -> Float[Array, ""]:
+    """The same 100 steps, as a user would write them."""
+    direct, cross = gains.diagonal(0, 1, 2), gains * (1 - jnp.eye(gains.shape[-1]))
+
+    def heard(power: Float[Array, "batch K"]) -> Float[Array, "batch K"]:
+        return 1 + jnp.einsum("btr,bt->br", cross, power)
+
+    def step(power: Float[Array, "batch K"], _: None) -> tuple[Float[Array, "batch K"], None]:
+        noise, signal = heard(power), direct * power
+        price = jnp.einsum("btr,br->bt", gains, signal / (noise * (noise + signal)))
+        return jnp.minimum(power * (direct / noise / price) ** 2, 1), None
+
+    power = jax.lax.scan(step, jnp.ones_like(direct), length=100)[0]
+    return jnp.log1p(direct * power / heard(power)).sum()

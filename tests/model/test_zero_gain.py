@@ -1,5 +1,7 @@
 """The derivative by a direct gain of zero is the one from above."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,9 +44,9 @@ def test_rates(derivative):
         np.testing.assert_allclose(x, y, rtol=1e-9, atol=1e-11)
 
 
-def test_it_passes_through_an_index_and_into_compiled_code():
+def test_it_passes_through_replace_and_an_index_and_into_compiled_code():
     def total(gains):
-        problem = built(gains, max_sinr=1e6)
+        problem = dataclasses.replace(built(gains), max_sinr=1e6)
         return sum(jax.jit(js.sum_rate)(problem[i], POWER[i]) for i in range(2))
 
     wanted = jax.grad(lambda x: textbook(x).sum())(GAINS)

@@ -101,15 +101,34 @@ def test_a_link_that_is_off_has_the_derivative_from_above(off):
     torch.testing.assert_close(*(torch.autograd.grad(x, tensors["power"]) for x in totals))
 
 
-def test_a_second_derivative_of_solve_raises_and_is_never_dropped():
-    tensors = leaves(channels())
-    total = jt.solve(**tensors, method="iwfa").sum_rate.sum()
-    (slope,) = torch.autograd.grad(total, tensors["budget"], create_graph=True)
-    torch.testing.assert_close(
-        slope, torch.autograd.grad(total, tensors["budget"], retain_graph=True)[0]
-    )
-    with pytest.raises(RuntimeError, match="first derivatives only"):
-        (total + slope.square().sum()).backward()
+def test_a_second_derivative_of_solve():
+    def total(budget):
+        return jt.solve(**channels() | {"budget": budget}, method="priced").objective.sum()
+
+    assert torch.autograd.gradgradcheck(total, [leaves(channels())["budget"]], fast_mode=True)
+
+
+def test_gradients_reach_the_start_and_the_settings():
+    def rates(start, damping):
+        method = js.IWFA(update="simultaneous", damping=damping, max_steps=2, tol=0)
+        return jt.solve(**channels(), method=method, start=start).rates
+
+    def efficiency(circuit_power):
+        goal = js.goals.Efficiency(circuit_power)
+        return jt.solve(**channels(), method="priced", goal=goal).objective
+
+    start, number = (torch.full(x, 0.1, dtype=float, requires_grad=True) for x in ((2, 3), ()))
+    assert torch.autograd.gradcheck(rates, [start, number], fast_mode=True)
+    assert torch.autograd.gradcheck(efficiency, [number], fast_mode=True)
+
+
+def test_a_shortfall_has_a_gradient_and_info_has_nan():
+    gain = torch.tensor(1.0, requires_grad=True)
+    gains = (0.1 + (gain - 0.1) * torch.eye(2))[None]
+    missed = jt.solve(gains, 0.1, 1.0, min_rate=2.0, goal="least-power").shortfall.sum()
+    bound = jt.solve(gains, 0.1, 1.0, "dual-a").info.fdma_bound
+    assert torch.autograd.grad(missed, gain, retain_graph=True)[0] == pytest.approx(-5 / 3)
+    assert torch.autograd.grad(bound, gain)[0].isnan()
 
 
 def test_start_and_key_reach_the_method():
