@@ -83,13 +83,13 @@ def main() -> None:
         "5 steps": (partial(solve, fresh, FEW_STEPS), {"color": "0.5", "marker": "s"}),
         "5 steps, learned start": (
             partial(unfolded, weights, fresh),
-            {"color": "#332288", "marker": "o"},
+            {"color": "#D55E00", "marker": "o"},
         ),
         "fp": (partial(solve, fresh, "fp"), look("fp")),
         "auto": (partial(solve, fresh, "auto"), look("auto")),
     }
     figure, (left, right) = plt.subplots(1, 2, figsize=(8.6, 3.4), sharey=True)
-    left.plot(np.linspace(0, steps, 21)[1:], np.reshape(curve, (20, -1)).mean(1), color="#332288")
+    left.plot(np.linspace(0, steps, 21)[1:], np.reshape(curve, (20, -1)).mean(1), color="#D55E00")
     rows = []
     for name, (call, style) in calls.items():
         solution, seconds = timed(call, 3)
@@ -100,7 +100,7 @@ def main() -> None:
         rows.append({"method": name, "sum_rate_bits": bits.mean(), "microseconds": micros})
     left.set(xlabel="Training step", ylabel="Mean sum-rate (bits)", title="Training")
     right.set(xlabel="Time per channel (µs)", xscale="log", title="Fresh layouts")
-    right.legend(loc="lower right")
+    right.legend(loc="lower right", frameon=True)
     save(chosen.out / "unfolded_wmmse", figure, rows)
 
 

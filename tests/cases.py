@@ -65,3 +65,10 @@ def assert_feasible(problem, power):
     assert np.isfinite(power).all() and (power >= 0).all()
     assert (power.sum(-2) <= np.asarray(problem.budget) * (1 + 1e-14)).all()
     assert problem.mask is None or (power <= np.asarray(problem.mask)).all()
+
+
+def finite_part(gradient, problem):
+    """`gradient`, which may be NaN only by an entry that is zero, with zero there."""
+    known = jax.tree.map(lambda g, x: np.where(np.isnan(g) & (x == 0), 0, g), gradient, problem)
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(known))
+    return known

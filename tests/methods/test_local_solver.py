@@ -243,3 +243,10 @@ def test_small_targets_on_a_thousand_links_leave_most_of_the_rate(share):
     assert (found.status == CONVERGED).all()
     assert (found.rates >= problem.min_rate * (1 - 1e-9)).all()
     assert (found.sum_rate > 2 / 3 * js.solve(free, "fp").sum_rate).all()
+
+
+def test_targets_out_of_reach_on_one_tone_end_before_the_step_cap():
+    gains = np.random.default_rng(0).exponential(size=(32, 1, 4, 4))
+    level = js.solve(js.Problem.from_gains(gains, 1.0, 1.0), goal="max-min").objective
+    solution = js.solve(js.Problem.from_gains(gains, 1.0, 1.0, min_rate=1.05 * level[:, None]))
+    assert (solution.status == js.Status.INFEASIBLE).all() and solution.steps.max() < 150

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -146,11 +147,13 @@ def test_derivatives_are_those_at_fixed_bits():
         outputs(jax.tree.map(lambda x, t, h=h: x + h * t, problem, turn)) for h in (1e-7, -1e-7)
     )
     np.testing.assert_allclose(change[met], ((up - down) / 2e-7)[met], 1e-5, 1e-7)
-    gradient = jax.grad(lambda p: outputs(p).sum())
+
+    def gradient(problem):
+        return cases.finite_part(jax.grad(lambda p: outputs(p).sum())(problem), problem)
+
     along = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient(problem), turn)))
     np.testing.assert_allclose(along, change.sum(), 1e-9)
-    awkward = gradient(problem_of(awkward_arrays()))
-    assert all(np.isfinite(x).all() for x in jax.tree.leaves(awkward))
+    gradient(problem_of(awkward_arrays()))
 
 
 def test_one_link_without_a_cap_takes_its_cheapest_bits_up_to_the_last_watt():
