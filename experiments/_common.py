@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
+import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
 from scipy import stats
@@ -75,6 +77,35 @@ def timed(call: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
     """The result of `call`, and its least time in seconds once it is compiled."""
     result, _, seconds = js.time_calls({"call": call}, repeats)["call"]
     return result, seconds
+
+
+def trained(
+    sum_rate: Callable[[Result, int], jax.Array],
+    weights: Result,
+    rate: float,
+    most: float,
+    steps: int,
+) -> tuple[Result, list[float]]:
+    """The weights after Adam has climbed `sum_rate(weights, step)`, and its bits at each step.
+
+    `rate` is the highest learning rate, and `most` the longest gradient.
+    """
+    schedule = optax.warmup_cosine_decay_schedule(0, rate, steps // 20, steps)
+    optimizer = optax.chain(optax.clip_by_global_norm(most), optax.adam(schedule))
+
+    @jax.jit
+    def step(weights: Result, memory: optax.OptState, count: int) -> tuple:
+        loss, gradient = jax.value_and_grad(lambda x: -sum_rate(x, count))(weights)
+        update, memory = optimizer.update(gradient, memory)
+        return optax.apply_updates(weights, update), memory, -loss * BITS_PER_NAT
+
+    memory, curve, tenth = optimizer.init(weights), [], steps // 10
+    for count in range(1, steps + 1):
+        weights, memory, bits = step(weights, memory, count - 1)
+        curve.append(float(bits))
+        if count % tenth == 0:
+            print(f"step {count} of {steps}: {np.mean(curve[-tenth:]):.1f} bits", flush=True)
+    return weights, curve
 
 
 def margin(values: Float[ArrayLike, " trials"]) -> float:

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import optax
-from _common import BITS_PER_NAT, look, margin, options, save, timed
+from _common import BITS_PER_NAT, look, margin, options, save, timed, trained
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import jaxspec as js
@@ -54,38 +53,16 @@ def allocate(weights: Weights, problem: js.Problem) -> Float[Array, "batch N K"]
     return problem.budget[:, None] * share / jnp.maximum(share.sum(1, keepdims=True), 1)
 
 
-def train(steps: int) -> tuple[Weights, list[float]]:
-    schedule = optax.warmup_cosine_decay_schedule(0, 3e-3, steps // 20, steps)
-    optimizer = optax.chain(optax.clip_by_global_norm(10), optax.adam(schedule))
-
-    @jax.jit
-    def step(weights: Weights, memory: optax.OptState, count: int) -> tuple:
-        problem = js.scenarios.wireless(
-            jax.random.key(0), BATCH, distance=DISTANCE, first_trial=count * BATCH
-        )
-        loss, gradient = jax.value_and_grad(
-            lambda weights: -js.sum_rate(problem, allocate(weights, problem)).mean()
-        )(weights)
-        update, memory = optimizer.update(gradient, memory)
-        return optax.apply_updates(weights, update), memory, -loss * BITS_PER_NAT
-
-    weights = initial_weights(jax.random.key(1))
-    memory, curve = optimizer.init(weights), []
-    for count in range(steps):
-        weights, memory, bits = step(weights, memory, count)
-        curve.append(float(bits))
-        if (count + 1) % (steps // 10) == 0:
-            print(
-                f"step {count + 1} of {steps}: {np.mean(curve[-steps // 10 :]):.1f} bits",
-                flush=True,
-            )
-    return weights, curve
+def mean_sum_rate(weights: Weights, step: int) -> Float[Array, ""]:
+    key = jax.random.key(0)
+    problem = js.scenarios.wireless(key, BATCH, distance=DISTANCE, first_trial=step * BATCH)
+    return js.sum_rate(problem, allocate(weights, problem)).mean()
 
 
 def main() -> None:
     chosen = options(__doc__)
     steps, trials = (400, 100) if chosen.quick else (6000, 2000)
-    weights, curve = train(steps)
+    weights, curve = trained(mean_sum_rate, initial_weights(jax.random.key(1)), 3e-3, 10, steps)
     fresh = js.scenarios.wireless(jax.random.key(2), trials, distance=DISTANCE)
 
     def solved(method: str) -> Array:

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import optax
-from _common import BITS_PER_NAT, look, margin, options, save, timed
+from _common import BITS_PER_NAT, look, margin, options, save, timed, trained
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import jaxspec as js
@@ -52,31 +51,15 @@ def unfolded(weights: Weights, problem: js.Problem) -> js.Solution:
     return js.solve(problem, FEW_STEPS, start=learned_start(weights, problem))
 
 
-def train(steps: int) -> tuple[Weights, list[float]]:
-    schedule = optax.warmup_cosine_decay_schedule(0, 1e-2, steps // 20, steps)
-    optimizer = optax.chain(optax.clip_by_global_norm(3), optax.adam(schedule))
-
-    @jax.jit
-    def step(weights: Weights, memory: optax.OptState, count: int) -> tuple:
-        problem = js.scenarios.d2d(jax.random.key(0), BATCH, LINKS, first_trial=count * BATCH)
-        loss, gradient = jax.value_and_grad(lambda x: -unfolded(x, problem).sum_rate.mean())(
-            weights
-        )
-        update, memory = optimizer.update(gradient, memory)
-        return optax.apply_updates(weights, update), memory, -loss * BITS_PER_NAT
-
-    weights = initial_weights(jax.random.key(1))
-    memory, curve = optimizer.init(weights), []
-    for count in range(steps):
-        weights, memory, bits = step(weights, memory, count)
-        curve.append(float(bits))
-    return weights, curve
+def mean_sum_rate(weights: Weights, step: int) -> Float[Array, ""]:
+    problem = js.scenarios.d2d(jax.random.key(0), BATCH, LINKS, first_trial=step * BATCH)
+    return unfolded(weights, problem).sum_rate.mean()
 
 
 def main() -> None:
     chosen = options(__doc__)
     steps, trials = (200, 50) if chosen.quick else (6000, 1000)
-    weights, curve = train(steps)
+    weights, curve = trained(mean_sum_rate, initial_weights(jax.random.key(1)), 1e-2, 3, steps)
     fresh = js.scenarios.d2d(jax.random.key(2), trials, LINKS)
     solve = jax.jit(js.solve, static_argnums=1)  # So every row is one compiled program.
     calls = {

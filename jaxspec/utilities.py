@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxspec.model.settings import is_learned
+from jaxspec.model.unknown import unknown_zero
 
 __all__ = ["AlphaFair", "SmoothMaxMin", "proportional_fair", "total_rate"]
 
@@ -44,6 +45,7 @@ class AlphaFair:
     alpha: float
 
     def __post_init__(self) -> None:
+        _as_number(self, "alpha")
         if not is_learned(self.alpha) and not 0 <= self.alpha < math.inf:
             raise ValueError(f"alpha is {self.alpha!r}; use a finite number that is zero or more")
 
@@ -69,6 +71,7 @@ class SmoothMaxMin:
     softness: float = 1.0
 
     def __post_init__(self) -> None:
+        _as_number(self, "softness")
         if not is_learned(self.softness) and not 0 < self.softness < math.inf:
             raise ValueError(f"softness is {self.softness!r}; use a positive number of nats")
 
@@ -98,12 +101,22 @@ def require_scalar(name: str, value: Scalar | float, rates: Rates) -> Scalar:
     return jnp.asarray(value, rates.dtype)
 
 
+def _as_number(utility: Utility, name: str) -> None:
+    """Training leaves an array, which could not be hashed."""
+    if hasattr(value := getattr(utility, name), "item") and not is_learned(value):
+        object.__setattr__(utility, name, value.item())
+
+
 def _at_any_alpha(rates: Rates, order: float) -> Rates:
-    """At order zero, the series of (R**order - 1) / order, whose maximum is the same."""
+    """At order zero, the series of (R**order - 1) / order, whose maximum is the same.
+
+    The utility itself has a pole there, and so its value has no derivative by the order.
+    """
     logs, is_fair = jnp.log(rates), order == 0
     series = logs * (1 + order * logs / 2 + (order * logs) ** 2 / 6)
     nonzero = jnp.where(is_fair, 1, order)
-    return jnp.where(is_fair, series, rates**nonzero / nonzero)
+    pole = unknown_zero(jnp.where(is_fair, order, 0.0))
+    return jnp.where(is_fair, series, rates**nonzero / nonzero) + pole
 
 
 def _takes_weights(utility: Utility) -> bool:

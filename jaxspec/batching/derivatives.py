@@ -24,8 +24,8 @@ from jaxspec.batching import rows
 from jaxspec.batching.entry import map_batch
 from jaxspec.batching.layout import Job
 from jaxspec.batching.precision import as_floats, in_float64
-from jaxspec.batching.unknown import is_float, with_unknown_derivative
 from jaxspec.model.public import public
+from jaxspec.model.unknown import is_float, with_unknown_derivative
 
 Flags = Bool[Array, " rows"]
 #: `rule(job.static, shared, given, answer)` gives the answer, and the rows for which it holds.

@@ -41,16 +41,6 @@ def _solution_and_change(
     outline, shown = job.static[-1].outline, _shown(last, inputs)
     method, problem, status = outline.settings, shown.problem, solution.status
 
-    def channels(inputs: Inputs, seeds: list[Solution], like: Any) -> Channels:
-        """`like` makes the tangent of what has none."""
-        rows = like(status != Status.INVALID_INPUT)
-        flags = (
-            (like(x.status == Status.CONVERGED), like(x.steps), like(x.status != Status.NOT_FINITE))
-            for x, _ in earlier
-        )
-        own = tuple(Seed(x.power, *rest) for x, rest in zip(seeds, flags, strict=True))
-        return Channels(_shown(last, inputs), rows, own)
-
     has_answer = (status != Status.INVALID_INPUT) & (status != Status.NOT_FINITE)
     has_conditions = conditions_of(method, problem) is not None
     cap = lowered(last.method, settings).steps_allowed(problem.users, problem.tones)
@@ -58,8 +48,12 @@ def _solution_and_change(
     # The steps begin where the prerequisites ended, so those have derivatives of their own.
     requests = (Request(seed, False, request.key_impl) for seed in last.seeds if method.unrolls)
     earlier = [_solution_and_change(x, point, change) for x in requests]
-    given = channels(inputs, [x for x, _ in earlier], lambda x: x)
-    moved = channels(inputs_change, [x for _, x in earlier], _no_change)
+    given = Channels(shown, has_answer, tuple(_as_seed(x) for x, _ in earlier))
+    moved = jax.tree.map(_no_change, given)
+    seeds = (
+        seed._replace(power=x.power) for seed, (_, x) in zip(moved.seeds, earlier, strict=True)
+    )
+    moved = moved._replace(inputs=_shown(last, inputs_change), seeds=tuple(seeds))
     unrolls = method.unrolls and (not has_conditions or _can_reverse(outline, numbers, given))
 
     chosen: dict[Rule, Bool[Array, "*batch"]] = {}
@@ -81,6 +75,13 @@ def _no_change(x: Array) -> SymbolicZero:
     return SymbolicZero(jax.typeof(x).to_tangent_aval())
 
 
+def _as_seed(solution: Solution) -> Seed:
+    status = solution.status
+    return Seed(
+        solution.power, status == Status.CONVERGED, solution.steps, status != Status.NOT_FINITE
+    )
+
+
 def _shown(stage: Stage, inputs: Inputs) -> Inputs:
     problem: Problem = inputs.problem if stage.constrained else without_constraints(inputs.problem)
     return Inputs(problem, inputs.start if stage.method.takes_start else None, inputs.key_data)
@@ -100,9 +101,8 @@ def _can_reverse(outline: Outline, numbers: Numbers, channels: Channels) -> bool
 @functools.lru_cache(maxsize=1024)
 def _has_gradient(outline: Outline, structure: Any, shapes: tuple[Any, ...]) -> bool:
     def total(numbers: Numbers, channels: Channels) -> Array:
-        return rules.unrolled(outline, numbers, channels, laid_out(channels.inputs.problem))[
-            0
-        ].sum()
+        block = laid_out(channels.inputs.problem)
+        return rules.unrolled(outline, numbers, channels, block)[0].sum()
 
     try:
         jax.eval_shape(jax.grad(total, (0, 1), allow_int=True), *structure.unflatten(shapes))

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-
 from jaxspec.batching import rows
 from jaxspec.batching.eager import run_now
 from jaxspec.batching.entry import compile_ahead, map_batch
@@ -18,7 +16,7 @@ from jaxspec.kernels.method import Count, Done, Method
 from jaxspec.machine import near
 from jaxspec.methods.stages import stages_of
 from jaxspec.model.problem import Problem, without_constraints
-from jaxspec.model.settings import lifted
+from jaxspec.model.settings import as_jax, lifted
 from jaxspec.model.solution import Solution
 
 
@@ -41,7 +39,7 @@ def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ..
     sizes = users * users * tones, working_size, users * tones
     has_lanes = not _is_alone(plan)
     job = Job(_in_one_program, plan, *sizes, cpu_lanes=has_lanes, in_parts=_stage_by_stage)
-    arrays = tuple(map(jnp.asarray, arrays))
+    arrays = as_jax(arrays)
     return job, tuple(own._replace(arrays=arrays) for own in numbers)
 
 

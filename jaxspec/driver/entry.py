@@ -25,7 +25,7 @@ from jaxspec.model.keys import as_key
 from jaxspec.model.plausibility import broadcast_batches
 from jaxspec.model.problem import PowerLike, Problem, broadcast_problem, require_problem, with_power
 from jaxspec.model.public import public
-from jaxspec.model.settings import lifted, lowered
+from jaxspec.model.settings import as_jax, lifted, lowered
 from jaxspec.model.solution import Solution
 
 
@@ -105,7 +105,7 @@ def solve(
     if is_wanted(progress):
         solution = _dispatch_on_view(request, inputs, arrays)
     elif v.is_traced(inputs, arrays):
-        solution = differentiable_dispatch(template, tuple(map(jnp.asarray, arrays)), inputs)
+        solution = differentiable_dispatch(template, as_jax(arrays), inputs)
     else:  # A plain call is quicker without that wrapper.
         solution = dispatch(request, inputs)
     name = name_of(chosen) if method.is_linear() else f"{OWN}{type(method).__name__}"

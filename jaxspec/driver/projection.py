@@ -13,7 +13,6 @@ from jaxspec.batching.entry import map_batch
 from jaxspec.batching.layout import Job
 from jaxspec.batching.precision import as_floats, in_float64
 from jaxspec.batching.rows import map_blocks
-from jaxspec.batching.unknown import with_unknown_derivative
 from jaxspec.driver.loop import laid_out
 from jaxspec.kernels.block import from_lanes, to_lanes
 from jaxspec.kernels.limits import allowed_power
@@ -24,6 +23,7 @@ from jaxspec.model import validation as v
 from jaxspec.model.constraints import refuse_constraints
 from jaxspec.model.problem import PowerLike, Problem, is_valid, with_power
 from jaxspec.model.public import public
+from jaxspec.model.unknown import with_unknown_derivative
 
 Given = tuple[Problem, Float[Array, "*batch N K"]]
 

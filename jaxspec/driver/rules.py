@@ -13,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxspec.batching.precision import from_halves
-from jaxspec.batching.unknown import with_unknown_derivative
 from jaxspec.driver import stepping
 from jaxspec.driver.loop import Channels, Run, laid_out
 from jaxspec.driver.plan import Numbers, Outline
@@ -26,6 +25,7 @@ from jaxspec.kkt.implicit import conditions_of
 from jaxspec.model.normalising import if_differentiated
 from jaxspec.model.problem import Problem, with_arrays
 from jaxspec.model.solution import Solution
+from jaxspec.model.unknown import only_once, with_unknown_derivative
 
 
 def implicit(
@@ -58,17 +58,14 @@ def by_steps(
     problem, method = channels.inputs.problem, outline.method(numbers)
     block = laid_out(problem if channels.seeds else _off_zero(problem))
     power, history = unrolled(outline, numbers, channels, block)
-    apart = abs(power - to_lanes(solution.power, 2))
-    most = (
-        block.budget[:, None]
-        * jnp.where(to_lanes(problem.budget, 1) > 0, nearly(power), 1)[:, None]
-    )
+    share = jnp.where(to_lanes(problem.budget, 1) > 0, nearly(power), 1)
+    is_same = abs(power - to_lanes(solution.power, 2)) <= (share * block.budget)[:, None]
     scores = stepping.scores(method, block, power) | {"power": from_lanes(power, 2)}
     unknown = _unknown(method, problem, block, power, jnp.full_like(power, jnp.nan))
     known = {name: history[name].T for name in stepping.ALWAYS_RECORDED if history}
     solution = _with_unknown(solution, scores, unknown)
     known = with_unknown_derivative(known, unknown) if known else known
-    return _with_unknown_rest(solution, known, numbers, channels), (apart <= most).all((0, 1))
+    return _with_unknown_rest(solution, known, numbers, channels), is_same.all((0, 1))
 
 
 def unrolled(
@@ -111,7 +108,8 @@ def _optimum_and_change(
 def _off_zero(problem: Problem) -> Problem:
     """A budget or a mask of zero becomes too small to matter, and so has its slope from above.
 
-    It cannot serve a method with prerequisites, which have ended at zero itself.
+    A second derivative there would be lost in rounding. Nor can this serve a method with
+    prerequisites, which have ended at zero itself.
     """
     least = jnp.minimum(problem.noise, problem.budget.max(-1)[:, None, None])
     least = jnp.where(least > 0, least, problem.noise).min((1, 2))
@@ -119,7 +117,9 @@ def _off_zero(problem: Problem) -> Problem:
     least = lax.stop_gradient(least)[:, None] * jnp.finfo(least.dtype).eps
 
     def raised(x: Array, at_zero: Array) -> Array:
-        return if_differentiated(x + jnp.where(x == 0, at_zero, 0), x)
+        return if_differentiated(
+            jnp.where(x == 0, at_zero + only_once(jnp.where(x == 0, x, 0)), x), x
+        )
 
     mask = problem.mask
     if mask is not None:  # Where both are zero, neither can raise the power alone.

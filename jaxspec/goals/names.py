@@ -43,6 +43,7 @@ def as_goal(goal: GoalLike, argument: str = "goal") -> Goal:
             raise TypeError(
                 f"{argument} {type(goal).__name__} is not hashable, so its compiled code cannot be "
                 "reused; make it a frozen dataclass whose settings are numbers, tuples or functions"
+                ". Only solve takes arrays too, so turn a learned one into a tuple"
             )
         return goal
     if not callable(goal) or isinstance(goal, type):

@@ -10,7 +10,10 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from jaxspec.model.tensors import is_tensor, on_host
 
 Thing = TypeVar("Thing")
 
@@ -38,13 +41,14 @@ def is_learned(x: object) -> bool:
 def lifted(thing: Thing) -> tuple[Thing, tuple[Any, ...]]:
     """A dataclass, or a pytree of them, with a `Lifted` in place of each array, and those arrays.
 
-    A dataclass that can be hashed as it is keeps its known arrays, which may steer Python code.
+    A dataclass that can be hashed as it is keeps its known arrays, which may steer Python code. But
+    no method can compute with a tensor.
     """
     arrays: dict[int, Any] = {}
 
     def lift(value: Any, is_taken: Callable[[Any], bool]) -> Any:
         if _is_dataclass(value):
-            is_taken = is_learned if is_hashable(value) else _is_array
+            is_taken = _is_foreign if is_hashable(value) else _is_array
             return _with_fields(value, lambda x: lift(x, is_taken))
         leaves, structure = jax.tree.flatten(value, _is_dataclass)
         new = [lift(x, is_taken) if _is_dataclass(x) else x for x in leaves]
@@ -56,7 +60,7 @@ def lifted(thing: Thing) -> tuple[Thing, tuple[Any, ...]]:
         places = {key: _Place(i) for i, key in enumerate(arrays)}
         return Lifted(structure, tuple(places.get(id(x), x) for x in new))
 
-    return lift(thing, is_learned), tuple(arrays.values())
+    return lift(thing, _is_foreign), tuple(arrays.values())
 
 
 def lowered(thing: Thing, arrays: Sequence[Any]) -> Thing:
@@ -70,6 +74,10 @@ def lowered(thing: Thing, arrays: Sequence[Any]) -> Thing:
         return _with_fields(x, lambda field: lowered(field, arrays)) if _is_dataclass(x) else x
 
     return jax.tree.map(lower, thing, is_leaf=_is_dataclass) if arrays else thing
+
+
+def as_jax(arrays: Sequence[Any]) -> tuple[jax.Array, ...]:
+    return tuple(jnp.asarray(on_host(x)) for x in arrays)
 
 
 def is_hashable(value: Hashable) -> bool:
@@ -88,6 +96,10 @@ def _with_fields(thing: Any, change: Callable[[Any], Any]) -> Any:
             result = copy.copy(result)
             object.__setattr__(result, field.name, new)
     return result
+
+
+def _is_foreign(x: object) -> bool:
+    return is_learned(x) or is_tensor(x)
 
 
 def _is_array(x: object) -> bool:

@@ -14,9 +14,9 @@ from jaxspec.model.solution import Solution
 
 def on_host(x: Any) -> Any:
     """A tensor as a NumPy array of its own, and a PyTorch solution as a `Solution` of those."""
-    if _is_tensor(x):  # NumPy has no bfloat16.
+    if is_tensor(x):  # NumPy has no bfloat16.
         return np.array((x.cpu().double() if x.is_floating_point() else x).numpy(force=True))
-    if dataclasses.is_dataclass(x) and _is_tensor(getattr(x, "power", None)):
+    if dataclasses.is_dataclass(x) and is_tensor(getattr(x, "power", None)):
         return Solution(**jax.tree.map(on_host, vars(x)))
     return x
 
@@ -35,7 +35,7 @@ def power_of(x: Any) -> Any:
 def precision_of(power: Any) -> np.dtype:
     """float32 if these powers, or a solution's, were given in no more, or if JAX has no more."""
     x = getattr(power, "power", power)
-    if _is_tensor(x):
+    if is_tensor(x):
         is_short = x.is_floating_point() and x.element_size() < 8
     else:
         dtype = np.dtype(x.dtype if isinstance(x, np.ndarray | jax.Array) else float)
@@ -43,5 +43,5 @@ def precision_of(power: Any) -> np.dtype:
     return np.dtype(np.float32) if is_short else jnp.result_type(float)
 
 
-def _is_tensor(x: object) -> bool:
+def is_tensor(x: object) -> bool:
     return isinstance(x, getattr(sys.modules.get("torch"), "Tensor", ()))

@@ -24,6 +24,7 @@ from jaxspec.model import validation as v
 from jaxspec.model.keys import is_key
 from jaxspec.model.problem import Problem
 from jaxspec.model.public import public
+from jaxspec.model.settings import lifted
 from jaxspec.scenarios.drawing import require_room
 from jaxspec.scenarios.wireless_links import wireless
 from jaxspec.sweeps import schedule
@@ -242,6 +243,11 @@ def _labelled(methods: Methods) -> dict[str, Method]:
         listed = [methods] if isinstance(methods, str | Method) else methods
         pairs = [(m if isinstance(m, str) else type(m).__name__, m) for m in listed]
     labelled = {label: as_method(method) for label, method in pairs}
+    if learned := [label for label, method in labelled.items() if lifted(method)[1]]:
+        raise TypeError(
+            f"the method {learned[0]!r} holds an array, which a sweep's folder cannot record; "
+            "turn it into a number, or a tuple of numbers"
+        )
     if not pairs or len(labelled) < len(pairs):
         raise ValueError(
             f"methods are labelled {[label for label, _ in pairs]}; list one or more, each once, "

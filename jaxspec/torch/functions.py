@@ -14,7 +14,6 @@ import torch
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from torch import Tensor
 
-from jaxspec.batching.unknown import is_float
 from jaxspec.driver import entry
 from jaxspec.goals.names import GoalLike
 from jaxspec.kernels import evaluate
@@ -27,6 +26,7 @@ from jaxspec.model.fields import ARRAYS
 from jaxspec.model.problem import Problem, is_valid
 from jaxspec.model.settings import lifted, lowered
 from jaxspec.model.tensors import on_host, power_of
+from jaxspec.model.unknown import is_float
 from jaxspec.torch.autograd import call
 from jaxspec.torch.tensors import Placement
 

@@ -124,10 +124,29 @@ def test_the_history_has_its_derivative_and_the_rest_is_nan():
 def test_built_in_settings(choice, value):
     def outputs(x):
         solution = js.solve(built(), **choice(x))
-        return solution.rates.sum() + (value != 1) * solution.objective.sum()
+        return solution.rates.sum() + (0 if value == 1 else solution.objective.sum())
 
     expected = float(outputs(value + 1e-4) - outputs(value - 1e-4)) / 2e-4
     assert jax.jit(jax.grad(outputs))(value) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_pole_and_a_second_derivative_that_rounding_would_spoil_are_nan():
+    def fairness(alpha):
+        return js.solve(built(), js.Gradient(polish_after=0), goal=js.utilities.AlphaFair(alpha))
+
+    def sum_rate(budget):
+        return js.solve(built(PAIR, budget), js.FP(max_steps=3)).sum_rate
+
+    assert np.isnan(jax.grad(lambda x: fairness(x).objective.sum())(1.0))
+    curvature = jax.hessian(sum_rate)(np.array([0.0, 1.0]))
+    assert np.isnan(curvature[0, 0]) and curvature[1, 1] == pytest.approx(-((9 / 9.1) ** 2))
+
+
+def test_what_training_leaves_is_taken_or_refused_by_name(tmp_path):
+    assert js.utilities.AlphaFair(jnp.array(2.0)) in {js.utilities.AlphaFair(2)}
+    with pytest.raises(TypeError, match="'mine' holds an array.*tuple"):
+        js.sweep(tmp_path / "sweep", {"mine": Unfolded(SIZES)}, trials=4)
+    assert not (tmp_path / "sweep").exists()
 
 
 def test_steps_with_no_gradient_still_have_that_of_their_conditions():

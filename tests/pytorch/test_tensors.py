@@ -122,6 +122,15 @@ def test_gradients_reach_the_start_and_the_settings():
     assert torch.autograd.gradcheck(efficiency, [number], fast_mode=True)
 
 
+def test_a_trained_setting_serves_the_rest_of_jaxspec():
+    problem = js.Problem.from_gains(**channels())
+    found, expected = (
+        js.solve(problem, js.IWFA(update="simultaneous", damping=x, max_steps=2)).power
+        for x in (torch.tensor(0.25), 0.25)
+    )
+    np.testing.assert_allclose(found, expected)
+
+
 def test_a_shortfall_has_a_gradient_and_info_has_nan():
     gain = torch.tensor(1.0, requires_grad=True)
     gains = (0.1 + (gain - 0.1) * torch.eye(2))[None]

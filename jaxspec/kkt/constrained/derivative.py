@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxspec.batching.unknown import nan_unless_zero
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, Power, PowerFlags, own_weights
 from jaxspec.kernels.conditions import Answer, Conditions, LaneFlags, Parameters, nearly
@@ -30,6 +29,7 @@ from jaxspec.kkt.constrained.curvature import closed_form
 from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
 from jaxspec.kkt.constrained.program import CEILING, FLOOR, TARGET, Point, Program, Rows
 from jaxspec.kkt.constrained.system import KKTSystem, Step, stiffness_of
+from jaxspec.model.unknown import nan_unless_zero
 
 # One solve, and then iterative refinement, which removes the error of `system.LEAST_SLACK`.
 ROUNDS = 3

@@ -18,11 +18,11 @@ _spoil = Primitive("nan_unless_zero")
 def with_unknown_derivative(results: Any, by: Any, shared: Any = ()) -> Any:
     """`results`, whose derivative by `by` and `shared` is NaN. The first two hold rows."""
     rows = len(jax.tree.leaves(results)[0])
-    zero: Any = sum(_zero(x).reshape(rows, -1).sum(1) for x in _floats(by))
-    zero += sum(_zero(x).sum() for x in _floats(shared))
+    zero: Any = sum(unknown_zero(x).reshape(rows, -1).sum(1) for x in _floats(by))
+    zero += sum(unknown_zero(x).sum() for x in _floats(shared))
 
     def attach(x: Array) -> Array:
-        return x + _zero(jnp.broadcast_to(zero, x.shape[::-1]).T.astype(x.dtype))
+        return x + unknown_zero(jnp.broadcast_to(zero, x.shape[::-1]).T.astype(x.dtype))
 
     return jax.tree.map(lambda x: attach(x) if is_float(x) else x, results)
 
@@ -41,8 +41,15 @@ def _floats(tree: Any) -> list[Array]:
 
 
 @jax.custom_jvp
-def _zero(x: Array) -> Array:
+def unknown_zero(x: Array) -> Array:
+    """Zero, with a derivative of NaN by `x`."""
     return jnp.zeros_like(x)
+
+
+@jax.custom_jvp
+def only_once(x: Array) -> Array:
+    """`x`, with a second derivative of NaN."""
+    return x
 
 
 def _run(x: Array) -> Array:
@@ -50,7 +57,8 @@ def _run(x: Array) -> Array:
 
 
 # The factor is 1, but makes the next derivative NaN too.
-_zero.defjvps(lambda change, zero, _: nan_unless_zero(change * (1 + zero)))
+unknown_zero.defjvps(lambda change, zero, _: nan_unless_zero(change * (1 + zero)))
+only_once.defjvps(lambda change, _, x: change * (1 + unknown_zero(x)))
 _spoil.def_impl(_run)
 _spoil.def_abstract_eval(lambda shape: shape)
 ad.deflinear2(_spoil, lambda cotangent, _: [nan_unless_zero(cotangent)])
