@@ -94,8 +94,15 @@ def unroll(
         found = scores(method, block, block.clip(method.finish(block, state)))
         return {name: found[name] for name in ALWAYS_RECORDED} | method.observe(block, state)
 
+    # A `cond` doubles the time of a short step. But without it, `scan` in an older JAX drops the
+    # rules of `custom_jvp`, and second derivatives go wrong. FP on one tone needs none of those.
+    is_safe = jax.__version_info__ >= (0, 12, 2) or (
+        isinstance(method, TestedOnce) and block.tones == 1
+    )
+    is_always_due = is_safe and method.lockstep and segments * length == cap
+
     def if_due(go_on: Callable[[], Progress], progress: Progress, count: Count) -> Progress:
-        if method.lockstep and segments * length == cap:
+        if is_always_due:
             return go_on()
         return lax.cond((count < cap) & lanes.some(~progress.done), go_on, lambda: progress)
 

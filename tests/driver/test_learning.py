@@ -206,7 +206,7 @@ def test_a_channel_that_the_loss_leaves_out_adds_no_nan():
 @pytest.mark.parametrize(
     ("method", "goal", "fields"),
     [
-        ("fp", None, {}),
+        pytest.param("fp", None, {}, marks=pytest.mark.smoke),  # Older JAX needs care here.
         ("priced", None, {"min_rate": [1.5, 0, 2.5], "max_sinr": 6.0}),
         pytest.param("priced", "max-min", {}, marks=pytest.mark.slow),
         pytest.param("priced", js.goals.Efficiency(1.0), {}, marks=pytest.mark.slow),

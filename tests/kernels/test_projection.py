@@ -75,7 +75,9 @@ def limited(tones, seed=0, count=16, users=4):
 
 def by_slsqp(x, wanted):
     tones, users = wanted.shape
-    finite = np.isfinite(x["limit"])
+    # SLSQP may stall on a limit of zero, so that becomes a mask.
+    finite = np.isfinite(x["limit"]) & (x["limit"] > 0)
+    mask = np.where(x["limit_gains"] @ (x["limit"] == 0) > 0, 0, x["mask"])
     rows = [np.tile(np.eye(users), tones), x["limit_gains"].reshape(tones * users, -1).T[finite]]
     bounds = [x["budget"], x["limit"][finite]]
     if "min_rate" in x:
@@ -88,7 +90,7 @@ def by_slsqp(x, wanted):
         np.zeros(wanted.size),
         jac=True,
         method="SLSQP",
-        bounds=[(0, top) for top in x["mask"].ravel()],
+        bounds=[(0, top) for top in mask.ravel()],
         constraints={"type": "ineq", "fun": lambda p: bounds - rows @ p, "jac": lambda p: -rows},
         tol=1e-15,
     ).x.reshape(wanted.shape)
