@@ -93,7 +93,9 @@ def run_now(
 
 
 def _in_one_part(kernel: Any, static: Any, shared: Any, chunk: Any, run: Callable[..., Any]) -> Any:
-    return run(kernel, static, shared, chunk)
+    # JAX 0.10 has an empty mesh in a backward pass and none in a new thread, and compiles for each.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        return run(kernel, static, shared, chunk)
 
 
 def _compile_parts(job: Job, compiled: Any, width: int, shared: Any, chunk: Any) -> None:
