@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from jaxspec.kernels.block import Block, PerLane, Power
-
-LaneFlags = Bool[Array, " lanes"]
+from jaxspec.kernels.targets import LaneFlags
 
 
 @jax.tree_util.register_dataclass

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import vacant
 from jaxspec.kernels.block import Block, PerUser, Power, PowerFlags, own_weights
-from jaxspec.kernels.constraints import misses_target, power_limits
-from jaxspec.kernels.targets import accuracy, targets_of
+from jaxspec.kernels.constraints import power_limits
+from jaxspec.kernels.targets import accuracy, meets_targets, targets_of
 
 
 def first_powers(block: Block, change: Block, power: Power, surplus: Power) -> Power:
@@ -65,7 +65,7 @@ def unknown_entries(
     if given.limit is not None:
         pairs.append((given.limit_gains, (given.limit == 0)[:, None] & (power > 0)[:, None]))
     if given.min_rate is not None:
-        missed = misses_target(block.rates(power), given.min_rate, accuracy(power.dtype)).any(0)
+        missed = ~meets_targets(block, block.rates(power), accuracy(power.dtype))
         has_price = (is_open & hears).any(1) & ~(may_jump & hears).any(1)
         pairs.append((given.min_rate, is_idle & (missed | ~has_price)))
     return [jnp.where((x == 0) & unknown, x, 0) for x, unknown in pairs if x is not None]

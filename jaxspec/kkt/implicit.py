@@ -9,11 +9,12 @@ import jax.numpy as jnp
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power, PowerFlags, own_weights, relaxed
-from jaxspec.kernels.conditions import Answer, Conditions, LaneFlags, Parameters, nearly
+from jaxspec.kernels.conditions import Answer, Conditions, Parameters, nearly
 from jaxspec.kernels.curve import over, water_level
 from jaxspec.kernels.edges import first_powers
 from jaxspec.kernels.marginals import marginals, relative_hessian
 from jaxspec.kernels.method import Method
+from jaxspec.kernels.targets import LaneFlags
 from jaxspec.kkt.bordered import BorderedSystem
 from jaxspec.kkt.stationarity import (
     Stationarity,

@@ -17,13 +17,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, Power
-from jaxspec.kernels.conditions import LaneFlags, nearly
+from jaxspec.kernels.conditions import nearly
 from jaxspec.kernels.constraints import power_limits, share_of, shared_limits, tolerance
 from jaxspec.kernels.curve import sinr_of_rate
 from jaxspec.kernels.edges import first_powers
 from jaxspec.kernels.ldl import factorise
 from jaxspec.kernels.limits import allowed_power
-from jaxspec.kernels.targets import meets_targets
+from jaxspec.kernels.targets import LaneFlags, meets_targets
 
 Matrix = Float[Array, "M K N lanes"]
 PerRow = Float[Array, "M lanes"]

@@ -17,13 +17,13 @@ from jax.lax import stop_gradient
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, Power, PowerFlags, own_weights
-from jaxspec.kernels.conditions import Answer, Conditions, LaneFlags, Parameters, nearly
+from jaxspec.kernels.conditions import Answer, Conditions, Parameters, nearly
 from jaxspec.kernels.constraints import misses_target
 from jaxspec.kernels.curve import over
 from jaxspec.kernels.edges import first_nats, first_powers
 from jaxspec.kernels.folding import charged
 from jaxspec.kernels.limits import allowed_power
-from jaxspec.kernels.targets import accuracy, meets_targets, targets_of
+from jaxspec.kernels.targets import LaneFlags, accuracy, meets_targets, targets_of
 from jaxspec.kkt.constrained.barrier import penalty_of_targets
 from jaxspec.kkt.constrained.curvature import closed_form
 from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
