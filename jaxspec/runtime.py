@@ -1,27 +1,24 @@
 """JAX's global settings. Nothing changes those but `configure`, and `xla_flags`."""
 
 import contextlib
-import importlib
 import logging
 import os
-import zlib
 from pathlib import Path
 
 import jax
 import jaxlib
 
 CACHE_BYTES = 512 * 2**20
-_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 def configure() -> None:
     """Turn on float64, and a cache of compiled code on disk. Call it before making any array.
 
-    The cache is `~/.cache/jaxspec`, or `jaxspec` in `XDG_CACHE_HOME`. On the first call in a
-    process, damaged entries go, and then the least recently used ones beyond 512 MB.
+    The cache is `~/.cache/jaxspec`, or `jaxspec` in `XDG_CACHE_HOME`. Only you can read
+    it, since compiled code may hold channels. The least recently used entries beyond 512 MB go.
 
     What you chose stays: `JAX_ENABLE_X64`, the cache's settings and the log levels. A cache folder
-    of your own is not tidied. JAX keeps no trace of a `jax.config.update` to its default value, so
+    of your own is left as it is. JAX keeps no trace of a `jax.config.update` to its default value, so
     make such a choice, as for float32, after this call or in the environment.
     """
     if _is_untouched("jax_enable_x64", False):
@@ -31,8 +28,9 @@ def configure() -> None:
     if _is_untouched("jax_compilation_cache_dir", None):
         with contextlib.suppress(OSError, RuntimeError):  # No home to write in: run uncached.
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxspec"
-            cache.mkdir(parents=True, exist_ok=True)
-            tidy_cache(cache, max(CACHE_BYTES, jax.config.values["jax_compilation_cache_max_size"]))
+            cache.mkdir(0o700, parents=True, exist_ok=True)
+            cache.chmod(0o700)
+            trim_cache(cache, max(CACHE_BYTES, jax.config.values["jax_compilation_cache_max_size"]))
             jax.config.update("jax_compilation_cache_dir", str(cache))
     if _is_untouched("jax_persistent_cache_min_compile_time_secs", 1.0):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
@@ -60,45 +58,10 @@ def _hide_false_alarm() -> None:
         logger.setLevel(level)
 
 
-def tidy_cache(folder: Path, most_bytes: int) -> None:
-    """Remove damaged entries, which JAX would never replace, and old ones beyond `most_bytes`.
-
-    JAX's own limit fails for good on an entry that a kill cut short, and locks on every read.
-    """
-    stamp = folder / "checked"  # Entries that last changed before this file's time are whole.
-    checked = stamp.stat().st_mtime_ns if stamp.exists() else 0
-    os.utime(folder)
-    began = folder.stat().st_mtime_ns  # By the file system's clock, which may not be ours.
-    entries = []
-    for path in folder.glob("*-cache"):
-        with contextlib.suppress(FileNotFoundError):  # Another process is tidying too.
-            found = path.stat()
-            if found.st_ctime_ns >= checked and not _is_whole(path):
+def trim_cache(folder: Path, most_bytes: int) -> None:
+    """JAX's own limit would lock the folder for every read, and list it for every write."""
+    with contextlib.suppress(FileNotFoundError):  # Another process is trimming it too.
+        entries = {path: path.stat() for path in folder.glob("*-cache")}
+        for path in sorted(entries, key=lambda x: -max(entries[x].st_atime, entries[x].st_mtime)):
+            if (most_bytes := most_bytes - entries[path].st_size) < 0:
                 path.unlink()
-            else:
-                entries.append((max(found.st_atime, found.st_mtime), found.st_size, path))
-    for _, size, path in sorted(entries, reverse=True):
-        most_bytes -= size
-        if most_bytes < 0:
-            path.unlink(missing_ok=True)
-    stamp.touch()
-    os.utime(stamp, ns=(began, began))
-
-
-def _is_whole(entry: Path) -> bool:
-    """Whether it decompresses. JAX uses Zstandard where that is installed, and else zlib."""
-    with entry.open("rb") as file:
-        data = file.read()
-        with contextlib.suppress(OSError):
-            os.fsync(file.fileno())  # It is not checked again, so it must outlast a power cut.
-    for name in ("compression.zstd", "zstandard") if data.startswith(_ZSTD_MAGIC) else ():
-        with contextlib.suppress(ImportError):
-            codec = importlib.import_module(name)
-            try:
-                return bool(codec.decompress(data))
-            except codec.ZstdError:
-                return False
-    try:
-        return data.startswith(_ZSTD_MAGIC) or bool(zlib.decompress(data))
-    except zlib.error:
-        return False

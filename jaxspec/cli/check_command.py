@@ -103,7 +103,7 @@ def check(
     say()
     check_verdicts.show_verdicts(report, scores, is_fdma)
     if has_goal:
-        check_verdicts.show_mean(scores)
+        check_verdicts.show_mean(scores, report)
     check_limits.show_constraints(channels, power, report, reading, has_goal)
     if not has_goal:
         say()

@@ -11,6 +11,7 @@ from jaxspec.cli.findings import Finding
 from jaxspec.driver.baselines import goal_values
 from jaxspec.io.assembling import Reading
 from jaxspec.model.describing import BITS_PER_NAT, spread
+from jaxspec.model.solution import where_met
 from jaxspec.studies.figures import rate_unit, score_unit
 from jaxspec.studies.scoring import measure_for
 
@@ -90,6 +91,8 @@ def show_verdicts(report: js.Report, scores: Scores, is_fdma: list[bool]) -> Non
     say(f"The result is FDMA (no tone has two users) on {sum(is_fdma):,} of {channels}.")
 
 
-def show_mean(scores: Scores) -> None:
-    name = f"mean {scores.name}" if len(scores.values) > 1 else scores.name
-    say(f"{_title(name, scores.unit)}: {scores.values.mean():.5g}")
+def show_mean(scores: Scores, report: js.Report) -> None:
+    missed = np.any(np.asarray(report.shortfall) > 0, -1)
+    met, where = where_met(missed * js.Status.TARGETS_MISSED)
+    name = f"mean {scores.name}" if len(values := met(scores.values)) > 1 else scores.name
+    say(f"{_title(name, scores.unit)}{where and ', '}{where}: {values.mean():.5g}")

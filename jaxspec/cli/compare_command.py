@@ -36,7 +36,7 @@ def compare(
     from jaxspec.cli import report, running
     from jaxspec.methods.stages import takes
     from jaxspec.studies.comparison import label_methods, run_methods
-    from jaxspec.studies.figures import rate_unit, score_unit, show_figure
+    from jaxspec.studies.figures import mean_and_margin, rate_unit, score_unit, show_figure
     from jaxspec.studies.scoring import measure_for
     from jaxspec.studies.table import Comparison, Run, cells
 
@@ -51,8 +51,10 @@ def compare(
 
     def show_row(name: str, run: Run) -> None:
         # The other columns wait for the last method: for its rates, and for a quiet machine.
-        score = float(run.score.mean()) * own.scale
+        score = mean_and_margin(run.score[run.met])[0] * own.scale
         mean = f"{show_figure(score, score)} {own.name}".rstrip()
+        if missed := (~run.met).sum():
+            mean += f" where the targets are met, {missed:,} missed"
         complain("ready", f"{name} {mean} ({next(numbers)} of {len(chosen)})")
 
     watch = functools.partial(running.watched, channels=problem.batch_shape[0])
@@ -63,6 +65,8 @@ def compare(
     show_table(header, rows)
     say()
     say("Best: the share of channels on which no other method did better; ties count for each.")
+    if any(row.missed for row in table.values()):
+        say("A method's means leave out the channels on which it missed its targets.")
     if baselines := [name for name in table if aim and not takes(chosen[name], aim)]:
         say(f"Scored on this goal, but not solved for it: {', '.join(baselines)}.")
     report.warn_of_status({name: row.solution for name, row in table.items()})

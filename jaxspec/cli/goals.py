@@ -103,15 +103,18 @@ def saved_goal(settings: Mapping[str, Any]) -> Any:
 def score_in_words(goal: "js.Goal", solution: Any, reading: "Reading") -> str:
     """Such as "mean least rate 2.31 bits", for a goal other than the sum-rate."""
     from jaxspec.goals.standard import Utility
+    from jaxspec.model.solution import where_met
     from jaxspec.studies.figures import rate_unit, score_unit
     from jaxspec.studies.scoring import measure_for
 
-    measure, mean = measure_for(reading.problem, goal), "mean " * (len(solution.objective) > 1)
+    met = where_met(solution.status)[0]
+    measure, objective = measure_for(reading.problem, goal), met(solution.objective)
+    mean = "mean " * (len(objective) > 1)
     unit = score_unit(measure, rate_unit(reading.symbol_rate), reading.power_unit)
-    score = measure.score(solution.objective, reading.problem).mean() * unit.scale
+    score = met(measure.score(solution.objective, reading.problem)).mean() * unit.scale
     words = f"{mean}{measure.name} {score:.5g} {unit.name}".rstrip()
     if isinstance(goal, Utility) and measure.unit:
-        words += f" ({mean}utility {float(solution.objective.mean()):.5g}, of rates in nats)"
+        words += f" ({mean}utility {float(objective.mean()):.5g}, of rates in nats)"
     return words
 
 

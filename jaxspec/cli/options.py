@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from jaxspec.cli.display import complain, say
+from jaxspec.cli.display import say
 from jaxspec.model.fields import KEYWORDS, SETTINGS
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ class FileOptions:
     ] = None
     axes: Annotated[
         str | None,
-        _file("ORDER", "A raw array's axes: batch,tx,rx,tone, or 'tx*rx,batch', or tone."),
+        _file("ORDER", "A raw array's axes: batch,tx,rx,tone, rx,station,tone or tone."),
     ] = None
     kind: Annotated[
         str | None,
@@ -85,6 +85,9 @@ class FileOptions:
     ] = None
     index_column: Annotated[
         bool | None, _file("", "Whether its first or last column labels the rows.")
+    ] = None
+    ignore: Annotated[
+        str | None, _file("NAMES", "Columns, variables or sheets to leave out: psd,Total.")
     ] = None
     max_size: Annotated[
         str | None, _file("SIZE", "The most that a file may declare. Default: 2GB.")
@@ -97,8 +100,6 @@ class FileOptions:
         reading = read_problem(path, **given(self))
         for line in reading.summary():
             say(line)
-        for doubt in reading.doubts:
-            complain("warning", doubt)
         return reading
 
 

@@ -6,6 +6,7 @@ import textwrap
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxspec.cli.outputs import CREATOR
 from jaxspec.io.assembling import Reading
 from jaxspec.model.schedule import Schedule
 from jaxspec.plot.labels import name_ticks
@@ -58,5 +59,7 @@ def draw_schedule(
 
 def _image(figure: Figure, title: str, suffix: str) -> bytes:
     figure.suptitle(textwrap.fill(title, 70, break_on_hyphens=False), parse_math=False)
-    figure.savefig(picture := io.BytesIO(), format=suffix[1:], dpi=150)
+    figure.savefig(
+        picture := io.BytesIO(), format=suffix[1:], dpi=150, metadata={"Creator": CREATOR}
+    )
     return picture.getvalue()

@@ -10,7 +10,7 @@ from jaxspec.cli import goals
 from jaxspec.cli.channels import Channels, File, ScenarioOptions, get_channels, require_source
 from jaxspec.cli.display import complain, counted, say
 from jaxspec.cli.options import FileOptions, option
-from jaxspec.cli.outputs import require_outputs
+from jaxspec.cli.outputs import Force, require_outputs
 
 if TYPE_CHECKING:
     import jaxspec as js
@@ -35,6 +35,7 @@ def solve(
     max_work: Annotated[
         float | None, option("UNITS", "Certify within this much work a channel.")
     ] = None,
+    force: Force = False,
     source: FileOptions,
     goal: goals.GoalOptions,
     scenario: ScenarioOptions,
@@ -49,12 +50,12 @@ def solve(
 
     import jaxspec as js
     from jaxspec.cli import report, running
-    from jaxspec.cli.method_settings import configured
     from jaxspec.goals.standard import SumRate
     from jaxspec.io.atomic import atomic_write
     from jaxspec.io.saving import RESULT_SUFFIXES
+    from jaxspec.methods.settings import configured
 
-    require_outputs(file, out, plot, RESULT_SUFFIXES)
+    require_outputs(file, out, plot, RESULT_SUFFIXES, "result", force)
     goal.require_fit([method])
     channels = get_channels(file, source, scenario)
     chosen = configured(method, changes or ())
@@ -110,22 +111,24 @@ def _certify_limits(
 
 
 def _show_rates(method: str, solution: Any, channels: Channels, goal: "js.Goal") -> None:
-    from jaxspec import Status
+    from jaxspec.model.solution import Status, where_met
     from jaxspec.studies.figures import BITS, rate_unit
 
     unit, size = rate_unit(channels.reading.symbol_rate), len(solution.power)
-    mean, total = "mean " * (size > 1), solution.sum_rate.mean()
-    line = f"{method}: {mean}sum-rate {BITS.show(total)} bits"
+    met, where = where_met(solution.status)
+    rates, total = met(solution.rates), met(solution.sum_rate).mean()
+    mean = "mean " * (len(rates) > 1)
+    line = f"{method}{where and ', '}{where}: {mean}sum-rate {BITS.show(total)} bits"
     if unit is not BITS:
         line += f" a symbol, {unit.show(total)} {unit.name}"
     if (weighted := _weighted_sum_rate(solution, channels)) is not None:
-        line += f"; weighted {unit.show(weighted.mean())} {unit.name}"
+        line += f"; weighted {unit.show(met(weighted).mean())} {unit.name}"
     if not goal.is_linear:
         line += f"; {goals.score_in_words(goal, solution, channels.reading)}"
     converged = (solution.status == Status.CONVERGED).sum()
     say(f"{line}; converged on {converged:,} of {counted(size, 'channel')}")
     if solution.rates.shape[1] <= MOST_USERS_LISTED:
-        listed = ", ".join(unit.show(rate, beside=total) for rate in solution.rates.mean(0))
+        listed = ", ".join(unit.show(rate, beside=total) for rate in rates.mean(0))
         say(f"Each user's {mean}rate: {listed} {unit.name}")
 
 

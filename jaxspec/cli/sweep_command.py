@@ -99,7 +99,7 @@ def sweep(
                 random_start=random_start,
                 save_powers=save_powers,
                 chunk_size=chunk_size,
-                progress=bar.update,
+                progress=bar.reach,
             )
     if first:
         if not result.complete:  # The others have ended now.

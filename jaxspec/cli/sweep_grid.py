@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -78,5 +77,4 @@ def power_unit_of(file: Path | None, scenario: str, axes: dict[str, Any]) -> str
 
     if file is None:
         return units_of(getattr(scenarios, scenario)).power
-    with warnings.catch_warnings(action="ignore"):  # The sweep itself gives them.
-        return ChannelFile(file, axes).power_unit
+    return ChannelFile(file, axes).power_unit

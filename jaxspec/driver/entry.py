@@ -121,5 +121,5 @@ def _dispatch_on_view(request: Request, inputs: Inputs, settings: object) -> Sol
     size = math.prod(inputs.problem.batch_shape)
     with progress_bar(True, "solve", size) as bar, reporting_to(bar.advance):
         solution = jax.block_until_ready(dispatch(request, inputs))
-        bar.update(size, size)  # A batch on a mesh is one call, which reports nothing.
+        bar.reach(size, size)  # A batch on a mesh is one call, which reports nothing.
     return solution

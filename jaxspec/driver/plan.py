@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxspec.driver.optimizers import is_optimizer, with_step_sizes
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels.method import Method
 from jaxspec.methods.stages import Stage
@@ -161,8 +160,6 @@ def _with_settings(method: Configured, change: Callable[[Any, Any], Any]) -> Con
     def changed(value: Any, name: str) -> Any:
         if isinstance(value, Method | Goal):
             return _with_settings(value, change)
-        if is_optimizer(value):
-            return with_step_sizes(value, lambda size: change(size, float))
         if isinstance(value, tuple):
             return tuple(changed(item, name) for item in value)
         return value if isinstance(value, Lifted | None) else change(value, declared[name])

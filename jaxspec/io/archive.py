@@ -31,14 +31,14 @@ class Variable(NamedTuple):
 
     shape: tuple[int, ...]
     holds: str
-    size: Callable[[], int]
+    size: int
     read: Callable[[], Any]
     window: Callable[[tuple[slice, ...]], Any] | None = None
 
 
 def unread(holds: str) -> Variable:
     """A variable that is only listed, with what it is and what to do about it."""
-    return Variable((), holds, int, int)
+    return Variable((), holds, 0, int)
 
 
 class Unsupported(ValueError):
@@ -58,7 +58,7 @@ class Limit:
 
     def require(self, what: str, size: int) -> None:
         if size > self.most:
-            raise ValueError(
+            raise Unsupported(
                 f"{what} needs {show_size(size)}, over the size limit of {show_size(self.most)}; "
                 "if that is intended, raise --max-size"
             )
@@ -132,9 +132,7 @@ class Archive(NamedTuple):
         variable = self.variables[name]
         if variable.holds != wanted:
             raise ValueError(f"{name} must hold {wanted}, but it holds {variable.holds}")
-        with undamaged():
-            size = variable.size()
-        self.limit.claim(f"{name} {variable.shape}", size)
+        self.limit.claim(f"{name} {variable.shape}", variable.size)
         with undamaged():
             return variable.read()
 

@@ -1,5 +1,6 @@
 """A source's arrays and the user's settings become a `Problem`, with an account of it."""
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,15 +10,15 @@ import numpy as np
 from jaxspec.io import constraints
 from jaxspec.io.archive import Limit, declared_size
 from jaxspec.io.gains import Source
-from jaxspec.io.plausibility import direct_snr_db
-from jaxspec.io.unused import listing
-from jaxspec.model import doubts, units
+from jaxspec.io.names import STORED, FieldName
+from jaxspec.io.unused import listing, require_no_look_alike
+from jaxspec.model import plausibility, units
 from jaxspec.model import validation as v
 from jaxspec.model.arguments import as_switch
 from jaxspec.model.axes import STANDARD, Shape, with_tone_and_user
 from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, as_flag, require_whole_constraints
 from jaxspec.model.problem import Problem
-from jaxspec.model.stations import as_stations
+from jaxspec.model.stations import as_stations, by_link
 from jaxspec.model.units import Quantity
 from jaxspec.model.words import counted
 
@@ -29,7 +30,6 @@ class Reading(NamedTuple):
 
     Attributes:
         tone_numbers: the file's own numbers for the tones, unless they count from 0.
-        doubts: warnings that the file may have been misread.
         symbol_rate: the symbols a second, if they were given or a target needed them.
         unused: the columns, variables and sheets of the file that are no part of the problem.
     """
@@ -39,7 +39,6 @@ class Reading(NamedTuple):
     power_unit: str | None = None
     gap: np.ndarray | None = None
     tone_numbers: np.ndarray | None = None
-    doubts: tuple[str, ...] = ()
     symbol_rate: float | None = None
     unused: tuple[str, ...] = ()
 
@@ -53,7 +52,9 @@ class Reading(NamedTuple):
             facts += "; powers in watts"
         if self.gap is not None:
             facts += f"; gap {_span(10 * np.log10(self.gap))} dB"
-        snr = direct_snr_db(problem)
+        with np.errstate(divide="ignore"):
+            even = np.asarray(problem.budget, float)[..., None, :] / problem.tones
+            snr = 10 * (np.log10(even) - np.log10(np.asarray(problem.noise, float)))
         heard = snr[snr > -np.inf]
         line = f"Direct SNR {_span(heard)} dB" if heard.size else "No direct SNR"
         line += " with each budget spread evenly" + ", after the gap" * (self.gap is not None)
@@ -64,7 +65,6 @@ class Reading(NamedTuple):
         return [self.origin, *unused, facts, line, *limits]
 
 
-@doubts.held(doubts.Doubt.SNR)  # `doubts_about` knows the file, and gives better advice.
 def apply_settings(
     source: Source,
     given: Mapping[str, Quantity],
@@ -72,18 +72,25 @@ def apply_settings(
     limit: Limit | None = None,
 ) -> Reading:
     """Build the problem from `source` and `given`, which holds keywords of `load`."""
-    stored = {n: x for n, x in source.stored.items() if n not in constraints.replaced(given)}
+    replaced = constraints.replaced(given)
+    require_no_look_alike(source.unused, {*replaced, *source.stored, *source.named})
+    stored = {n: x for n, x in source.stored.items() if n not in replaced}
+    named = {n: x for n, x in source.named.items() if n in stored}
+    stored |= {n: x.linear(stored[n]) for n, x in named.items()}
     given = constraints.in_force(given)
     if source.normalised and "noise" in given:
         raise ValueError("the noise is already part of this problem; leave out --noise")
     present = {*given, *stored}
     if not as_switch("orthogonal", given.get("orthogonal", stored.get("orthogonal"))):
         present.discard("orthogonal")
-        if "station" in stored and "station_budget" not in present and not source.normalised:
+        is_needed = "station_budget" in present or source.normalised or source.station_end
+        if "station" in stored and not is_needed:
             del stored["station"]  # It was read only for the sake of `orthogonal`.
             present.remove("station")
+    if source.station_end:  # `by_link` sees to them.
+        present = present | {"station"} if "station_budget" in present else present - {"station"}
     _require_enough(present, source.unused)
-    tones, users = source.links.shape[-3:-1]
+    tones, users = source.shape[-3:-1]
     fixed = dict(_stored_unit(source, x) for x in _POWERS if units.needs_unit(stored.get(x, 0)))
     powers = units.parse_powers(
         {name: given.get(name) for name in _POWERS}, fixed, users, tones, tone_spacing
@@ -91,41 +98,60 @@ def apply_settings(
     stated = _hertz("--symbol-rate", given.get("symbol_rate"))
     known = stated or _hertz("--tone-spacing", tone_spacing) or source.bandwidth
     others, needed = constraints.parse_fields(given, users, tones, known)
-    for name in stored.keys() & {name for name, unit in source.column_units.items() if unit}:
-        scale, used = _one(name, source, tone_spacing, known)
+    for name in (name for name, x in named.items() if x.linear_unit):
+        scale, used = _one(named[name], tones, users, tone_spacing, known)
         stored[name], needed = stored[name] * scale, needed or used
     arrays: dict[str, Any] = stored | powers.values | others
-    arrays = {name: with_every_axis(name, x, source.links.shape) for name, x in arrays.items()}
+    arrays = {name: with_every_axis(name, x, source.shape) for name, x in arrays.items()}
     constraints.require_gains_of_each_limit(arrays)
     if source.is_drawn and "self_interference" in others:
         v.require("self_interference", others["self_interference"], v.NON_NEGATIVE)
         direct = np.diagonal(source.links, axis1=-2, axis2=-1)
         arrays["self_interference"] = arrays["self_interference"] * direct
-    if "budget" not in arrays:
-        arrays["budget"] = _whole_of_station(arrays["station"], arrays["station_budget"], users)
-    gap = units.parse_gap(given["gap"], users) if "gap" in given else None
+    gap = units.parse_gap(given["gap"], users) if "gap" in given else arrays.get("gap")
+    arrays.pop("gap", None)
     if limit is not None:
         # Small arrays can broadcast to a huge one.
         batches = {n: x.shape[: -len(ARRAYS[n].axes)] for n, x in arrays.items() if n in ARRAYS}
-        shape = v.common_batch(gains=source.links.shape[:-3], **batches) + (tones, users, users)
+        batches["gap"] = () if gap is None else gap.shape[:-2]
+        shape = v.common_batch(gains=source.shape[:-3], **batches) + (tones, users, users)
         limit.require(f"a problem of shape {shape}", declared_size(shape))
+    links = source.links
+    if source.station_end:
+        arrays = {n: x for n, x in arrays.items() if n != "orthogonal" or n in present}
+        links, arrays = by_link(links, source.station_end, arrays)
+    if "budget" not in arrays:
+        arrays["budget"] = _whole_of_station(arrays["station"], arrays["station_budget"], users)
 
-    if not source.normalised:
-        ratio = 1.0 if gap is None else gap
-        problem = Problem.from_gains(source.links, gap=ratio, axes=STANDARD, **arrays)
-    else:
-        problem = Problem(crosstalk=source.links, **arrays)
-        if gap is not None:
+    # An earlier release may have saved the budget of a station with no link.
+    is_saved = source.normalised and not {"station", "station_budget"} & given.keys()
+    with plausibility.trusting("station") if is_saved else contextlib.nullcontext():
+        if source.normalised:
+            problem = Problem(crosstalk=links, **arrays)
+        if source.normalised and gap is not None:
             # With its diagonal of 1, the crosstalk is itself a set of gains.
-            arrays["noise"] = np.asarray(problem.noise)
-            problem = Problem.from_gains(problem.crosstalk, gap=gap, axes=STANDARD, **arrays)
+            links, arrays["noise"] = np.asarray(problem.crosstalk), np.asarray(problem.noise)
+        if not source.normalised or gap is not None:
+            ratio = 1.0 if gap is None else gap
+            problem = Problem.from_gains(links, gap=ratio, axes=STANDARD, kind="power", **arrays)
     numbers = source.tone_numbers
-    return Reading(problem, source.how, powers.unit, gap, numbers, symbol_rate=stated or needed)
+    return Reading(problem, source.how, powers.unit, gap, numbers, stated or needed, source.unused)
+
+
+def require_plausible(problem: Problem, source: Source, kind: str | None) -> None:
+    """Refuse the signs that raw gains were misread. `kind` is the user's word for them."""
+    if source.unused and source.links.any() and np.isinf(np.asarray(problem.noise)).all():
+        raise ValueError(
+            f"every direct gain is zero, and {listing(source.unused)} is not used; put the direct "
+            "gains on the diagonal, or if there are none, --ignore the rest"
+        )
+    if kind is None and not source.normalised:
+        plausibility.with_plausible_snr(vars(problem), source.links, source.kind)
 
 
 def with_every_axis(name: str, values: np.ndarray, links: Shape) -> np.ndarray:
     """A field, with the axis of the one tone or the one user if it was left out."""
-    axes, sizes = FIELDS[name].axes, (len(links) - 3, *links[-3:-1])
+    axes, sizes = STORED[name].axes, (len(links) - 3, *links[-3:-1])
     if axes == BY_TONE:
         return with_tone_and_user(values, *sizes)
     if axes[:-1] == BY_TONE and values.ndim > 1 and values.size:
@@ -135,25 +161,27 @@ def with_every_axis(name: str, values: np.ndarray, links: Shape) -> np.ndarray:
 
 def _stored_unit(source: Source, name: str) -> tuple[str, str | None]:
     """A stored power in words, with how to state its unit if it has none, and that unit."""
-    if name not in source.column_units:
-        hint = " (a variable power_unit of 'W' would make it watts)" * (not source.unit)
-        return f"the stored {name}{hint}", source.unit
-    if source.column_units[name]:
-        return f"the column of {name}", "W"
-    return f"the column {name} (name it {name}_w for watts, or {name}_mw)", None
+    if (named := source.named.get(name)) and named.unit:
+        return named.name, "W"
+    hint = f" (name it {name}_w for watts, or {name}_mw)" * (not source.unit)
+    return f"the stored {name}{hint}", source.unit
 
 
 def _one(
-    name: str, source: Source, tone_spacing: float | str | None, symbol_rate: float | None
+    named: FieldName,
+    tones: int,
+    users: int,
+    tone_spacing: float | str | None,
+    symbol_rate: float | None,
 ) -> tuple[np.ndarray, float | None]:
-    """The unit of a column in watts or nats, and the symbol rate if that was needed."""
-    one, (tones, users) = {name: f"1{source.column_units[name]}"}, source.links.shape[-3:-1]
+    """The unit in a name, in watts or nats, and the symbol rate if that was needed."""
+    one = {(name := named.field.name): f"1{named.linear_unit}"}
     try:
         if FIELDS[name].is_power:
             return units.parse_powers(one, {}, users, tones, tone_spacing).values[name], None
         arrays, used = constraints.parse_fields(one, users, tones, symbol_rate)
     except ValueError as error:  # It speaks of a flag.
-        said = str(error).replace(f"{as_flag(name)} {one[name]}", f"the column of {name}")
+        said = str(error).replace(f"{as_flag(name)} {one[name]}", named.name)
         raise ValueError(said) from None
     return arrays[name], used
 

@@ -3,74 +3,49 @@
 import contextlib
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from jaxspec.io.partials import PARTIAL_SUFFIX as PARTIAL_SUFFIX
-from jaxspec.io.partials import partial_file, remove_abandoned
-
 PathLike = str | os.PathLike[str]
+
+#: The end of the name of the hidden folder that holds an unfinished file.
+PARTIAL_SUFFIX = ".partial"
 
 
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A binary file that takes the place of `path` once the block ends without an error.
-
-    After an error, a full disk or a kill, `path` is as it was. What a kill leaves beside it is
-    removed by a later write to that folder.
-    """
-    target = _target(path)
-    remove_abandoned(target.parent)
-    with _naming(path), partial_file(target) as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-        if os.name == "nt":  # It cannot rename an open file. Elsewhere the lock must last.
-            file.close()
-        if target.exists():
-            shutil.copymode(target, file.name)
-        os.replace(file.name, target)
+    """A binary file that takes the place of `path` once the block ends without an error."""
+    target = require_writable(path)
+    try:
+        with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", target.parent) as folder:
+            with open(partial := Path(folder, target.name), "w+b") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, partial)
+            partial.replace(target)
         sync_folder(target.parent)
+    except OSError as error:  # The user does not know the partial file's name.
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
 
 
 def sync_folder(folder: Path) -> None:
     """Make a new name in `folder` outlast a power cut, on the systems that allow it."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+        os.fsync(descriptor)
 
 
-def require_writable(path: PathLike) -> None:
-    """Raise now what `atomic_write` would raise after the long work. Nothing is changed."""
-    target = _target(path)
-    with _naming(path), partial_file(target):
-        pass
-
-
-@contextlib.contextmanager
-def _naming(path: PathLike) -> Iterator[None]:
-    """Give the system's errors about the partial file the name that the user knows."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno is None or not str(error.filename or PARTIAL_SUFFIX).endswith(
-            PARTIAL_SUFFIX
-        ):
-            raise
-        raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from None
-
-
-def _target(path: PathLike) -> Path:
-    """The file to replace, through any links."""
+def require_writable(path: PathLike) -> Path:
+    """The file that a write would replace, through any links. Call it before the long work."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist; create it first")
     if target.exists() and not target.is_file():
         raise OSError(f"cannot write {path}: it is a folder or a device; name a file")
-    if target.exists() and not os.access(target, os.W_OK):
-        raise PermissionError(f"cannot write {path}: it is read-only; choose another name")
+    if not all(os.access(x, os.W_OK) for x in (target, target.parent) if x.exists()):
+        raise PermissionError(f"cannot write {path}: it or its folder is read-only; name another")
     return target

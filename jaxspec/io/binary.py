@@ -12,10 +12,19 @@ from typing import IO
 import h5py
 import numpy as np
 
-from jaxspec.io import foreign, matlab, octave
-from jaxspec.io.archive import NUMBERS, TEXT, Archive, Limit, Variable, declared_size, undamaged
+from jaxspec.io import matlab, octave
+from jaxspec.io.archive import (
+    NUMBERS,
+    TEXT,
+    Archive,
+    Limit,
+    Unsupported,
+    Variable,
+    declared_size,
+    undamaged,
+)
 from jaxspec.io.hdf5 import hdf5_variables
-from jaxspec.io.text import decode, read_lines, split_lines
+from jaxspec.io.text import NOT_READ, decode, read_lines, split_lines
 from jaxspec.io.workbooks import Table, is_workbook, read_sheet
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
@@ -36,7 +45,6 @@ def open_archive(path: Path, limit: Limit) -> Iterator[Archive | None]:
     if not beginning:
         raise ValueError("the file is empty")
     head, text, suffix = beginning[:128], decode(beginning), path.suffix.lower()
-    foreign.refuse_by_beginning(path, head)
     with contextlib.ExitStack() as opened:
         variables, is_matlab, is_table = None, False, False
         with undamaged():
@@ -46,14 +54,16 @@ def open_archive(path: Path, limit: Limit) -> Iterator[Archive | None]:
                 members = opened.enter_context(zipfile.ZipFile(path))
                 _require_bounded_compression(members)
                 if not (is_table := is_workbook(members)):
-                    variables = _npz_variables(members) or foreign.refuse_zip(path, members)
+                    variables = _npz_variables(members)
+                if not (is_table or variables):
+                    raise Unsupported(f"it is a zip file with no NumPy array; {NOT_READ}")
             elif h5py.is_hdf5(path):
                 hdf5 = opened.enter_context(h5py.File(path, "r", locking=False))
                 variables, is_matlab = hdf5_variables(hdf5, head.startswith(b"MATLAB"))
             elif head[124:] in (b"\0\1IM", b"\1\0MI"):
-                variables, is_matlab = matlab.mat5_variables(path, head, limit), True
+                variables, is_matlab = matlab.mat_variables(path, False, limit), True
             elif suffix == ".mat" and 0 in head[:4] and not octave.is_octave_text(text):
-                variables, is_matlab = matlab.mat4_variables(path), True
+                variables, is_matlab = matlab.mat_variables(path, True, limit), True
         if variables is None and octave.is_octave_text(text):
             limit.require("the text", path.stat().st_size)
             lines = split_lines(decode(path.read_bytes()))
@@ -61,7 +71,7 @@ def open_archive(path: Path, limit: Limit) -> Iterator[Archive | None]:
                 variables, is_matlab = octave.text_variables(lines), True
         is_table = is_table or (suffix == ".mat" and bool(_ONLY_NUMBERS.fullmatch(text)))
         if variables is None and suffix in _BINARY_SUFFIXES and not is_table:
-            raise ValueError(f"it is not a {suffix} file inside, or it is damaged")
+            raise ValueError(f"it is not a {suffix} file inside, or it is damaged; {NOT_READ}")
         yield None if variables is None else Archive(variables, limit, is_matlab)
 
 
@@ -94,9 +104,7 @@ def _npy_variable(open_stream: Callable[[], IO[bytes]], path: Path | None = None
     holds = NUMBERS if dtype.kind in "biufc" else TEXT if dtype.kind in "SU" else f"type {dtype}"
     if dtype.hasobject:
         holds = "pickled objects, which are never loaded; save a numeric array"
-    return Variable(
-        shape, holds, lambda: declared_size(shape, dtype), read, window if path else None
-    )
+    return Variable(shape, holds, declared_size(shape, dtype), read, window if path else None)
 
 
 def _require_bounded_compression(archive: zipfile.ZipFile) -> None:

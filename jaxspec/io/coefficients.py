@@ -11,27 +11,14 @@ from typing import Literal
 
 import numpy as np
 
-from jaxspec.io.archive import NUMBERS, Archive
-from jaxspec.io.gains import (
-    Request,
-    Source,
-    as_power_gains,
-    choose_kind,
-    power_gain_rule,
-    raw_gains,
-)
-from jaxspec.io.names import signal_names
+from jaxspec.io.archive import Archive
+from jaxspec.io.gains import Request, Source, choose_kind, raw_gains
+from jaxspec.model import kinds
 from jaxspec.model import validation as v
 from jaxspec.model.axes import Axes, Shape, in_standard_order, parse_axes
 
 _LINKS = ("tx", "rx")
 _TWICE = re.compile(r"\btx[\s,]+tx\b|\brx[\s,]+rx\b", re.I)
-
-
-def signal_beside(archive: Archive, matrix: str) -> str | None:
-    """The array of direct gains that belongs to `matrix`, if it has one."""
-    held = (name for name in signal_names(matrix) if name in archive.variables)
-    return next((name for name in held if archive.variables[name].holds == NUMBERS), None)
 
 
 def with_links_once(axes: Axes) -> Axes:
@@ -41,16 +28,18 @@ def with_links_once(axes: Axes) -> Axes:
     return merged if count == 2 else axes
 
 
-def read_coefficients(archive: Archive, matrix: str, signal: str, request: Request) -> Source:
+def read_coefficients(
+    matrix: str, cross: np.ndarray, signal: str, archive: Archive, request: Request
+) -> Source:
     """The gains, with any diagonal of `matrix` as the stored `self_interference`."""
-    cross, direct = archive.array(matrix), archive.array(signal)
+    direct = archive.array(signal)
     if cross.dtype != direct.dtype:
         raise ValueError(
             f"only one of {signal} and {matrix} is complex; save both as real power gains, with "
             "real() if the imaginary part is rounding, or with abs()^2 if it is an amplitude"
         )
-    kind, stated = choose_kind(signal, direct, request.kind), f"{signal} {direct.shape}"
-    v.require(signal, direct, power_gain_rule(kind))
+    kind, stated = choose_kind(signal, direct, request), f"{signal} {direct.shape}"
+    v.require(signal, direct, kinds.RULES[kind])
     is_cells = direct.ndim > 1 and 1 not in direct.shape[:2] and cross.ndim == direct.ndim + 2
     by_cell = "for a user and a cell at each end, pass --axes tx,tx,rx,rx or --axes rx,rx,tx,tx"
     try:
@@ -67,18 +56,18 @@ def read_coefficients(archive: Archive, matrix: str, signal: str, request: Reque
         said += f"; {by_cell}" if is_cells else advises + advice.replace("tone", "batch")
         raise ValueError(f"reading {stated} beside {matrix}: {said}") from None
 
-    direct, own = as_power_gains(direct, kind), np.diagonal(source.links, axis1=-2, axis2=-1)
+    direct, own = kinds.as_power_gains(direct, kind), np.diagonal(source.links, axis1=-2, axis2=-1)
     links = np.where(np.eye(own.shape[-1], dtype=bool), direct[..., None], source.links)
     source = source._replace(links=links, how=f"{source.how}, with the direct gains in {stated}")
     if not own.any() or "self_interference" in request.overridden:
         return source
-    doubt = (
-        f"the diagonal of {matrix} is self-interference, and is nowhere below {signal}, so no SINR "
-        "reaches 1; if it includes the signal, subtract that, and if it is the signal, pass "
-        "--self-interference none"
-    )
-    doubts = (*source.doubts, *[doubt] * bool((own >= direct).all()))
-    return source._replace(stored={"self_interference": own}, doubts=doubts)
+    if (own >= direct).all() and request.kind is None:
+        raise ValueError(
+            f"the diagonal of {matrix} is nowhere below {signal}, so as self-interference it keeps "
+            "every SINR below 1; if it includes the signal, subtract that; if it is the signal, "
+            f"pass --self-interference none; or confirm it with --kind {kind}"
+        )
+    return source._replace(stored={"self_interference": own})
 
 
 def _one_axis_a_link(
@@ -103,7 +92,7 @@ def _one_axis_a_link(
 
 def _by_link(direct: np.ndarray, shape: Shape, names: list[str], users: int) -> np.ndarray:
     """`[..., N, K]`, from the matrix's axes with one for the links in place of tx and rx."""
-    if not any("tx" in name for name in names):
+    if not all(end in "".join(names) for end in _LINKS):
         raise ValueError("--axes must name tx and rx")
     lengths = (shape + (1,) * len(names))[: len(names)]
     # Where tx and rx are apart, the links may be at either.

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxspec.io.names import STORED
 from jaxspec.model import quantities, units
 from jaxspec.model import validation as v
 from jaxspec.model.describing import BITS_PER_NAT, counted, spread
 from jaxspec.model.fields import (
     FIELDS,
-    KEYWORDS,
     PARTS,
     SETTINGS,
     Field,
@@ -31,7 +31,7 @@ def lifted(given: Mapping[str, Any]) -> set[str]:
 
 def replaced(given: Mapping[str, Any]) -> frozenset[str]:
     """The stored arrays in whose place `given` stands."""
-    return frozenset({KEYWORDS[name].name for name in given if name in KEYWORDS} | lifted(given))
+    return frozenset({STORED[name].name for name in given if name in STORED} | lifted(given))
 
 
 def in_force(given: Mapping[str, Any]) -> dict[str, Any]:

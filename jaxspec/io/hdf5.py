@@ -86,7 +86,7 @@ def _octave_variable(items: Items, path: str) -> Variable | None:
 def _label(data: h5py.Dataset) -> Any:
     """One small value that describes a variable."""
     variable = _dataset_variable(data, reversed_axes=False)
-    if _is_elsewhere(data) or variable.size() > _LONGEST_LABEL:
+    if _is_elsewhere(data) or variable.size > _LONGEST_LABEL:
         raise ValueError(f"{data.name} is not as Octave writes it")
     return np.asarray(data[()]).item()
 
@@ -102,12 +102,12 @@ def _sparse_variable(shape: tuple[int, int], datasets: list[h5py.Dataset | None]
         arrays = values, rows.astype(np.int64), starts.astype(np.int64)
         return as_dense(scipy.sparse.csc_array(arrays, shape))
 
-    size = max(declared_size(shape), sum(part.size() for part in parts))
-    return Variable(shape, NUMBERS, lambda: size, read)
+    size = max(declared_size(shape), sum(part.size for part in parts))
+    return Variable(shape, NUMBERS, size, read)
 
 
 def _empty(holds: str) -> Variable:
-    return Variable((0,), holds, int, lambda: np.zeros(0))
+    return Variable((0,), holds, 0, lambda: np.zeros(0))
 
 
 def _is_elsewhere(data: h5py.Dataset) -> bool:
@@ -139,7 +139,7 @@ def _dataset_variable(data: h5py.Dataset, reversed_axes: bool) -> Variable:
     # A chunk is expanded whole, and may be larger than the array.
     size = max(declared_size(shape, dtype) for shape in (data.shape, data.chunks or ()))
     shape = data.shape[::-1] if reversed_axes else data.shape
-    return Variable(shape, holds, lambda: size, read, window=read)
+    return Variable(shape, holds, size, read, window=read)
 
 
 def _unfiltered(data: h5py.Dataset, index: tuple[slice, ...]) -> np.ndarray:

@@ -1,38 +1,26 @@
-"""MAT files of versions 4 to 7, and what MATLAB's and Octave's other formats share with them.
+"""MAT files of versions 4 to 7, and what MATLAB's and Octave's other formats share with them."""
 
-SciPy reads the values. It cannot list a struct without loading all of it, so the headers are read
-here, and SciPy is handed one array at a time.
-"""
-
-import contextlib
 import functools
 import io
-import math
-import struct
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
+from scipy.io.matlab import varmats_from_mat
 
-from jaxspec.io.archive import NUMBERS, TEXT, Limit, Variable, declared_size, unread
-from jaxspec.io.matlab_stream import Stream
-from jaxspec.model.units import show_size
+from jaxspec.io.archive import NUMBERS, TEXT, Limit, Unsupported, Variable, declared_size, unread
 
 STRUCT_ARRAY = "a struct array; join a field with cat(), or save one element"
 
-_INTEGERS = [f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")]
-_NUMBERS = {"double", "single", "logical", "sparse", *_INTEGERS}
-# In the order of their numbers in a file, from 1.
-_CLASSES = ["cell", "struct", "object", "char", "sparse", "double", "single", *_INTEGERS]
-_CLASSES += ["function", "string, table or other object"]
-_CHAR, _SPARSE, _OPAQUE, _LOGICAL_FLAG = 4, 5, 17, 0x200
-_INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
-_FILE_HEADER = 128
+_NUMBERS = {"double", "single", "logical", "sparse"}
+_NUMBERS |= {f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")}
+# After the file's header comes a variable's tag: its type, which is 15 if compressed, and length.
+_HEADER, _TAG, _COMPRESSED = 128, 8, (b"\x0f\0\0\0", b"\0\0\0\x0f")
 
 
 def class_holds(name: str) -> str:
@@ -50,157 +38,55 @@ def as_dense(matrix: Any) -> np.ndarray:
     return matrix.toarray()
 
 
-def mat4_variables(path: Path) -> dict[str, Variable]:
-    def read(name: str) -> np.ndarray:
-        with path.open("rb") as file:
-            return _load(file, name)
-
-    listed = []
+def mat_variables(path: Path, is_version_4: bool, limit: Limit) -> dict[str, Variable]:
+    """The arrays of a file. A struct's fields are named like `chan/H`."""
     with path.open("rb") as file:
-        for name, lengths, kind in scipy.io.whosmat(file, chars_as_strings=False):
+        # With a file for each variable, one that SciPy cannot read spoils no other.
+        parts = [("", io.BytesIO(file.read()))] if is_version_4 else varmats_from_mat(file)
+    return dict(x for name, part in parts for x in _listed(name, part, limit))
+
+
+def _listed(label: str, part: io.BytesIO, limit: Limit) -> Iterator[tuple[str, Variable]]:
+    try:
+        for name, lengths, kind in scipy.io.whosmat(part, chars_as_strings=False):
             shape = tuple(map(int, lengths))
-            size, reader = functools.partial(declared_size, shape), functools.partial(read, name)
-            listed.append((name, Variable(shape, class_holds(kind), size, reader)))
-    return _by_name(listed)
+            if kind == "struct":
+                yield from _members(name, _load(part, name, limit))
+            elif not name.startswith("__"):  # The workspace of function handles.
+                read = functools.partial(_load, part, name, limit)
+                yield name, Variable(shape, class_holds(kind), declared_size(shape), read)
+    except Unsupported as error:
+        yield label, unread(f"a struct that is not read: {error}")
+    except Exception as error:
+        yield label, unread(f"a MATLAB object, or is damaged ({error})")
 
 
-def mat5_variables(path: Path, head: bytes, limit: Limit) -> dict[str, Variable]:
-    """The arrays of a file of version 5 to 7. A struct's fields are named like `chan/H`."""
-    listed: list[tuple[str, Variable]] = []
-    start, end = _FILE_HEADER, path.stat().st_size
-    while start < end:
-        place = _Place(path, head, start)
-        with place.open() as stream:
-            # The workspace of function handles has no name.
-            if (array := _header(stream)).name:
-                try:
-                    members = _by_name(_members(place, stream, array, array.name, limit))
-                except (ValueError, IndexError, RecursionError, zlib.error) as error:
-                    # The arrays beside it can still be read.
-                    members = {array.name: unread(f"a damaged struct: {error}")}
-                listed += members.items()
-            start += stream.stored_length
-    return _by_name(listed)
-
-
-class _Place(NamedTuple):
-    path: Path
-    head: bytes
-    start: int
-
-    @contextlib.contextmanager
-    def open(self) -> Iterator[Stream]:
-        with self.path.open("rb") as file:
-            yield Stream(file, self.start, "<" if self.head.endswith(b"IM") else ">")
-
-
-class _Array(NamedTuple):
-    """An array's header, and where in the stream its values lie."""
-
-    name: str
-    flags: list[int]
-    shape: tuple[int, ...]
-    begin: int
-    end: int
-
-    @property
-    def kind(self) -> str:
-        return dict(enumerate(_CLASSES, 1)).get(self.flags[0] & 0xFF, "value of unknown class")
-
-    @property
-    def is_one_struct(self) -> bool:
-        return self.kind == "struct" and all(n == 1 for n in self.shape)
-
-
-def _header(stream: Stream) -> _Array:
-    kind, length = stream.tag()
-    if kind != _MATRIX:
-        raise ValueError("a variable is no array")
-    end = stream.position + length
-    if length == 0:  # A field that was never set.
-        return _Array("", [_CLASSES.index("double") + 1, 0], (0, 0), end, end)
-    flags = stream.integers()
-    shape = () if flags[0] & 0xFF == _OPAQUE else tuple(stream.integers())
-    name, begin = stream.element().decode("latin-1"), stream.position
-    if flags[0] & 0xFF == _CHAR and begin < end:
-        # Octave overstates the length of some short strings, and of whatever holds them.
-        kind, length = stream.tag()
-        end = min(end, stream.position + (0 if kind >> 16 else length + -length % 8))
-    return _Array(name, flags, shape, begin, end)
-
-
-def _field_names(stream: Stream) -> list[str]:
-    (width,), labels = stream.integers(), stream.element()
-    padded = (labels[at : at + width] for at in range(0, len(labels), max(width, 1)))
-    return [label.partition(b"\0")[0].decode("latin-1") for label in padded]
-
-
-def _pass_over(stream: Stream, array: _Array) -> None:
-    """Move to the end of an array whose header has been read."""
-    if array.kind not in ("cell", "struct"):
-        return stream.skip_to(array.end)
-    each = len(_field_names(stream)) if array.kind == "struct" else 1
-    for _ in range(each * math.prod(array.shape)):
-        _pass_over(stream, _header(stream))
-
-
-def _members(
-    place: _Place, stream: Stream, array: _Array, name: str, limit: Limit
-) -> Iterator[tuple[str, Variable]]:
-    kind, length = array.kind, array.end - array.begin
-    if kind != "struct":
-        size = max(declared_size(array.shape), length)
-        read = functools.partial(_read_array, place, array)
-        yield name, Variable(array.shape, class_holds(kind), lambda: size, read)
-    elif not array.is_one_struct:
-        yield name, unread(STRUCT_ARRAY)
-    elif length > limit.most:
-        yield name, unread(f"a struct of {show_size(length)}, over the size limit of --max-size")
+def _members(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
+    if value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _members(f"{name}/{field}", value.flat[0][field])
+    elif value.dtype.kind in "biufcU":
+        holds = TEXT if value.dtype.kind == "U" else NUMBERS
+        yield (
+            name,
+            Variable(value.shape, holds, declared_size(value.shape), lambda: as_dense(value)),
+        )
     else:
-        for label in _field_names(stream):
-            if (field := _header(stream)).end > array.end:
-                raise ValueError(f"a field is longer than its struct {name}")
-            yield from _members(place, stream, field, f"{name}/{label}", limit)
-            if not field.is_one_struct:
-                _pass_over(stream, field)
+        yield name, unread(STRUCT_ARRAY if value.dtype.names else class_holds("cell"))
 
 
-def _read_array(place: _Place, array: _Array) -> np.ndarray:
-    if 0 in array.shape:
-        return np.zeros(array.shape, str if array.kind == "char" else float)
-    with place.open() as stream:
-        end = 8 + stream.tag()[1]
-        stream.skip_to(array.begin)
-        values = stream.read(array.end - array.begin)
-        stream.finish(end)
-    order, flags = stream.order, array.flags[0]
-    # Octave gives a sparse logical matrix the class uint8, but its row indices come first.
-    if flags & _LOGICAL_FLAG and struct.unpack_from(f"{order}I", values)[0] & 0xFFFF == _INT32:
-        flags = flags & ~0xFF | _SPARSE
-
-    def element(kind: int, data: bytes) -> bytes:
-        return struct.pack(f"{order}II", kind, len(data)) + data + bytes(-len(data) % 8)
-
-    header = element(_UINT32, struct.pack(f"{order}2i", flags, array.flags[1]))
-    header += element(_INT32, np.array(array.shape, f"{order}i4").tobytes()) + element(_INT8, b"x")
-    tag = struct.pack(f"{order}II", _MATRIX, len(header) + len(values))
-    file = io.BytesIO(b"".join([place.head, tag, header, values]))
-    del values  # It may be gigabytes.
-    return _load(file, "x")
-
-
-def _load(file: BinaryIO, name: str) -> np.ndarray:
+def _load(part: io.BytesIO, name: str, limit: Limit) -> Any:
+    limit.require(name, len(data := memoryview(part.getvalue())))
+    if data[_HEADER : _HEADER + 4] in _COMPRESSED:  # SciPy would expand it without a bound.
+        expander = zlib.decompressobj()
+        whole = expander.decompress(data[_HEADER + _TAG :], int(limit.most) + 1)
+        limit.require(name, len(whole))
+        if not expander.eof:  # The checksum comes last.
+            raise ValueError(f"{name} ends early")
+        part = io.BytesIO(bytes(data[:_HEADER]) + whole)
+        del whole  # It may be gigabytes.
     # SciPy only warns of a variable that it cannot read.
     with warnings.catch_warnings(action="error"):
         for notice in (DeprecationWarning, FutureWarning):
             warnings.simplefilter("ignore", notice)
-        return as_dense(scipy.io.loadmat(file, variable_names=[name])[name])
-
-
-def _by_name(listed: Iterable[tuple[str, Variable]]) -> dict[str, Variable]:
-    variables: dict[str, Variable] = {}
-    for name, variable in listed:
-        if name in variables:
-            raise ValueError(f"two variables are named {name}")
-        variables[name] = variable
-    return variables
+        return as_dense(scipy.io.loadmat(part, variable_names=[name])[name])

@@ -1,20 +1,18 @@
 """Undo MATLAB's rule that an array has two axes at least, and no later last axis of 1."""
 
-from collections.abc import Container, Mapping
-
 import numpy as np
 
 from jaxspec.model.axes import Shape
-from jaxspec.model.fields import FIELDS
+from jaxspec.model.fields import Field
 
 
-def from_matlab(name: str, values: np.ndarray, links: Shape, count: int | None) -> np.ndarray:
-    """The field `name` in the shape that `Problem` takes, beside gains of the shape `links`.
+def from_matlab(field: Field, values: np.ndarray, links: Shape, count: int | None) -> np.ndarray:
+    """A field in the shape that `Problem` takes, beside gains of the shape `links`.
 
     Args:
         count: the number of stations or limits, if its last axis counts those and it is known.
     """
-    batch, axes = links[:-3], FIELDS[name].axes
+    batch, axes = links[:-3], field.axes
     sizes = {"tone": links[-3], "user": links[-2]}
     own = tuple(sizes[axis] for axis in axes if axis in sizes)
     if values.size == 1:
@@ -30,28 +28,13 @@ def from_matlab(name: str, values: np.ndarray, links: Shape, count: int | None) 
         return values.reshape(own)
     if values.shape == (users, 1) and own == (users, users):
         raise ValueError(
-            f"{name} has shape {values.shape}, which may be by tone or by user; save a row for "
-            "the users, or a full [tone, user] array"
+            f"{field.name} has shape {values.shape}, which may be by tone or by user; save a "
+            "row for the users, or a full [tone, user] array"
         )
     return values.ravel() if values.shape in ((1, users), (users, 1)) else values
 
 
-def axis_lengths(
-    used: Container[str], shapes: Mapping[str, Shape], station: np.ndarray | None, links: Shape
-) -> dict[str, int]:
-    """The length of each axis that the gains lack, as far as the file shows it.
-
-    Args:
-        used: the fields that are read from the file.
-        shapes: those of all its fields. One that the user replaces still tells a length.
-    """
-    counts = {} if station is None else {"station": station.max(initial=0) + 1}
-    if "limit_gains" in used:
-        counts["limit"] = _count_limits(shapes["limit_gains"], shapes.get("limit"), links)
-    return counts
-
-
-def _count_limits(gains: Shape, limit: Shape | None, links: Shape) -> int:
+def count_limits(gains: Shape, limit: Shape | None, links: Shape) -> int:
     """The length of the last axis of `limit_gains`, which MATLAB has dropped if it is 1."""
     batch, (tones, users) = links[:-3], links[-3:-1]
     full = links[:-1]

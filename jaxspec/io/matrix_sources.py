@@ -2,197 +2,194 @@
 
 import contextlib
 import itertools
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxspec.io import gains as g
-from jaxspec.io.gains import Request, Source
-from jaxspec.io.matrices import Matrix, read_matrix
-from jaxspec.io.matrix_cells import Aside, Grid, column
+from jaxspec.io import names
+from jaxspec.io.matrices import Column, Matrix, read_matrix
+from jaxspec.io.matrix_cells import find_grid, require_no_lost_row
 from jaxspec.io.matrix_labels import flattened_order, labelled_axes, pair_users, parse_labels
-from jaxspec.io.names import axis_in_name, gain_in_name, names_an_index, plain_name
 from jaxspec.io.numbering import form_a_grid
-from jaxspec.io.table_fields import wanted_fields, with_fields
+from jaxspec.io.table_fields import with_fields
 from jaxspec.io.tables import own_numbers
 from jaxspec.io.text import NumberReader, is_missing
-from jaxspec.io.unused import keyword_like, listing
-from jaxspec.model.axes import in_standard_order, parse_axes
+from jaxspec.io.unused import IMAGINARY, keyword_like, listing
+from jaxspec.model.axes import in_standard_order, parse_axes, suggest_axes
 
-_AS_ENTRIES = (
-    "it looks like a row for each entry, so give it a header that names the index columns tx and "
-    "rx, or tone and batch, and the values gain"
-)
+_TOTAL = re.compile(r"((grand|row|col(umn)?) ?)?(total|sum|mean|average|avg|median|std)s?\W*", re.I)
 
 
-def from_matrix(lines: Sequence[str], request: Request) -> Source:
+def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
     axes = parse_axes(request.axes, 2, "--axes") if request.axes is not None else []
-    matrix = _with_row_labels(read_matrix(lines, axes, request.header, request.index_column))
-    lists_entries = _lists_entries(matrix)
-    if len(axes) == 1 and not lists_entries:
+    is_square, grid = not axes or {*axes} == {"tx", "rx"}, find_grid(lines)
+    kept = [i for i, row in enumerate(grid.rows) if not request.ignores(row[0])]
+    if kept:
+        grid = grid._replace(rows=[grid.rows[i] for i in kept], lines=[grid.lines[i] for i in kept])
+    matrix = read_matrix(grid, axes, request)
+    if not (is_square or matrix.on_top):
+        require_no_lost_row(lines, grid, len(matrix.gains))
+    _require_no_entries(matrix, request)
+    if len(axes) == 1:
         matrix = _named_column(matrix, request.variable)
     elif request.variable is not None:
         raise ValueError("a plain matrix has no variables; leave out --variable")
-    grid, reader = matrix.grid, NumberReader(matrix.grid.delimiter)
-    values = _numbers(grid, reader)
-    axes = _require_axes(matrix, axes, lists_entries)
-    rows, columns, doubts = _order(matrix, axes)
+    labels, header = _row_labels(matrix), matrix.header
+    _require_only_gains(matrix, labels, request)
+    reader = NumberReader(grid.delimiter)
+    values = np.array(
+        [
+            [reader.read(x.cells[row], line, f"cell {x.place}") for x in matrix.gains]
+            for row, line in enumerate(matrix.lines)
+        ]
+    )
+    axes = _require_axes(matrix, labels, axes, is_square)
+    if is_square:
+        down = labels.cells if request.header is not False else []
+        rows, columns = pair_users(down, header, len(values))
+    else:
+        rows = flattened_order(labels.cells, axes[0]) or list(range(len(values)))
+        columns = flattened_order(header, axes[-1]) or list(range(len(matrix.gains)))
     values = values[np.ix_(rows, columns)]
 
-    # A single column may state its kind in its name.
-    name = matrix.header[0] if len(columns) == 1 and matrix.header else "table"
-    name = name if gain_in_name(name) else "table"
+    # The corner, or every column alike, may state the kind.
+    name = next((x for x in (*header[:1], labels.name or "") if _tells_kind(x)), "table")
     source = g.raw_gains(name, values, request._replace(axes=axes), False)
-    fields = wanted_fields([x.name for x in grid.aside], request.overridden)
     shape = g.require_axes(name, values.shape, axes, False)[1]
 
     def like_gains(by_row: Sequence[float | complex]) -> np.ndarray:
         spread = np.broadcast_to(np.array(by_row)[rows, None], values.shape)
-        return in_standard_order(spread.reshape(shape), axes)
+        return np.broadcast_to(in_standard_order(spread.reshape(shape), axes), source.shape)
 
-    read = {x.name: like_gains(_field(x, grid, reader)) for x in grid.aside if x.name in fields}
+    def field(column: Column) -> np.ndarray:
+        cells, name = zip(column.cells, matrix.lines, strict=True), str(column.name)
+        return like_gains([np.nan if is_missing(x) else reader.read(x, n, name) for x, n in cells])
+
+    others = {x.name or f"column {x.place}": x for x in matrix.aside if x is not labels}
+    named = names.fields_among(others, overridden=request.overridden)
+    read = {x.name: field(others.pop(x.name)) for x in named.values()}
     reader.finish()
-    remarks = matrix.remarks
+    remarks = [source.how, *[f"line {grid.lines[0]} is a header"] * matrix.on_top]
+    remarks += [f"column {labels.place} labels the rows"] * bool(labels.cells)
     if rows != sorted(rows) or columns != sorted(columns):
-        order = [matrix.row_labels[i] for i in rows] if "tx" in axes else []
-        remarks = [*remarks, "put in order by the labels" + f" ({listing(order)})" * bool(order)]
-    source = source._replace(
-        how="; ".join([source.how, *remarks]),
-        unused=tuple(x.name or f"column {x.place}" for x in grid.aside if x.name not in fields),
-        doubts=(*source.doubts, *([_AS_ENTRIES] if lists_entries else doubts + matrix.doubts)),
-        tone_numbers=_tone_numbers(matrix, axes, source.links.shape[-3]),
-    )
-    return with_fields(source, fields, read, like_gains(grid.lines))
+        order = f" ({listing([labels.cells[i] for i in rows])})" if is_square else ""
+        remarks.append(f"put in order by the labels{order}")
+    source = source._replace(how="; ".join(remarks), unused=tuple(others))
+    if axes[0] == "tone" and len(labels.cells) == source.shape[-3]:
+        with contextlib.suppress(ValueError, OverflowError):  # The labels may be names.
+            source = source._replace(tone_numbers=own_numbers(np.array(labels.cells, int)))
+    return with_fields(source, named, read, like_gains(matrix.lines))
 
 
-def _with_row_labels(matrix: Matrix) -> Matrix:
-    """Labels need not stand first. They name an axis or the columns' users, or have such a name."""
-    across = sorted(parse_labels(matrix.header).keys)
-
-    def are_telling(cells: list[str]) -> bool:
-        labels = parse_labels(cells)
-        return labels.axis is not None or sorted(labels.keys) == across
-
-    if matrix.row_labels and are_telling(matrix.row_labels):
-        return matrix
-    for aside in matrix.grid.aside:
-        if are_telling(aside.cells) or (names_an_index(aside.name) and not matrix.row_labels):
-            grid = matrix.grid._replace(aside=[x for x in matrix.grid.aside if x is not aside])
-            remarks = [*matrix.remarks, f"column {aside.place} labels the rows"]
-            return Matrix(grid, matrix.header, aside.cells, aside.name, remarks, matrix.doubts)
-    return matrix
+def _tells_kind(name: str) -> bool:
+    return bool(names.kind_in_name(name) or names.names_gains(name))
 
 
-def _lists_entries(matrix: Matrix) -> bool:
-    """Whether two of the columns count what the others hold, as tx and rx do."""
-    rows, names = matrix.grid.rows, [matrix.corner, *(x.name for x in matrix.grid.aside)]
-    if len(rows) == len(rows[0]):
-        return False
-    if {"tx", "rx"} <= set(map(axis_in_name, [*names, *matrix.header])):
-        return True
-    first = [column(rows, i) for i in range(min(len(rows[0]) - 1, 4))]
-    first += [x.cells for x in matrix.grid.aside if names_an_index(x.name)]
-    return any(form_a_grid(*pair) for pair in itertools.combinations(first, 2))
+def _row_labels(matrix: Matrix) -> Column:
+    """They name an axis or the columns' users, or else have an index's name, or stand first."""
+    across = sorted(parse_labels(matrix.header, [])[1])
+
+    def merit(column: Column) -> int:
+        axis, keys = parse_labels(column.cells, matrix.header)
+        is_index = column is matrix.counter or names.names_an_index(column.name or "")
+        is_first = column.place < matrix.gains[0].place and not names.field_in_name(
+            column.name or ""
+        )
+        return 3 if axis or sorted(keys) == across else 2 if is_index else is_first
+
+    found = [x for x in (matrix.counter, *matrix.aside) if x and merit(x)]
+    return max(found, key=merit, default=Column(None, 0, []))
+
+
+def _require_no_entries(matrix: Matrix, request: g.Request) -> None:
+    """Two of the columns may count what the others hold, as tx and rx do."""
+    if not matrix.gains:
+        raise ValueError(f"no column of the table from line {matrix.lines[0]} holds gains")
+    columns = [x for x in (matrix.counter, *matrix.aside, *matrix.gains[:-1][:4]) if x]
+    is_named = {"tx", "rx"} <= {names.axis_in_name(x.name or "") for x in columns}
+    is_grid = any(form_a_grid(x.cells, y.cells) for x, y in itertools.combinations(columns[:9], 2))
+    if (is_named or is_grid) and len(set(matrix.shape)) > 1 and request.index_column is not False:
+        raise ValueError(
+            "it looks like a row for each entry, so give it a header that names the index columns "
+            "tx and rx, or tone and batch, and the values gain, and leave out --axes; if every "
+            "column holds gains, pass --no-index-column"
+        )
 
 
 def _named_column(matrix: Matrix, variable: str | None) -> Matrix:
     """For one link: only the column that `variable` names, or else the one named as gains."""
-    grid, header = matrix.grid, matrix.header
     if variable is None:
-        chosen = [i for i, name in enumerate(header) if gain_in_name(name) and len(grid.rows) > 1]
+        chosen = [x for x in matrix.gains if names.names_gains(x.name or "") and x.cells[1:]]
     else:
-        chosen = [i for i, name in enumerate(header) if plain_name(name) == plain_name(variable)]
+        wanted = names.plain_name(variable)
+        chosen = [x for x in matrix.gains if x.name and names.plain_name(x.name) == wanted]
         if len(chosen) != 1:
-            known = f"its columns are {listing(header)}" if header else "leave out --variable"
-            raise ValueError(f"it has no one column named {variable!r}; {known}")
-    if len(chosen) != 1 or len(header) == 1:
-        return matrix
-    (at,), others = chosen, (i for i in range(len(header)) if i not in chosen)
-    aside = [*grid.aside, *(Aside(header[i], grid.places[i], column(grid.rows, i)) for i in others)]
-    rows = [[cell] for cell in column(grid.rows, at)]
-    grid = grid._replace(rows=rows, places=[grid.places[at]], aside=aside)
-    return matrix._replace(grid=grid, header=[header[at]], doubts=[])
-
-
-def _numbers(grid: Grid, reader: NumberReader) -> np.ndarray:
-    values, width = [], len(grid.rows[0])
-    for line, cells in zip(grid.lines, grid.rows, strict=True):
-        numbered = zip(grid.places, cells, strict=False)
-        values.append([reader.read(cell, line, f"cell {i}") for i, cell in numbered])
-        if len(cells) != width:
+            known = matrix.header and f"its columns are {listing(matrix.header)}"
             raise ValueError(
-                f"line {line} has {len(cells)} numbers and line {grid.lines[0]} has {width}; "
-                "every row needs as many"
+                f"it has no one column {variable!r}; {known or 'leave out --variable'}"
             )
-    return np.array(values)
+    aside = [*matrix.aside, *(x for x in matrix.gains if x not in chosen[:1])]
+    return matrix._replace(gains=chosen, aside=aside) if len(chosen) == 1 else matrix
 
 
-def _field(aside: Aside, grid: Grid, reader: NumberReader) -> list[float | complex]:
-    cells = zip(aside.cells, grid.lines, strict=True)
-    return [np.nan if is_missing(x) else reader.read(x, line, aside.name) for x, line in cells]
+def _require_only_gains(matrix: Matrix, labels: Column, request: g.Request) -> None:
+    """Refuse a row or a column whose label says that it holds something else."""
+    places = [f"line {line}" for line in matrix.lines], [f"column {x.place}" for x in matrix.gains]
+    for where, side in zip(places, (labels.cells, matrix.header), strict=True):
+        for place, label in zip(where, side, strict=False):
+            is_other = (
+                side is not labels.cells
+                and len(side) > 1
+                and (
+                    keyword_like(label)
+                    or IMAGINARY.intersection(names.words_in(label))
+                    or names.kind_in_name(label) != names.kind_in_name(side[0])
+                    or names.names_gains(label) != names.names_gains(side[0])
+                )
+            )
+            if _TOTAL.fullmatch(label) or (is_other and request.axes is not None):
+                raise ValueError(
+                    f"{place} is labelled {listing([label])}, unlike gains; remove it, or pass "
+                    f"--ignore {listing([label])}"
+                )
 
 
-def _require_axes(matrix: Matrix, axes: list[str], lists_entries: bool) -> list[str]:
+def _require_axes(matrix: Matrix, labels: Column, axes: list[str], is_square: bool) -> list[str]:
     """The stated axes, which the labels must not contradict, or else those of the labels."""
-    rows, columns = shape = len(matrix.grid.rows), len(matrix.grid.rows[0])
-    labelled = labelled_axes(matrix.row_labels, matrix.header, matrix.corner)
-    square = not axes or "tx" in axes
-    if lists_entries and (square or len(axes) == 1):
-        raise ValueError(f"{_AS_ENTRIES}, and leave out --axes" if axes else _AS_ENTRIES)
-    if not axes and columns > 1 and (named := list(filter(gain_in_name, matrix.header))):
+    (rows, columns), header = matrix.shape, matrix.header
+    labelled = labelled_axes(labels.cells, header, labels.name or "")
+    if not axes and columns > 1 and (named := list(filter(names.names_gains, header))):
         raise ValueError(
             f"it has the column {named[0]}, but none named tone, tx or rx; name those, or if each "
             "row is a tone of one link, pass --axes tone"
         )
-    if square and rows != columns:
-        advice = [g.advise_axes(shape)] * (not axes or min(shape) > 1)
-        advice += ["if its first row is a header, pass --header"] * (rows == columns + 1)
+    if is_square and rows != columns:
+        advice = [suggest_axes(matrix.shape, "--axes")] * (not axes or min(rows, columns) > 1)
+        if rows == columns + 1:
+            has_header = f"if line {matrix.lines[-1]} holds totals, remove it"
+            advice.insert(
+                0, has_header if header else "if its first row is a header, pass --header"
+            )
         advice += ["if a column counts the rows, pass --index-column"] * (columns == rows + 1)
         raise ValueError(
-            f"the table from line {matrix.grid.lines[0]} is {rows} by {columns}, so it is no "
-            + "; ".join(["matrix of tx and rx, and it lacks the header tone,tx,rx,gain", *advice])
+            f"the table on lines {matrix.lines[0]} to {matrix.lines[-1]} is {rows} by {columns}, "
+            + "; ".join(
+                [
+                    "so it is no matrix of tx and rx, and it lacks the header tone,tx,rx,gain",
+                    *advice,
+                ]
+            )
         )
     if not axes and set(labelled) == {"tx", "rx"}:
         return list(map(str, labelled))
     for side, stated, own in zip(("rows", "columns"), axes, labelled, strict=False):
-        if {stated, own} in ({"tx", "rx"}, {"tx*rx", "rx*tx"}) and len(set(labelled)) == 2:
-            right = labelled if own in axes else [own if x == stated else x for x in axes]
+        is_flipped = {stated, own} == {"tx*rx", "rx*tx"}
+        if is_flipped or (own != stated and own in axes and len(set(labelled)) == 2):
+            right = [own if x == stated else x for x in axes] if is_flipped else axes[::-1]
             raise ValueError(
                 f"its {side} are labelled {own}, but --axes makes them {stated}; pass --axes "
                 f"{','.join(map(str, right))}, or correct the labels"
             )
-    return axes or g.require_axes("table", shape, None, False)[0]
-
-
-def _order(matrix: Matrix, axes: list[str]) -> tuple[list[int], list[int], list[str]]:
-    """The order of the rows and of the columns by their labels, and warnings about those."""
-    down, across = matrix.row_labels, matrix.header
-    height, width, doubts = len(matrix.grid.rows), len(matrix.grid.rows[0]), []
-    if alike := [x for x in across if keyword_like(x) or (gain_in_name(x) and width > 1)]:
-        doubts.append(
-            f"every column is read as gains, though one is named {listing(alike[:1])}; remove the "
-            "columns that hold no gains, or label all alike"
-        )
-    if "tx" in axes:
-        rows, columns, is_doubtful = pair_users(down, across, height)
-        if is_doubtful:
-            doubts.append(
-                f"the rows ({listing(down[:4]) or 'no labels'}) and the columns "
-                f"({listing(across[:4]) or 'no labels'}) may be in different orders, and the "
-                "diagonal is read as the direct gains; give a link's row and column one label"
-            )
-        return rows, columns, doubts
-    labelled = labelled_axes(down, across, matrix.corner)
-    if len(axes) == 2 and any(
-        own == other for own, other in zip(labelled, axes[::-1], strict=True)
-    ):
-        doubts.append(f"its labels suggest --axes {axes[1]},{axes[0]}; pass that, or correct them")
-    rows = flattened_order(down, axes[0]) or list(range(height))
-    return rows, flattened_order(across, axes[-1]) or list(range(width)), doubts
-
-
-def _tone_numbers(matrix: Matrix, axes: list[str], tones: int) -> np.ndarray | None:
-    if axes[0] == "tone" and len(matrix.row_labels) == tones:
-        with contextlib.suppress(ValueError, OverflowError):  # The labels may be names.
-            return own_numbers(np.array(matrix.row_labels, int))
-    return None
+    return axes or g.require_axes("table", matrix.shape, None, False)[0]

@@ -1,17 +1,18 @@
-"""What the name of a column or variable says that it holds."""
+"""What a name says that a column or a variable holds. Case and punctuation are free."""
 
 import re
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
-from jaxspec.model.fields import KEYWORDS, Unit
+import numpy as np
 
-#: The names of a column or variable that state its kind.
-NAMED_KINDS = {"gain_db": "db", "path_gain_db": "db"}
-NAMED_KINDS |= dict.fromkeys(("pathloss_db", "loss_db", "pl_db", "attenuation_db"), "loss-db")
-# A table with a gain may list the path loss in it as well, so the gain comes first.
-FIRST_GAINS = ("gain", "gain_db")
-UNITLESS_LOSSES = ("pathloss", "loss")
-GAINS = tuple(dict.fromkeys([*FIRST_GAINS, *NAMED_KINDS, *UNITLESS_LOSSES]))
+from jaxspec.model import rules
+from jaxspec.model.fields import BY_TONE, KEYWORDS, Field, Unit, is_read_with
+from jaxspec.model.units import from_db
+from jaxspec.scenarios.dsl_binder import sinr_of_bits
+
+#: What a file may hold beside its gains, by keyword.
+STORED = KEYWORDS | {"gap": Field("gap", BY_TONE, rules.RATIO, Unit.RATIO)}
 
 _AXIS_WORDS = {
     "tx": "tx transmitter sender source src from disturber",
@@ -22,7 +23,6 @@ _AXIS_WORDS = {
 #: The words for each axis, which may also begin a label such as "tx2".
 AXIS_OF_WORD = {word: axis for axis, words in _AXIS_WORDS.items() for word in words.split()}
 _INDEX = r"(?:id|idx|index|no|nr|num|number)"
-
 _POWER = r"([kmunpf]?w|db[mw])(/hz)?"
 _UNITS = {
     Unit.TONE_POWER: _POWER,
@@ -30,13 +30,35 @@ _UNITS = {
     Unit.RATIO: "db",
     Unit.RATE: r"[kmg]?((bit|nat)s?(/s|/s/hz|/symbol)?|bps(/hz)?|b/s)",
 }
+_LINEAR = {"dbm": "mw", "dbw": "w", "db": ""}
 
 
 class FieldName(NamedTuple):
-    """One of `KEYWORDS`, and the unit after it in lower case, such as "dbm/hz", or ""."""
+    """A file's `name`, as one of `STORED` and a unit in lower case, such as "dbm/hz" or ""."""
 
+    name: str
     keyword: str
     unit: str
+
+    @property
+    def field(self) -> Field:
+        return STORED[self.keyword]
+
+    @property
+    def linear_unit(self) -> str:
+        unit, per, rest = self.unit.partition("/")
+        return _LINEAR.get(unit, unit) + per + rest
+
+    def linear(self, values: np.ndarray) -> np.ndarray:
+        """`values` out of decibels or bits, in `linear_unit`."""
+        if self.field.unit is Unit.BITS:
+            return sinr_of_bits(self.name, values)
+        return values if self.linear_unit == self.unit else from_db(values)
+
+
+def last_part(path: str) -> str:
+    """A variable's name without its struct or group. A slash in a unit stays."""
+    return re.sub(r"^[^(\[]*/(?!(?i:hz|s|symbol)\b)", "", path)
 
 
 def plain_name(name: str) -> str:
@@ -48,19 +70,82 @@ def words_in(name: str) -> list[str]:
     return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
 
 
-def gain_in_name(name: str) -> str | None:
-    return next((known for known in GAINS if plain_name(known) == plain_name(name)), None)
+def field_in_name(name: str) -> FieldName | None:
+    """The field that a name such as `mask`, "Noise (dBm/Hz)" or `min_rate_mbps` stands for."""
+    # A character that could not be decoded may have been the µ of µW, so it counts as a letter.
+    written = last_part(name).casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+    words = re.findall(r"[^\W_]+", written.replace("\ufffd", "x"))
+    written = "/".join(word for word in words if word != "per")
+    for keyword, field in STORED.items():
+        stem = "(snr/?)?gap" if keyword == "gap" else keyword.removesuffix("s").replace("_", "/?")
+        pattern = rf"{stem}s?(?:/?(?P<unit>{_UNITS.get(field.unit, '(?!)')}))?"
+        if match := re.fullmatch(pattern, written):
+            return FieldName(name, keyword, match["unit"] or "")
+    return None
+
+
+def fields_among(
+    *scopes: Iterable[str], overridden: Container[str], station: bool = False
+) -> dict[str, FieldName]:
+    """The name that sets each field which is not `overridden`. A later scope has precedence.
+
+    Args:
+        station: whether a `station` is known to be each link's, even with no budget beside it.
+    """
+    found: dict[str, FieldName] = {}
+    for scope in scopes:
+        own: dict[str, FieldName] = {}
+        for x in filter(None, sorted(map(field_in_name, scope), key=lambda x: bool(x and x.unit))):
+            first = own.setdefault(sets := x.field.name, x)
+            # Scripts keep `noise_dbm` beside the `noise` that they make of it.
+            is_origin = x.field.required and x.unit and not first.unit
+            if first is not x and sets not in overridden and not is_origin:
+                raise ValueError(
+                    f"{first.name} and {x.name} both set {sets}; keep one, or --ignore the other"
+                )
+        found |= own
+    present = {*found, *["station_budget"] * station, *(x for x in STORED if x in overridden)}
+    return {n: x for n, x in found.items() if n not in overridden and is_read_with(n, present)}
+
+
+def names_gains(name: str) -> bool:
+    """Whether a column holds gains by its name alone."""
+    gains = "(channel|path|power)?gains?(db)?|(path)?loss(db)?|(pl|attenuation|[hg]|[sc]nr)db"
+    return bool(re.fullmatch(gains, plain_name(name)))
+
+
+def names_a_loss(name: str) -> bool:
+    words = {*words_in(name := last_part(name)), plain_name(name).removesuffix("db")}
+    return bool(words & {"loss", "losses", "pathloss", "pl", "attenuation", "atten", "att"})
 
 
 def kind_in_name(name: str) -> str | None:
-    return NAMED_KINDS.get(gain_in_name(name.rpartition("/")[2]) or "")
+    """The kind that a name such as `H_dB` states. It is "?" if it only hints at one."""
+    # In `H_10dB`, the decibels are those of a setting.
+    name = re.sub(r"(?i)(^|[\W_]|snr)m?[\d.]+ ?dbm?", " ", last_part(name))
+    words = re.split(r"[\W_]+|(?<=\d)(?=\D)", re.sub("(?<=[a-zA-Z])(?=dB|DB)", " ", name).lower())
+    if "db" in words or re.fullmatch("(.|.*(gains?|loss|[sc]nr)|pl)db", plain_name(name)):
+        is_setting = re.search(r"(?i)[\W_]\d+_db", name)
+        return "?" if is_setting else "loss-db" if names_a_loss(name) else "db"
+    hints = {"dbm", "dbw", "dbi", "abs", "amp", "amplitude", "amplitudes", "mag", "magnitude"}
+    is_squared = re.search("(?i)sq|pow|2$", name) and not {"dbm", "dbw"} & set(words)
+    return "?" if hints.intersection([*words, *words_in(name)]) and not is_squared else None
 
 
-def signal_names(matrix: str) -> list[str]:
-    """`signal` for `interference`, and `signal_MR` for `interf_MR`, in the same struct or group."""
+def imaginary_part(real: str, names: Iterable[str]) -> str | None:
+    """`H_im` for `H_re`, or `imag` for `real`, if that is among `names`."""
+    group, plain = real.removesuffix(last_part(real)), plain_name(last_part(real))
+    parts = (re.sub("^re(al)?|re(al)?$", x, plain, count=1) for x in ("im", "imag", "imaginary"))
+    wanted = {plain_name(group) + part for part in parts if part != plain}
+    return next((name for name in names if plain_name(name) in wanted), None) if wanted else None
+
+
+def signal_beside(matrix: str, names: Container[str]) -> str | None:
+    """`signal` for `interference`, or `signal_MR` for `interf_MR`, if that is among `names`."""
     group, slash, name = matrix.rpartition("/")
     match = re.fullmatch("[Ii]nterf(?:erence)?(?![a-z])(.*)", name)
-    return [group + slash + word + match[1] for word in ("signal", "Signal")] if match else []
+    wanted = [group + slash + word + match[1] for word in ("signal", "Signal")] if match else []
+    return next((name for name in wanted if name in names), None)
 
 
 def axis_in_name(name: str) -> str | None:
@@ -70,25 +155,10 @@ def axis_in_name(name: str) -> str | None:
 
 
 def names_an_index(name: str) -> bool:
-    is_plain = re.fullmatch(rf"(row|link|user)?{_INDEX}?|unnamed\d+", plain_name(name))
+    is_plain = re.fullmatch(rf"(row|link|user|ue)?{_INDEX}?|unnamed\d+", plain_name(name))
     return bool(plain_name(name) and (is_plain or axis_in_name(name)))
 
 
 def names_notes(name: str) -> bool:
-    return bool(re.fullmatch("(note|comment|remark|description)s?", plain_name(name)))
-
-
-def field_in_name(name: str) -> FieldName | None:
-    """The field that a column such as `mask`, "Noise (dBm/Hz)" or `min_rate_mbps` holds."""
-    words = re.findall(r"[^\W_]+", name.casefold().replace("\N{GREEK SMALL LETTER MU}", "u"))
-    written = "/".join(word for word in words if word != "per")
-    for keyword, field in KEYWORDS.items():
-        stem = keyword.removesuffix("s").replace("_", "/?")
-        pattern = rf"{stem}s?(?:/?(?P<unit>{_UNITS.get(field.unit, '(?!)')}))?"
-        if match := re.fullmatch(pattern, written):
-            return FieldName(keyword, match["unit"] or "")
-    return None
-
-
-def names_a_switch(name: str) -> bool:
-    return (field := field_in_name(name)) is not None and KEYWORDS[field.keyword].is_switch
+    notes = "(note|comment|remark|description)s?|freq(uency)?([kmg]?hz)?"
+    return bool(re.fullmatch(notes, plain_name(name)))

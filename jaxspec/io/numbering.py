@@ -1,4 +1,4 @@
-"""Whether a row or column of numbers only labels the others: 1 to n, DSL's tones, frequencies."""
+"""Whether a row or column of numbers may only label the others: 1 to n, tones, frequencies."""
 
 import collections
 import contextlib
@@ -7,53 +7,39 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxspec.io.text import is_missing, is_number
+from jaxspec.io.text import Cells, is_number
 
-Cells = list[str]
-
-#: So many rows and columns show what the values look like.
-SAMPLE = 200
-#: Fewer values than this rise in order by chance.
-LONG_RUN = 6
+# So many rows and columns show what the values look like. Fewer than the second rise by chance.
+_SAMPLE, _LONG_RUN = 200, 6
 
 
-def may_be_labels(cells: Cells, others: Sequence[Cells]) -> bool:
-    """Whether `cells` are distinct, and unlike the `others` in their digits, order or size."""
-    labels, rows = _as_floats(cells), [row[:SAMPLE] for row in others[:SAMPLE] if row]
-    written = [cell for row in rows for cell in row]
+def may_be_labels(cells: Cells, others: Sequence[Sequence[str]]) -> bool:
+    """Whether `cells` count, or are unlike the `others` in their digits, order or size."""
+    labels, rows = _as_floats(cells), [row[:_SAMPLE] for row in others[:_SAMPLE]]
+    written = [cell for row in rows for cell in row if cell]
     if not written or not np.isfinite(labels).all() or len(set(labels)) < len(cells):
         return False
+    if counts(cells, (0, 1) if len(cells) > 2 else (0,)) and _is_ordered(labels):
+        return True
     is_brief = max(map(_digits, cells)) + 3 <= np.median([_digits(cell) for cell in written])
     fractions = np.mean([not are_whole([cell]) for cell in written])
-    values = _as_floats(written)
-    values = values[np.isfinite(values)]
-    is_apart = values.size >= LONG_RUN and (
-        labels.min() > values.max() + np.ptp(values) > 0
-        or (counts(cells) and len(cells) > 1 and labels.max() < values.min())
-    )
     if len(cells) == 1:
-        return (
-            are_whole(cells)
-            and len(written) >= 3
-            and bool(is_brief or (is_apart and fractions == 1))
-        )
+        return are_whole(cells) and len(written) >= 3 and bool(is_brief)
     if are_whole(cells) and fractions > (0.5 if _is_ordered(labels) else 0.99):
         return True
-    if not _is_ordered(labels):
-        return False
-    sampled = [_as_floats(row) for row in rows]
+    values = _as_floats(written)
+    is_apart = len(values) >= _LONG_RUN and labels.min() > 2 * values.max() - values.min() > 0
     # Gains often fall from tone to tone, so order alone tells only against many other rows.
-    patterns = [_is_evenly_spaced, *[_is_ordered] * (min(len(cells), len(rows)) >= LONG_RUN)]
+    patterns = [_is_evenly_spaced, *[_is_ordered] * (min(len(cells), len(rows)) >= _LONG_RUN)]
+    sampled = [_as_floats(row) for row in rows]
     is_regular = any(has(labels) and 2 * sum(map(has, sampled)) < len(rows) for has in patterns)
-    return bool(is_brief or is_apart or is_regular)
+    return _is_ordered(labels) and bool(is_brief or is_apart or is_regular)
 
 
 def as_whole(cell: str) -> str:
     """3 for 3.0 or 3.00E+00. Any other cell stays as it is."""
-    with contextlib.suppress(ValueError):
-        if is_number(cell) and float(cell).is_integer():
-            return str(int(float(cell)))
-    return cell
+    value = _as_floats([cell])[0] if is_number(cell) else np.nan
+    return str(int(value)) if value.is_integer() else cell
 
 
 def are_whole(cells: Cells) -> bool:
@@ -66,24 +52,15 @@ def counts(cells: Cells, starts: tuple[int, ...] = (0, 1)) -> bool:
     return are_whole(cells) and sorted(map(int, cells)) in runs
 
 
-def are_names(cells: Cells) -> bool:
-    return not any(is_number(cell) or is_missing(cell) for cell in cells)
-
-
-def are_labels(cells: Cells) -> bool:
-    return are_names(cells) or are_whole(cells)
-
-
 def form_a_grid(first: Cells, second: Cells) -> bool:
     """Whether two columns of whole numbers have every pair of their values, equally often."""
-    sides = [list(set(map(as_whole, cells))) for cells in (first, second)]
-    if not all(len(side) > 1 and are_whole(side) for side in sides):
-        return False
     pairs = collections.Counter(zip(first, second, strict=True))
-    return len(pairs) == len(sides[0]) * len(sides[1]) and len(set(pairs.values())) == 1
+    sides = [set(first), set(second)]
+    is_grid = len(pairs) == len(sides[0]) * len(sides[1]) and len(set(pairs.values())) == 1
+    return is_grid and all(len(x) > 1 and are_whole([*map(as_whole, x)]) for x in sides)
 
 
-def _as_floats(cells: Cells) -> np.ndarray:
+def _as_floats(cells: Sequence[str]) -> np.ndarray:
     """NaN where a cell is no plain real number."""
     values = np.full(len(cells), np.nan)
     for i, cell in enumerate(cells):

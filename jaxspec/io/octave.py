@@ -39,10 +39,7 @@ def range_variable(base: float, limit: float, step: float) -> Variable:
     # In 0:0.1:0.3 the last step falls short by rounding alone.
     shape = (1, max(0, math.floor(steps * (1 + 1e-15)) + 1))
     return Variable(
-        shape,
-        NUMBERS,
-        lambda: declared_size(shape),
-        lambda: base + step * np.arange(shape[1])[None],
+        shape, NUMBERS, declared_size(shape), lambda: base + step * np.arange(shape[1])[None]
     )
 
 
@@ -111,7 +108,7 @@ def _members(record: _Record, rest: Iterator[_Record], name: str) -> list[tuple[
 def _variable(record: _Record) -> Variable:
     holds, keywords, body = type_holds(record.kind), record.keywords, record.body
     if holds == TEXT:
-        return Variable((len(body),), TEXT, int, lambda: "\n".join(body))
+        return Variable((len(body),), TEXT, 0, lambda: "\n".join(body))
     if holds != NUMBERS:
         return unread(holds)
     if record.kind.endswith("range"):
@@ -121,7 +118,7 @@ def _variable(record: _Record) -> Variable:
     else:
         shape = int(keywords.get("rows", 1)), int(keywords.get("columns", 1))
     size = declared_size(shape, complex if "complex" in record.kind else float)
-    return Variable(shape, NUMBERS, lambda: size, lambda: _values(record, body, shape))
+    return Variable(shape, NUMBERS, size, lambda: _values(record, body, shape))
 
 
 def _values(record: _Record, body: list[str], shape: tuple[int, ...]) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, declared_size, naming
 from jaxspec.io.atomic import PathLike
 from jaxspec.io.binary import open_archive, read_table
-from jaxspec.io.tables import check_version, find_header, own_numbers, read_entries
+from jaxspec.io.tables import check_version, headers, own_numbers, read_entries
 from jaxspec.io.text import split_rows
 from jaxspec.model import fields as problem_fields
 from jaxspec.model.describing import BITS_PER_NAT
@@ -161,8 +161,11 @@ def _from_archive(archive: Archive, variable: str | None) -> Result:
 def _from_text(lines: list[str], name: str, limit: Limit) -> Result:
     known = [x for x in _fields_of(check_version(lines)) if x != name]
     fields = [x for x in known if x not in NUMBERED]
-    extras = ["batch", "tone", "settings", *fields]
-    if (header := find_header(lines, [["user"], [name]], extras)) is None:
+    wanted = [*POWER_AXES, name, "settings", *fields]
+    placed = (x._replace(columns=x.placed(wanted)) for x in headers(lines))
+    # With spaces between the cells, a title has words too.
+    whole = (x for x in placed if x.delimiter != " " or len(x.columns) == len(x.cells))
+    if (header := next((x for x in whole if {"user", name} <= x.columns.keys()), None)) is None:
         raise ValueError(f"found no header batch,tone,user,{name}")
     numbered = {x: _numbered_columns(x, header.cells) for x in known if x in NUMBERED}
     places = {cell: place for each in numbered.values() for cell, place in each.items()}

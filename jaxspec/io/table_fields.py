@@ -1,19 +1,16 @@
 """A table's columns beside the gains, such as `noise` or `mask_dbm`, as a problem's fields."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from jaxspec.io.gains import Source
-from jaxspec.io.names import FieldName, field_in_name
-from jaxspec.model.fields import KEYWORDS, Field, Unit, is_read_with
-from jaxspec.model.units import from_db
-from jaxspec.scenarios.dsl_binder import sinr_of_bits
+from jaxspec.io.names import FieldName
+from jaxspec.model.fields import Field
 
-_LINEAR = {"dbm": "mw", "dbw": "w", "db": ""}
 # A row names a link, and through it a station. Of any other axis, a column holds one entry.
 _BY_ROW = ("user", "station")
 
@@ -25,21 +22,6 @@ class _Cells(NamedTuple):
     lines: Int[np.ndarray, "..."]
 
 
-def wanted_fields(names: Iterable[str], overridden: Collection[str]) -> dict[str, FieldName]:
-    """The columns that hold a field which the user did not replace."""
-    found = {name: field for name in names if (field := field_in_name(name))}
-    present = {*overridden, *(field.keyword for field in found.values())}
-    wanted: dict[str, FieldName] = {}
-    for name, field in found.items():
-        sets = KEYWORDS[field.keyword].name
-        if sets in overridden or not is_read_with(sets, present):
-            continue
-        if twice := [other for other, x in wanted.items() if KEYWORDS[x.keyword].name == sets]:
-            raise ValueError(f"the columns {twice[0]} and {name} both set {sets}; keep one")
-        wanted[name] = field
-    return wanted
-
-
 def with_fields(
     source: Source,
     fields: Mapping[str, FieldName],
@@ -48,29 +30,27 @@ def with_fields(
 ) -> Source:
     """`source` with the `fields`, whose `columns` have a value for each gain. An empty column is
     left out."""
-    cells, units, names = {}, {}, {}
-    for name, (keyword, unit) in fields.items():
-        if np.isnan(columns[name]).all():
-            source = source._replace(unused=(*source.unused, name))
+    cells = {}
+    for sets, named in fields.items():
+        if np.isnan(columns[named.name]).all():
+            source = source._replace(unused=(*source.unused, named.name))
             continue
-        sets = KEYWORDS[keyword].name
-        names[sets], cells[sets] = name, _by_link(name, keyword, _Cells(columns[name], lines))
-        values, units[sets] = _linear(name, FieldName(keyword, unit), cells[sets])
-        cells[sets] = cells[sets]._replace(values=values)
+        cells[sets] = _by_link(named.name, named.field, _Cells(columns[named.name], lines))
+        _require_valid(named, cells[sets])
     stored = {
-        name: x.values[..., None] if set(KEYWORDS[name].axes[-1:]) - {*_BY_ROW} else x.values
+        name: x.values[..., None] if set(fields[name].field.axes[-1:]) - {*_BY_ROW} else x.values
         for name, x in cells.items()
     }
     if "station_budget" in stored:
-        stored |= _by_station(names["station_budget"], cells["station_budget"], stored)
-    return source._replace(stored=stored, column_units=units)
+        stored |= _by_station(fields["station_budget"].name, cells["station_budget"], stored)
+    return source._replace(stored=stored, named=fields)
 
 
-def _by_link(name: str, keyword: str, cells: _Cells) -> _Cells:
+def _by_link(name: str, field: Field, cells: _Cells) -> _Cells:
     """From `[..., N, K, K]` to the field's own axes, with a link in place of its station."""
     if (imaginary := cells.values.imag != 0).any():
         raise ValueError(f"line {cells.lines[imaginary].min()}: {name} is complex; use a real one")
-    cells, field = cells._replace(values=cells.values.real), KEYWORDS[keyword]
+    cells = cells._replace(values=cells.values.real)
     if field.is_switch:
         every = tuple(range(cells.values.ndim))
         return _filled(name, field, _shared(name, cells, every, "all channels"))
@@ -124,22 +104,15 @@ def _shared(name: str, cells: _Cells, axes: tuple[int, ...], owner: str) -> _Cel
     return _Cells(least.squeeze(axes), first.squeeze(axes))
 
 
-def _linear(name: str, field: FieldName, cells: _Cells) -> tuple[np.ndarray, str]:
-    """The values out of decibels or bits, checked, and the unit that they are then in."""
-    own, values = KEYWORDS[field.keyword], cells.values
-    unit, per, rest = field.unit.partition("/")
-    if own.unit is Unit.BITS:
-        return sinr_of_bits(name, values), ""
-    if unit in _LINEAR:
-        values, unit = from_db(values), _LINEAR[unit]
-    if (bad := ~own.rule.accepts(values)).any():
+def _require_valid(named: FieldName, cells: _Cells) -> None:
+    own = named.field
+    if (bad := ~own.rule.accepts(named.linear(cells.values))).any():
         at = np.where(bad, cells.lines, math.inf).argmin()
-        in_dbm = f"; for dBm, name the column {own.name}_dbm" * (own.is_power and not field.unit)
+        in_dbm = f"; for dBm, name the column {own.name}_dbm" * (own.is_power and not named.unit)
         raise ValueError(
-            f"line {cells.lines.flat[at]}: {name} is {cells.values.flat[at]:g}; {own.rule.fix}"
-            + in_dbm
+            f"line {cells.lines.flat[at]}: {named.name} is {cells.values.flat[at]:g}; "
+            f"{own.rule.fix}{in_dbm}"
         )
-    return values, unit + per + rest
 
 
 def _by_station(

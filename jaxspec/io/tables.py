@@ -2,13 +2,14 @@
 
 import array
 import math
-from collections.abc import Callable, Container, Mapping, Sequence
+import re
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxspec.io.archive import Limit, declared_size, require_known_version
-from jaxspec.io.names import field_in_name, plain_name
+from jaxspec.io.names import plain_name
 from jaxspec.io.text import (
     DELIMITERS,
     TITLE_LINES,
@@ -28,10 +29,22 @@ class RepeatedEntry(ValueError):
 
 
 class Header(NamedTuple):
+    """A line of names, and the places of the `columns` that are read."""
+
     line: int
     delimiter: str
-    columns: dict[str, int]
     cells: list[str]
+    columns: dict[str, int] = {}
+
+    def placed(self, wanted: Iterable[str]) -> dict[str, int]:
+        """The place of each of the names `wanted` that it has. Case and punctuation are free."""
+        plain = [plain_name(cell) for cell in self.cells]
+        places = {name: plain.index(x) for name in wanted if (x := plain_name(name)) in plain}
+        if len(places) > 1 and (
+            twice := [x for x, i in places.items() if plain[i] in plain[i + 1 :]]
+        ):
+            raise ValueError(f"line {self.line} has two columns named {twice[0]}; keep one")
+        return places
 
 
 class TableColumns(NamedTuple):
@@ -42,56 +55,23 @@ class TableColumns(NamedTuple):
     labels: dict[str, np.ndarray]
 
 
-def find_header(
-    lines: Sequence[str],
-    required: Sequence[Sequence[str]],
-    optional: Sequence[str],
-    strict: bool = True,
-    other_name: Callable[[str], str | None] | None = None,
-) -> Header | None:
-    """The first line with one name from each group in `required`. Case and punctuation are free.
-
-    Args:
-        strict: whether a line that has only some of them is an error.
-        other_name: the name that a cell stands for, where no column has that name itself.
-    """
-    known = {plain_name(name): name for group in (*required, optional) for name in group}
-    nearest = None
+def headers(lines: Sequence[str]) -> Iterator[Header]:
+    """Each way to split each of the first lines into names."""
     for number, line in enumerate(lines[:TITLE_LINES], 1):
-        for delimiter in DELIMITERS:
-            cells = split_line(line.lstrip("#% "), delimiter)
-            names = [known.get(plain_name(cell)) for cell in cells]
-            for i, cell in enumerate(cells if other_name and any(names) else []):
-                if names[i] is None and other_name and (name := other_name(cell)) not in names:
-                    names[i] = name
-            columns = {name: i for i, name in enumerate(names) if name}
-            unknown = (x for x, name in zip(cells, names, strict=True) if not name)
-            if len(columns) < 2 or (delimiter == " " and not all(map(field_in_name, unknown))):
-                continue  # The words of a title.
-            missing = [group for group in required if not columns.keys() & group]
-            if missing:
-                nearest = nearest or f"line {number} has no column {missing[0][0]}"
-                continue
-            if twice := [name for name in columns if names.count(name) > 1]:
-                raise ValueError(f"line {number} has two columns named {twice[0]}; keep one")
-            return Header(number, delimiter, columns, cells)
-    if nearest and strict:
-        wanted = ", ".join(" or ".join(group) for group in required)
-        raise ValueError(f"{nearest}; the header must name {wanted}")
-    return None
+        for delimiter in DELIMITERS if re.search("[a-zA-Z]{2}", line) else ():
+            if len(cells := split_line(line.lstrip("#% "), delimiter)) > 1:
+                yield Header(number, delimiter, cells)
 
 
 def check_version(lines: Sequence[str]) -> int | None:
     """Refuse a table of a newer version, whatever its columns. Returns the version, if any."""
-    for number, line in enumerate(lines[:TITLE_LINES], 1):
-        for delimiter in DELIMITERS:
-            names = [plain_name(cell) for cell in split_line(line, delimiter)]
-            if "formatversion" in names:
-                row, cells = next(split_rows(lines, delimiter, number), (number, []))
-                cell = "".join(cells[names.index("formatversion") :][:1])
-                version = NumberReader(delimiter).read(cell, row, "format_version").real
-                require_known_version(version)
-                return int(version)
+    for header in headers(lines):
+        for place in header.placed(["format_version"]).values():
+            row, cells = next(split_rows(lines, header.delimiter, header.line), (header.line, []))
+            cell = "".join(cells[place:][:1])
+            version = NumberReader(header.delimiter).read(cell, row, "format_version").real
+            require_known_version(version)
+            return int(version)
     return None
 
 
@@ -157,8 +137,9 @@ def _read_columns(
     """Each row's line number, and the named columns."""
     reader, numbers = NumberReader(header.delimiter), array.array("q")
     real, imaginary = array.array("d"), {}
+    repeated = split_line(lines[header.line - 1].lstrip("#% "), header.delimiter)
     for line, cells in split_rows(lines, header.delimiter, header.line):
-        if is_comment(cells) or cells == header.cells:  # Joined files repeat their header.
+        if is_comment(cells) or cells == repeated:  # Joined files repeat their header.
             continue
         if len(cells) > len(header.cells):
             raise ValueError(

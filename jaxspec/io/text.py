@@ -1,14 +1,22 @@
 """Text as spreadsheets and people save it: its encoding, its rows and its numbers."""
 
-import codecs
 import csv
+import json
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxspec.io.archive import Limit
-from jaxspec.io.foreign import refuse_text
-from jaxspec.io.names import names_a_switch
+from jaxspec.io.names import plain_name
+
+Cells = list[str]
+
+#: What to say of any other format.
+NOT_READ = (
+    "jaxspec reads .npy, .npz, .mat, HDF5, CSV, TSV and .xlsx. Convert a pickle, PyTorch, Parquet, "
+    "Feather or JSON file with numpy.savez, save .xls or .ods as .xlsx and Octave's -binary with "
+    "-v7, and expand a gzip or zip file"
+)
 
 #: In the order to try them: a comma may also be a decimal mark, and a space may be padding.
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -16,13 +24,6 @@ DELIMITERS = ("\t", ";", "|", ",", " ")
 #: A table must begin within this many lines.
 TITLE_LINES = 200
 
-# UTF-32's little-endian mark begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # Full-width characters and the typographic minus become ASCII, and invisible marks go.
 _PLAIN: dict[int, int | None] = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN |= {0x2212: ord("-"), 0xFEFF: None, 0x200B: None}
@@ -38,9 +39,8 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 def read_lines(path: Path, limit: Limit) -> list[str]:
     limit.claim("the text", path.stat().st_size)
     text = decode(path.read_bytes())
-    refuse_text(path, text[:4096], text[-4096:])
     if re.search(r"[\x01-\x08]", text[:4096]) or not re.search(r"[0-9a-zA-Z]|^\s*$", text):
-        raise ValueError("it is neither text nor a .npy, .npz, .mat, HDF5 or .xlsx file")
+        raise ValueError(f"it is neither text nor a file of arrays; {NOT_READ}")
     return split_lines(plain_text(text))
 
 
@@ -49,12 +49,8 @@ def plain_text(text: str) -> str:
 
 
 def decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    head = data[:4096]
-    if encoding is None and head.count(0) > len(head) / 4:  # UTF-16: every other byte is zero.
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     # Names and numbers are ASCII, which every legacy code page shares, so none need be guessed.
-    return data.decode(encoding or "utf-8-sig", errors="replace")
+    return data.decode(json.detect_encoding(data), errors="replace")
 
 
 def split_lines(text: str) -> list[str]:
@@ -82,7 +78,7 @@ def split_rows(
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
-    return next((cells for _, cells in split_rows([line[:10_000]], delimiter)), [])
+    return next((cells for _, cells in split_rows([line[:100_000]], delimiter)), [])
 
 
 def is_comment(cells: Sequence[str]) -> bool:
@@ -124,7 +120,7 @@ class NumberReader:
         if _COMPLEX.fullmatch(text):
             plain = text.lower().strip("()").replace(" ", "").replace(",", ".")
             return complex(plain.replace("i", "j"))
-        if cell.lower() in ("true", "false") and names_a_switch(column):
+        if cell.lower() in ("true", "false") and plain_name(column) == "orthogonal":
             return float(cell.lower() == "true")
         shown = f"is {cell[:40]!r}, which is not a finite number" if cell else "is empty"
         raise ValueError(f"line {line}: {column} {shown}; write a number there")

@@ -1,11 +1,11 @@
-"""What a file holds but the problem does not, and whether its name says that it matters."""
+"""Refuse a column, variable or sheet that is not read, if its name says that it matters."""
 
 import difflib
 import functools
 from collections.abc import Container, Sequence
 
-from jaxspec.io.names import field_in_name, plain_name, signal_names, words_in
-from jaxspec.model.fields import KEYWORDS, READ_ONLY_WITH, SETTINGS, as_flag
+from jaxspec.io import names
+from jaxspec.model.fields import READ_ONLY_WITH, SETTINGS, as_flag
 from jaxspec.model.words import printable
 
 _MOST_LISTED = 30
@@ -19,65 +19,62 @@ _WORDS = {
     "mask": "psd cap allowed forbidden blocked enabled disabled notch",
     "budget": "pmax maxpower powermax ptotal totalpower txpower",
     "weights": "weight priority priorities",
-    "gap": "gap",
+    "gap": "gammadb",
 }
 # Any other constraint is known by its own name, even misspelt.
 _OTHERS = [x.name for x in SETTINGS.values() if x.name not in (*_WORDS, *READ_ONLY_WITH)]
 _WORDS = dict.fromkeys(_OTHERS, "") | _WORDS
-# Words for a part of the channel, which the array of gains must hold whole.
+# Words for a part of the channel. The cell-free literature's signal is b_k.
 _PARTS = {"signal", "direct", "desired", "useful", "interference", "interf", "cross", "crosstalk"}
-_PARTS |= {"fext", "imag", "imaginary", "bk"}  # The cell-free literature's signal is b_k.
+_PARTS |= {"fext", "bk"}
+IMAGINARY = {"im", "imag", "imaginary"}
 
 
-def listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_LISTED:,} more" * (len(names) > _MOST_LISTED)
-    return ", ".join(printable(name[:60]) for name in names[:_MOST_LISTED]) + more
+def listing(items: Sequence[str]) -> str:
+    more = f" and {len(items) - _MOST_LISTED:,} more" * (len(items) > _MOST_LISTED)
+    return ", ".join(printable(item[:60]) for item in items[:_MOST_LISTED]) + more
 
 
 def keyword_like(name: str) -> str | None:
     """The keyword of `load` that `name` resembles: `noise_var`, `Pmax`, or a misspelling."""
-    if field := field_in_name(name):
-        return KEYWORDS[field.keyword].name
-    return _keyword_in(*words_in(name))
+    found = names.field_in_name(name)
+    return found.field.name if found else _keyword_in(*names.words_in(names.last_part(name))[:9])
 
 
 @functools.lru_cache(1024)  # A header may number one word thousands of times.
 def _keyword_in(*words: str) -> str | None:
     said = {*words, *map("".join, zip(words, words[1:], strict=False)), "".join(words)}
+    said |= {word.removesuffix("s") for word in said}
     for keyword, others in _WORDS.items():
-        own = plain_name(keyword)
+        own = names.plain_name(keyword)
         if said & {own, *others.split()} or difflib.get_close_matches(own, [*said], cutoff=0.85):
             return keyword
     return None
 
 
-def doubts_about_unused(unused: Sequence[str], settled: Container[str]) -> list[str]:
-    """Warnings of the `unused` names that look like part of the problem.
-
-    Args:
-        settled: the fields and settings that have a value from elsewhere.
-    """
-    parts: list[str] = []
-    alike: dict[str, list[str]] = {}
-    # A whole pair of signal and interference is another channel, and no part of this one.
-    names = set(unused)
-    pairs = {x for name in names for y in names.intersection(signal_names(name)) for x in (name, y)}
-    for name in (name for name in unused if name not in pairs):
-        last = name.rpartition("/")[2]
-        if (keyword := keyword_like(last)) is None:
-            parts += [name] * bool(_PARTS.intersection(words_in(last)))
-        elif keyword not in settled and keyword not in READ_ONLY_WITH:
-            alike.setdefault(keyword, []).append(name)
-    doubts = [
-        f"{listing(like)} is not used; if that is the {keyword}, pass {as_flag(keyword)}"
-        + f", or keep it beside the gains under the name {keyword}" * (keyword in KEYWORDS)
-        for keyword, like in alike.items()
-    ]
-    if parts:
-        doubts.append(
-            f"{listing(parts)} is not used, though it looks like part of the channel; the gains "
-            "are one array, with the direct gains on its diagonal and the cross gains off it, so "
-            "save that alone; or if its diagonal is self-interference, name it interference, and "
-            "the direct gains signal"
+def require_no_look_alike(unused: Sequence[str], settled: Container[str]) -> None:
+    """`settled` are the fields that have a value from elsewhere."""
+    # A whole pair is another channel, and no part of this one.
+    pairs = [(x, names.signal_beside(x, unused) or names.imaginary_part(x, unused)) for x in unused]
+    paired = {name for pair in pairs if pair[1] for name in pair}
+    faults = {}
+    for name in (name for name in unused if name not in paired):
+        keyword, words = keyword_like(name), names.words_in(names.last_part(name))
+        if keyword and keyword not in settled and keyword not in READ_ONLY_WITH:
+            faults[name] = (
+                f"the {keyword}; if it is, pass {as_flag(keyword)}, or keep it beside the gains "
+                f"under the name {keyword}"
+            )
+        elif not keyword and IMAGINARY.intersection(words):
+            faults[name] = "an imaginary part; if it is, name the two parts real and imag"
+        elif not keyword and _PARTS.intersection(words):
+            faults[name] = (
+                "part of the channel; if it is, save one array with the direct gains on its "
+                "diagonal, or if its diagonal is self-interference, name it interference, and the "
+                "direct gains signal"
+            )
+    for name, fault in faults.items():
+        raise ValueError(
+            f"{listing([name])} is not read, but looks like {fault}; if not, pass --ignore "
+            + listing([*faults]).replace(", ", ",")
         )
-    return doubts

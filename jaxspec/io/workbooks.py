@@ -32,12 +32,14 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 def read_sheet(path: Path, variable: str | None, limit: Limit) -> Table:
     """The sheet that `variable` names, as "Sheet" or "Sheet/column", or the only one with numbers.
 
-    A formula gives the value that the spreadsheet saved with it. None is evaluated.
+    A formula gives the value that the spreadsheet saved with it, and is refused without one.
     """
     with undamaged(), zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
-    limit.claim("the workbook", size)
-    with _opened(path) as sheets:
+        limit.claim("the workbook", size)
+        # Libraries that evaluate no formula say so thus, and some save 0 for each.
+        is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+    with _opened(path, with_values=False) as sheets:
         name, _, column = (variable or "").partition("/")
         if name in sheets:
             variable = column or None
@@ -47,25 +49,40 @@ def read_sheet(path: Path, variable: str | None, limit: Limit) -> Table:
                 advice = "pick one with --variable" if filled else "none holds a number"
                 raise ValueError(f"it has the sheets {listing(filled or [*sheets])}; {advice}")
             (name,) = filled
-        lines = ["\t".join(map(_as_text, row)) for row in _rows(sheets[name], limit)]
+        rows = [[(x.value, x.data_type) for x in row] for row in _rows(sheets[name], limit)]
+    if any(kind == "f" for row in rows for _, kind in row):
+        with _opened(path, with_values=True) as sheets:
+            for row, saved in zip(rows, _rows(sheets[name], limit), strict=True):
+                for i, cell in (x for x in enumerate(saved) if row[x[0]][1] == "f"):
+                    if cell.data_type == "n" and (
+                        cell.value is None or is_stale > bool(cell.value)
+                    ):
+                        raise ValueError(
+                            f"sheet {name}: cell {cell.coordinate} is a formula with no saved "
+                            "value; open the workbook in a spreadsheet, recalculate it and save it"
+                        )
+                    row[i] = cell.value, cell.data_type
+    lines = ["\t".join(_as_text(value) for value, _ in row) for row in rows]
     return Table(lines, variable, name, tuple(other for other in sheets if other != name))
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[dict[str, Any]]:
+def _opened(path: Path, with_values: bool) -> Iterator[dict[str, Any]]:
     import openpyxl  # It takes a quarter of a second, which other formats need not wait.
 
     # Its warnings are about styles and features, which no value depends on.
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         with undamaged():
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            book = openpyxl.load_workbook(
+                file, read_only=True, data_only=with_values, keep_links=False
+            )
         with contextlib.closing(book):
             yield {sheet.title: sheet for sheet in book.worksheets}
 
 
 def _rows(sheet: Any, limit: Limit) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # Some programs state too few rows.
-    rows, cells = sheet.iter_rows(values_only=True), 0
+    rows, cells = sheet.iter_rows(), 0
     while True:
         with undamaged():
             if (row := next(rows, None)) is None:
@@ -77,7 +94,8 @@ def _rows(sheet: Any, limit: Limit) -> Iterator[tuple[Any, ...]]:
 
 
 def _has_numbers(sheet: Any, limit: Limit) -> bool:
-    return any(is_number(str(cell).strip()) for row in _rows(sheet, limit) for cell in row)
+    cells = (cell for row in _rows(sheet, limit) for cell in row)
+    return any(x.data_type == "f" or is_number(str(x.value).strip()) for x in cells)
 
 
 def _as_text(cell: Any) -> str:

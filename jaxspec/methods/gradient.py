@@ -55,6 +55,7 @@ class Gradient(Composite):
     Attributes:
         optimizer: an Optax optimiser whose parameters are a plain array, and that needs no more
             than the gradient, `value`, `grad` and `value_fn`. Each channel has its own state.
+            Each new object is compiled anew, so make it once, outside any loop.
         polish_after: from this step on, take `Priced`'s steps for the goal, because first-order
             steps do not reach a KKT point at a high SNR. With `None`, every step is Optax's.
         tol: stop at this relative KKT residual.
@@ -87,7 +88,7 @@ class OptaxAscent(GoalMethod, Gradient):
 
     solves = "kkt"
     typical_steps = 210
-    traced_settings = ("goal", "optimizer", "polish_after", "tol", "max_steps")
+    traced_settings = ("goal", "polish_after", "tol", "max_steps")
 
     @property
     def unrolls(self) -> bool:

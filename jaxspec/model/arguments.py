@@ -7,19 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxspec.model import plausibility
+from jaxspec.model import kinds, plausibility
 from jaxspec.model import validation as v
 from jaxspec.model.axes import (
+    STANDARD,
     Axes,
     in_standard_order,
     parse_axes,
     standard_shape,
+    station_end,
     with_tone_and_user,
 )
 from jaxspec.model.fields import ARRAYS, BY_TONE, FIELDS, is_set, require_whole_constraints
 from jaxspec.model.normalising import tidy_crosstalk
 from jaxspec.model.quantities import as_numbers
-from jaxspec.model.stations import as_stations
+from jaxspec.model.stations import as_stations, by_link
 
 
 def given_fields(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,7 +54,8 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
         arrays.setdefault("station_budget", np.array(np.inf))
     if "limit" in given:
         rank = max(arrays["crosstalk"].ndim - 3, arrays["noise"].ndim - 2)
-        arrays["limit_gains"] = _with_tone(arrays["limit_gains"], rank, tones)
+        counted = plausibility.with_limit_axis(arrays["limit_gains"], arrays["limit"], users)
+        arrays["limit_gains"] = _with_tone(counted, rank, tones)
         if 0 in arrays["limit"].shape[-1:] + arrays["limit_gains"].shape[-1:]:
             raise ValueError("limit has no entries; give at least one, or leave it out")
     sizes = _last_axes(arrays) | {"tone": tones, "user": users, "tx": users, "rx": users}
@@ -60,6 +63,7 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     if "station" in given:
         budgets = arrays["station_budget"]
         stored["station"], sizes["station"] = as_stations(given["station"], budgets, users)
+        plausibility.require_no_idle_station(given["station"], stored["station"], budgets)
     shapes, batches = {}, {}
     for name, values in arrays.items():
         axes = FIELDS[name].axes
@@ -72,14 +76,8 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
         if name != "crosstalk":  # Its rule has exceptions, which `tidy_crosstalk` knows.
             v.require(name, values, FIELDS[name].rule)
             v.require_no_underflow(name, values)
-    crosstalk = tidy_crosstalk(arrays["crosstalk"], arrays["noise"])
-    plausibility.warn_of_diagonal(arrays["crosstalk"], arrays["noise"])
-    plausibility.warn_of_snr(arrays | stored)
-    if "station" in given:
-        plausibility.warn_of_idle_stations(stored["station"], arrays["station_budget"])
-    if "limit" in given:
-        plausibility.warn_of_limits_by_link(arrays["limit_gains"], arrays["limit"], users)
-    arrays["crosstalk"] = crosstalk
+    crosstalk = plausibility.with_plain_diagonal(arrays["crosstalk"])
+    arrays["crosstalk"] = tidy_crosstalk(crosstalk, arrays["noise"])
     for name, values in arrays.items():
         stored[name] = jnp.broadcast_to(v.to_device(name, values), batch + shapes[name])
     return stored
@@ -91,19 +89,28 @@ class Physical(NamedTuple):
     Attributes:
         gains: power gains, in the standard order.
         fields: the other arguments of `Problem`. The noise is not yet over the direct gain.
+        kind: what the given gains were taken for.
     """
 
     gains: v.Values
     gap: v.Values
     fields: dict[str, Any]
+    kind: str
 
 
 def physical_fields(arguments: Mapping[str, Any]) -> Physical:
     """Read the `arguments` of `from_gains`."""
-    links = _power_gains(arguments["gains"], arguments["axes"])
-    tones, users = shape = _link_shape("gains", links)
+    values = v.as_values("gains", arguments["gains"], complex_ok=True)
+    names = _axes_of(values, arguments["axes"])
+    tones, users = shape = standard_shape("gains", values.shape, names)[-3:-1]
+    kind = kinds.kind_of("gains", values, kinds.parse_kind(arguments["kind"]))
+    v.require("gains", values, kinds.RULES[kind])
+    links = in_standard_order(kinds.as_power_gains(values, kind), names)
     given = given_fields(arguments) | {"gap": arguments["gap"]}
     given = as_numbers(given, users, tones, arguments["tone_spacing"], arguments["symbol_rate"])
+    if end := station_end(names):
+        links, given = by_link(links, end, given)
+    _link_shape("gains", links)
 
     def on_tones(name: str, value: ArrayLike, rule: v.Rule) -> v.Values:
         v.require(name, values := v.as_values(name, value), rule)
@@ -123,7 +130,7 @@ def physical_fields(arguments: Mapping[str, Any]) -> Physical:
             for name in fields.keys() & {"self_interference"}
         },
     )
-    return Physical(links, gap, fields)
+    return Physical(links, gap, fields, kind)
 
 
 def _with_tone(limit_gains: v.Values, batch_rank: int, tones: int) -> v.Values:
@@ -142,19 +149,18 @@ def _last_axes(arrays: Mapping[str, v.Values]) -> dict[str, int]:
     return sizes
 
 
-def _power_gains(gains: ArrayLike, axes: Axes | None) -> v.Values:
-    """`gains` as `[..., tone, tx, rx]`, with amplitudes squared."""
-    links = v.as_values("gains", gains, complex_ok=True)
-    if links.dtype.kind == "c":
-        links = links.real**2 + links.imag**2
+def _axes_of(gains: v.Values, axes: Axes | None) -> list[str]:
     if axes is None:
-        _link_shape("gains", links, "; axes= states another order, such as 'tx,rx' or 'tone'")
-        plausibility.warn_of_many_tones(links.shape)
-    v.require("gains", links, v.NON_NEGATIVE)
-    if axes is None:
-        return links
-    standard_shape("gains", links.shape, names := parse_axes(axes, links.ndim))
-    return in_standard_order(links, names)
+        other = "'tx,rx', 'tone', or by user and base station 'rx,station,tone' or 'rx,tone'"
+        _link_shape("gains", gains, f"; axes= states another order, such as {other}")
+        if gains.ndim == 3 and (count := len(gains)) != 1:
+            raise ValueError(
+                f"gains has shape {gains.shape}, which may be one channel of {count} tones, or "
+                f"{count} channels of one tone; pass axes='tone,tx,rx' or axes='batch,tx,rx', with "
+                "tx and rx in the order that yours has, or for gains by user and base station, "
+                "axes='rx,station,tone'"
+            )
+    return parse_axes(STANDARD if axes is None else axes, gains.ndim)
 
 
 def _link_shape(name: str, links: v.Values, advice: str = "") -> tuple[int, int]:

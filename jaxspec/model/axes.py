@@ -1,7 +1,12 @@
-"""The order of an array of gains, as the user states it: "batch,rx,tx", "tx*rx,batch", "tone"."""
+"""The order of an array of gains, as the user states it: "batch,rx,tx", "tx*rx,batch", "tone".
+
+In a cellular network, `station` takes the place of `tx` (downlink) or of `rx` (uplink). One cell
+may leave it out.
+"""
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 from jaxspec.model.validation import Values
@@ -26,20 +31,28 @@ def parse_axes(axes: Axes, rank: int = 0, argument: str = "axes") -> list[str]:
     if names.count("...") == 1:
         at = names.index("...")
         names[at : at + 1] = ["batch"] * (rank - len(names) + 1)
-    single = _unflattened(names)
-    batch, tone, tx, rx = (single.count(axis) for axis in AXES)
-    one_link = (tone, tx, rx) == (1, 0, 0)
-    if batch + tone + tx + rx < len(single) or not (one_link or (tone <= 1 and tx == rx == 1)):
+    count = Counter(_unflattened(names))
+    ends = count["tx"] + count["rx"] + count["station"]
+    is_whole = ends == 2 or (ends < 2 and count["tone"] and not count["station"])
+    if not is_whole or any(
+        x not in (*AXES, "station") or count[x] > 1 for x in {*count} - {"batch"}
+    ):
         raise ValueError(
             f"{argument} is {written!r}; name tx and rx once each, tone at most once, and every "
             "other axis batch, as in batch,tone,tx,rx. A flattened matrix is one axis, tx*rx or "
-            "rx*tx, and one link needs only tone"
+            f"rx*tx, and one link needs only tone; {_by_user(argument)}"
         )
     return names
 
 
+def station_end(names: Sequence[str]) -> str | None:
+    """The end of the links, "tx" or "rx", at which the gains are by station, if either."""
+    absent = {"tx", "rx"}.difference(_unflattened(names))
+    return absent.pop() if len(absent) == 1 else None
+
+
 def standard_shape(name: str, shape: Shape, names: Sequence[str], argument: str = "axes") -> Shape:
-    """What `in_standard_order` makes of `shape`. Raises where `names` do not fit it."""
+    """`[..., N, K, K]`, for gains of this `shape`. Raises where `names` do not fit it."""
     stated = f"{name} has shape {shape}, but {argument} {','.join(names)}"
     if len(shape) != len(names):
         count = f"{len(names)} {'axis' if len(names) == 1 else 'axes'}"
@@ -52,6 +65,8 @@ def standard_shape(name: str, shape: Shape, names: Sequence[str], argument: str 
             )
     lengths, order = _split(shape, names)
     *_, tx, rx = standard = tuple(lengths[i] for i in order)
+    if end := station_end(names):
+        return (*standard[:-2], *[rx if end == "tx" else tx] * 2)
     if tx != rx:
         raise ValueError(
             f"{stated} gives {tx} transmitters and {rx} receivers, which must be equal; "
@@ -61,7 +76,10 @@ def standard_shape(name: str, shape: Shape, names: Sequence[str], argument: str 
 
 
 def in_standard_order(values: Values, names: Sequence[str]) -> Values:
-    """`values`, a NumPy or JAX array whose axes are `names`, as `[..., tone, tx, rx]`."""
+    """`values`, a NumPy or JAX array whose axes are `names`, as `[..., tone, tx, rx]`.
+
+    At a `station_end`, that axis still counts stations.
+    """
     lengths, order = _split(values.shape, names)
     return values.reshape(lengths).transpose(order)
 
@@ -92,22 +110,30 @@ def suggest_axes(shape: Shape, argument: str) -> str:
 
         return f"{argument} {order(first)} or {argument} {order(second)}"
 
+    advice = []
     if pairs:
         i, j = max(pairs, key=lambda p: (shape[p[0]] > 1, p[1] - p[0] == 1, p))
         orders = both_ways({i: "tx", j: "rx"}, {i: "rx", j: "tx"}, "tone")
-        return f"pass {orders}, or the order that yours has"
-    advice = []
-    if len(long) == 1:
+        advice.append(f"pass {orders}, or the order that yours has")
+    elif len(long) == 1:
         advice.append(f"for one link's gains on each tone, pass {argument} tone")
-    if squares:
+    if squares and not pairs:
         i = min(squares, key=shape.__getitem__)
         users, orders = math.isqrt(shape[i]), both_ways({i: "tx*rx"}, {i: "rx*tx"}, "batch")
         advice.append(
             f"if the axis of {shape[i]} is a {users} by {users} matrix flattened, pass {orders}, "
             "where the second name counts fastest"
         )
-    return "; ".join(advice) or (
-        f"pass {argument} with a name for each axis, where tx and rx have the same length"
+    if len(shape) == len(long) == 2 and not pairs:
+        advice.append(f"for separate links that never interfere, pass {argument} batch,tone")
+    advice += [_by_user(argument)] * (len(long) > 1)
+    return "; ".join(advice) or f"pass {argument} with a name for each axis"
+
+
+def _by_user(argument: str) -> str:
+    return (
+        "for gains by user and base station, the users are rx in a downlink and tx in an uplink, "
+        f"as in {argument} rx,station,tone, or {argument} rx,tone for one cell"
     )
 
 
@@ -120,7 +146,7 @@ def _split(shape: Shape, names: Sequence[str]) -> tuple[list[int], list[int]]:
     lengths: list[int] = []
     for name, length in zip(names, shape, strict=True):
         lengths += [math.isqrt(length)] * 2 if name in _FLATTENED else [length]
-    single = _unflattened(names)
+    single = [str(station_end(names)) if x == "station" else x for x in _unflattened(names)]
     absent = [axis for axis in AXES[1:] if axis not in single]
     ranks = [AXES.index(axis) for axis in single + absent]
     return lengths + [1] * len(absent), sorted(range(len(ranks)), key=ranks.__getitem__)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec.model import describing, doubts, plausibility
+from jaxspec.model import describing, plausibility
 from jaxspec.model import validation as v
 from jaxspec.model.arguments import checked_fields, given_fields, physical_fields
 from jaxspec.model.axes import Axes, with_tone_and_user
@@ -16,6 +16,7 @@ from jaxspec.model.fields import ARRAYS, FIELDS, Unit, is_set
 from jaxspec.model.indexing import select_channels
 from jaxspec.model.normalising import differentiable_at_zero_gain, over_direct_gain
 from jaxspec.model.public import public
+from jaxspec.model.quantities import naming_keywords
 from jaxspec.model.residue import RESIDUE, clear_residue
 from jaxspec.model.solution import Solution
 from jaxspec.model.stations import frozen_stations
@@ -50,8 +51,8 @@ class Problem:
         noise: `[..., N, K]`, noise over direct gain (the paper's sigma); `inf` where the direct
             gain is zero.
         crosstalk: `[..., N, K, K]`, indexed `[tone, tx, rx]`, cross gain over the receiver's
-            direct gain (the paper's alpha). The diagonal is taken as 1, with a warning if it
-            holds something else that may matter.
+            direct gain (the paper's alpha). The diagonal is taken as 1. It must hold 1 or 0,
+            unless the matrix is constant.
         budget: `[..., K]` or one number, each user's total power.
         weights: `[..., K]`, to maximise the weighted sum-rate.
         mask: `[..., N, K]` or one number, the most power that a user may put on a tone.
@@ -67,7 +68,7 @@ class Problem:
             interference, as with fixed beams in massive MIMO. It is over the direct gain.
         limit_gains, limit: `[..., N, K, L]` and `[..., L]`. For each l, the sum over tones and
             links of `limit_gains[n, k, l] * power[n, k]` is at most `limit[l]`. One limit with a
-            gain for each link is `[K, 1]`. On one tone, `[*batch, K, L]` will do.
+            gain for each link is `[K]` or `[K, 1]`. On one tone, `[*batch, K, L]` will do.
         max_tones: `[..., K]` or one number, the most tones on which a link sends; `inf` for any.
         orthogonal: whether the links of one station never share a tone, as in OFDMA. With no
             `station`, no two links do: the paper's FDMA. Like `station`, it is never traced.
@@ -124,6 +125,7 @@ class Problem:
         weights: Quantity | None = None,
         mask: Quantity | None = None,
         axes: Axes | None = None,
+        kind: str | None = None,
         min_rate: Quantity | None = None,
         max_sinr: Quantity | None = None,
         station: Quantity | None = None,
@@ -153,20 +155,31 @@ class Problem:
                 adds to its interference.
             max_sinr: as in `Problem`. It caps the SINR that is left after the gap.
             gap: the SNR gap as a linear ratio, shaped like `noise`. It divides the direct gains.
-            axes: another order of `gains`, such as "batch,rx,tx" for channels of one tone,
-                "tx*rx,batch" for flattened matrices, or "tone" for one link. It reorders nothing
-                else. On one tone, the arrays shaped like `noise` may also be `[*batch, K]`, and
-                for one link `[*batch, N]`.
+            axes: the order of `gains`, which three axes need unless the first has length 1:
+                "tone,tx,rx", "batch,rx,tx" for channels of one tone, "tx*rx,batch" for flattened
+                matrices, or "tone" for one link. Gains by user and base station are
+                "rx,station,tone" in a downlink and "tx,station,tone" in an uplink, with each
+                user's `station`; one cell is "rx,tone" or "tx,tone". It reorders nothing else. On
+                one tone, the arrays shaped like `noise` may also be `[*batch, K]`, and for one
+                link `[*batch, N]`.
+            kind: "power", "amplitude", "db" or "loss-db". Without it, an SNR that no link has is
+                refused, as the sign of decibels or of a wrong unit.
             tone_spacing: in hertz, or text such as "15kHz", for powers such as "-140dBm/Hz".
             symbol_rate: symbols a second, for a target in bit/s. By default, `tone_spacing`.
         """
-        links, gaps, fields = physical_fields(locals())
-        noise, own = fields["noise"], fields.get("self_interference")
-        rest = fields | over_direct_gain(links, noise, gaps, own)
-        sigma = rest["noise"]
-        with doubts.held(doubts.Doubt.DIAGONAL, doubts.Doubt.SNR):
-            problem = cls(**rest)
-        plausibility.warn_of_snr(fields | {"noise": sigma}, links)
+        arguments = dict(locals())
+        with naming_keywords():
+            links, gaps, fields, taken_for = physical_fields(arguments)
+            noise, own = fields["noise"], fields.get("self_interference")
+            rest = fields | over_direct_gain(links, noise, gaps, own)
+            with plausibility.trusting("crosstalk"):
+                problem = cls(**rest)
+            if kind is None:
+                sigma = plausibility.with_plausible_snr(rest, links, taken_for)
+                if sigma is not rest["noise"]:
+                    object.__setattr__(
+                        problem, "noise", jnp.broadcast_to(sigma, problem.noise.shape)
+                    )
         if v.is_traced(links):
             marked = differentiable_at_zero_gain(arrays_of(problem), links, noise, gaps, own)
             for name, x in marked.items():

@@ -1,8 +1,9 @@
 """A problem's fields as people write them: `-100dBm`, `1Mbit/s`, `30dB`, `0,0,1`."""
 
+import contextlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxspec.model.fields import FIELDS, Unit, as_flag
 from jaxspec.model.units import Quantity
 
 _RATE = re.compile(r"(k|m|g|)(bit|nat|b)s?(/s/hz|ps/hz|/s|ps|/symbol|)", re.I)
-_FLAG = re.compile(r"(?<!\S)--([a-z][a-z-]*)")
+_FLAG = re.compile(r"(?<!\S)--(?:kind (power|amplitude|db|loss-db)\b|([a-z][a-z-]*))")
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
@@ -23,6 +24,19 @@ class Parsed(NamedTuple):
 
     arrays: dict[str, Any]
     symbol_rate: float | None
+
+
+@contextlib.contextmanager
+def naming_keywords() -> Iterator[None]:
+    """The parsers' errors name flags, and in `from_gains` those are keywords."""
+
+    def keyword(flag: re.Match[str]) -> str:
+        return f"kind={flag[1]!r}" if flag[1] else flag[2].replace("-", "_")
+
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(_FLAG.sub(keyword, str(error))) from None
 
 
 def as_numbers(
@@ -35,18 +49,15 @@ def as_numbers(
     """The fields and the gap that `from_gains` is `given`, with numbers for any text."""
     written = {name: x for name, x in given.items() if units.is_written(x)}
     powers = {name: x for name, x in given.items() if name in FIELDS and FIELDS[name].is_power}
-    try:
-        spacing, symbols = (
-            None if x is None else units.parse_hertz(flag, x)
-            for flag, x in (("--tone-spacing", tone_spacing), ("--symbol-rate", symbol_rate))
-        )
-        numbers = parse_fields(written, users, tones, symbols or spacing).arrays
-        if written.keys() & powers.keys():
-            numbers |= units.parse_powers(powers, {}, users, tones, spacing).values
-        if "gap" in written:
-            numbers["gap"] = units.parse_gap(written["gap"], users)
-    except ValueError as error:  # The parsers name flags, and here those are keywords.
-        raise ValueError(_FLAG.sub(lambda x: x[1].replace("-", "_"), str(error))) from None
+    spacing, symbols = (
+        None if x is None else units.parse_hertz(flag, x)
+        for flag, x in (("--tone-spacing", tone_spacing), ("--symbol-rate", symbol_rate))
+    )
+    numbers = parse_fields(written, users, tones, symbols or spacing).arrays
+    if written.keys() & powers.keys():
+        numbers |= units.parse_powers(powers, {}, users, tones, spacing).values
+    if "gap" in written:
+        numbers["gap"] = units.parse_gap(written["gap"], users)
     return {**given, **numbers}
 
 

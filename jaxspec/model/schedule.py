@@ -1,15 +1,34 @@
 """What `schedule` returns."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxspec.model import describing
-from jaxspec.model.solution import Status
+from jaxspec.model.solution import Status, where_met
 
 PerUser = Float[np.ndarray, "*batch K"]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """What chose the last slots.
+
+    Attributes:
+        goal: the goal, or from a file its name.
+        method: the method's name and its changed settings as text. It is empty if there is none.
+        memory: 1 for the plain mean. It is NaN if a file does not say.
+        solver: the method itself, which no file holds.
+    """
+
+    goal: Any = dataclasses.field(compare=False)
+    method: tuple[str, ...]
+    memory: float
+    solver: Any = dataclasses.field(default=None, compare=False)
 
 
 class SchedulerState(NamedTuple):
@@ -25,6 +44,7 @@ class SchedulerState(NamedTuple):
         log_weights: a running mean of the logarithms of the slots' weights.
         recent_power, recent_rates: of the last M slots, with slot t in row t % M.
         status: `INVALID_INPUT` or `NOT_FINITE` if a slot had it, and else zero.
+        policy: the goal, method and memory that a later run inherits.
     """
 
     slots: Int[np.ndarray, "*batch"]
@@ -37,6 +57,7 @@ class SchedulerState(NamedTuple):
     recent_power: Float[np.ndarray, "*batch M N K"]
     recent_rates: Float[np.ndarray, "*batch M K"]
     status: Int[np.ndarray, "*batch"]
+    policy: Policy = Policy(None, (), np.nan)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,11 +87,13 @@ class Schedule:
 
     def __repr__(self) -> str:
         earlier = int(np.max(self.state.slots)) - self.rates.shape[-2]
+        met, where = where_met(self.status, "network")
         lines = {
             "goal": describing.printable(self.goal),
             "continues": describing.counted(earlier, "slot") if earlier else "",
-            "mean_rates": describing.spread(self.mean_rates, "nats"),
-            "objective": describing.mean(self.objective),
+            "mean_rates": describing.spread(met(self.mean_rates), "nats"),
+            "objective": describing.mean(met(self.objective)),
+            "figures": where,
             "status": describing.tally(self.status, Status),
         }
         return describing.summary(

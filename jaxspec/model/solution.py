@@ -2,10 +2,12 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxspec.model import describing
 from jaxspec.model.indexing import select_channels
@@ -28,8 +30,8 @@ class Status(enum.IntEnum):
             Status.CONVERGED: "the method met its stopping rule",
             Status.MAX_STEPS: "the method hit its step cap; the power is feasible, but more steps "
             "or another method may do better",
-            Status.INVALID_INPUT: "the input holds NaN or a negative value; build the Problem "
-            "outside jit to see which",
+            Status.INVALID_INPUT: "the input holds NaN or a value that is refused; build the "
+            "Problem outside jit to see which",
             Status.NOT_FINITE: "the goal or the method gave NaN or infinity; check the goal "
             "at zero rates, or enable jax_enable_x64",
             Status.INFEASIBLE: "no allocation can meet min_rate; the power keeps every budget and "
@@ -37,6 +39,24 @@ class Status(enum.IntEnum):
             Status.TARGETS_MISSED: "the method found no allocation that meets min_rate, though one "
             "may exist; the power comes as near as it got, so try more effort or lower targets",
         }[self]
+
+
+def missed_targets(status: ArrayLike) -> Bool[np.ndarray, "*batch"]:
+    return np.isin(status, (Status.INFEASIBLE, Status.TARGETS_MISSED))
+
+
+def where_met(status: Any, noun: str = "channel") -> tuple[Callable[[Any], Any], str]:
+    """A function that keeps what a summary covers, and words for that unless it is all.
+
+    A value that was bought with a missed target is left out, unless there is no other.
+    """
+    if (codes := describing.known(status)) is None or not (missed := missed_targets(codes)).any():
+        return lambda x: x, ""
+    if missed.all():
+        return lambda x: x, "with the targets missed" + f" on every {noun}" * (missed.size > 1)
+    count = f"{(~missed).sum():,} of {describing.counted(missed.size, noun)}"
+    where = f"on the {count} where the targets are met ({missed.sum():,} missed)"
+    return lambda x: x if describing.known(x) is None else np.asarray(x)[~missed], where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,11 +110,13 @@ class Solution:
         return cls(*leaves[:-1], goal=label.text, shortfall=leaves[-1])  # type: ignore[misc]
 
     def __repr__(self) -> str:
-        objective = describing.mean(self.objective)
+        met, where = where_met(self.status)
+        objective, total = describing.mean(met(self.objective)), met(self.sum_rate)
         lines = {
             "goal": "" if self.goal == "sum-rate" else describing.printable(self.goal or ""),
-            "sum_rate": describing.mean_rate(self.sum_rate),
-            "objective": "" if objective == describing.mean(self.sum_rate) else objective,
+            "sum_rate": describing.mean_rate(total),
+            "objective": "" if objective == describing.mean(total) else objective,
+            "figures": where,
             "status": describing.tally(self.status, Status),
             "steps": describing.spread(self.steps),
             "history": ", ".join(map(str, self.history)) if isinstance(self.history, dict) else "",

@@ -1,5 +1,8 @@
 """`station`, the one field that is static: it says which links share a budget."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
@@ -32,6 +35,31 @@ def as_stations(
     )
     v.require("station", numbers, has_budget)
     return frozen_stations(numbers), count
+
+
+def by_link(
+    gains: v.Values, end: str, fields: Mapping[str, Any]
+) -> tuple[v.Values, dict[str, Any]]:
+    """Gains `[..., N, K, K]`, from those with stations at one `end`, and the fields to match."""
+    axis = -2 if end == "tx" else -1
+    count, users, rest = gains.shape[axis], gains.shape[-3 - axis], dict(fields)
+    if count > 1 and "station" not in rest:
+        raise ValueError(
+            f"the gains have {count} stations; pass --station with each user's own, such as 0,0,1"
+        )
+    station = as_stations(rest.pop("station", np.zeros(users)), np.zeros(()), users)[0]
+    among = v.Rule(lambda x: x < count, f"the gains have stations 0 to {count - 1}")
+    v.require("station", station, among)
+    if "station_budget" in rest:
+        budget = v.as_values("station_budget", rest["station_budget"])
+        if budget.shape[-1:] == (count,) != (users,) and len(set(station)) < count:
+            # The gains show that it is one value a station, even for those that serve no user.
+            served = np.isin(np.arange(station.max() + 1), station)
+            budget = v.namespace(budget).where(served, budget[..., : len(served)], np.inf)
+        rest["station_budget"] = budget
+    if rest.keys() & {"station_budget", "orthogonal"}:
+        rest["station"] = station
+    return gains.take(station, axis), rest
 
 
 def frozen_stations(numbers: ArrayLike | tuple[int, ...]) -> Int[np.ndarray, " K"]:

@@ -1,7 +1,6 @@
 """Read powers as `with_power` does, also for a plot that is not given the problem."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ def channel_power(
     Args:
         one_link: whether an array with one axis after its batch holds tones rather than users.
         batch: that of what is drawn with the powers, if anything is.
-        doubtful_tones: warn where this many rows are read as tones, and could be channels.
+        doubtful_tones: refuse a matrix of this many rows, which may be tones or channels.
     """
     result = inputs.unwrapped(power)
     values = inputs.as_array("power", result.power if isinstance(result, Solution) else result)
@@ -64,10 +63,8 @@ def _with_both_axes(
             "channel a row, or if these are tones, pass problem="
         )
     if given.ndim == 2 and channel is None and len(given) >= doubtful_tones:
-        warnings.warn(
-            f"power has shape {given.shape}, which is read as one channel with {len(given)} tones. "
-            f"For {len(given)} channels, choose one with channel=; to confirm the tones, pass "
-            "problem= or power[None]",
-            stacklevel=4,
+        raise ValueError(
+            f"power has shape {given.shape}, whose rows may be {len(given)} tones or channels; for "
+            "channels, choose one with channel=, and for tones, pass problem= or power[None]"
         )
     return values

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxspec.model import solution
 from jaxspec.model import validation as v
 from jaxspec.model.problem import Problem
 from jaxspec.model.residue import RESIDUE
@@ -69,7 +70,7 @@ def valid_channels(name: str, rates: Float[np.ndarray, "*batch K"]) -> Bool[np.n
 
 def missed_targets(result: Any) -> Bool[np.ndarray, "*batch"]:
     status = result.status if isinstance(result, Solution) else Status.CONVERGED
-    return np.isin(status, (Status.INFEASIBLE, Status.TARGETS_MISSED))
+    return solution.missed_targets(status)
 
 
 def caveats(result: Any, valid: np.ndarray) -> str:

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 from jaxspec.model import validation as v
-from jaxspec.model.plausibility import DOUBTFUL_TONES
 from jaxspec.model.problem import Problem
 from jaxspec.model.solution import Solution
 from jaxspec.model.tensors import on_host
@@ -25,6 +24,8 @@ from jaxspec.studies.users import user_indices
 MOST_CURVES = len(COLOURS)
 # On a scale of decibels, what is this far below the peak is drawn as off.
 RANGE_DB = 60.0
+# A matrix of this many rows is as likely a batch of channels of one tone.
+DOUBTFUL_TONES = 100
 
 
 def allocation(

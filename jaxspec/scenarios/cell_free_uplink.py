@@ -110,7 +110,9 @@ def _draw(
     # One layout at a time, so that the paths of many access points fit wherever the result does.
     gains, own = jax.lax.map(one_layout, (keys, picked))
     # The gains are SNRs at full power, so in watts the noise equals the budget.
-    return Problem.from_gains(gains[:, None], BUDGET, BUDGET, self_interference=own[:, None])
+    return Problem.from_gains(
+        gains[:, None], BUDGET, BUDGET, self_interference=own[:, None], kind="power"
+    )
 
 
 def _path_snr(

@@ -158,6 +158,7 @@ def _draw(
         jax.vmap(gains)(drawing.trial_keys(key, first, trials)),
         linear["noise_dbm"] / 1000,
         linear["budget_dbm"] / 1000,
+        kind="power",
         max_sinr=linear.get("max_sinr_db"),
         station=station,
         station_budget=linear["budget_dbm"] / 1000,

@@ -148,7 +148,7 @@ def _draw(
     links: int,
 ) -> Problem:
     squared = jax.vmap(_Layout.squared_distances)(_layouts(key, first, side, reach, trials, links))
-    return Problem.from_gains(_gains(squared), NOISE, BUDGET, gap=10 ** (gap_db / 10))
+    return Problem.from_gains(_gains(squared), NOISE, BUDGET, gap=10 ** (gap_db / 10), kind="power")
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))

@@ -1,6 +1,5 @@
 """A binder of DSL lines as a `Problem`. Powers are in watts."""
 
-import contextlib
 import math
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxspec.model import validation as v
-from jaxspec.model.doubts import Doubt, held
 from jaxspec.model.problem import Problem
 from jaxspec.model.public import public
 from jaxspec.scenarios.drawing import require_room
@@ -68,20 +66,18 @@ def dsl(
     """
     gains, plan = dsl_gains(start, end, service=service, gauge=gauge), SERVICES[service]
     dead = (gains < WEAKEST_GAIN) & np.eye(gains.shape[-1], dtype=bool)
-    # With the service's own powers no unit can be wrong: a low SNR is that of a long line.
-    is_standard = noise is None and budget is None and mask is None and gap is None
-    with held(Doubt.SNR) if is_standard else contextlib.nullcontext():
-        return Problem.from_gains(
-            v.namespace(gains).where(dead, 0.0, gains),
-            _watts(NOISE_DBM_PER_HZ) * TONE_SPACING if noise is None else noise,
-            _watts(plan.budget_dbm) if budget is None else budget,
-            mask=_watts(plan.mask_dbm_per_hz) * TONE_SPACING if mask is None else mask,
-            gap=10 ** (GAP_DB / 10) if gap is None else gap,
-            weights=weights,
-            axes="...,tone,tx,rx",
-            max_sinr=None if max_bits is None else sinr_of_bits("max_bits", max_bits),
-            min_rate=min_rate,
-        )
+    return Problem.from_gains(
+        v.namespace(gains).where(dead, 0.0, gains),
+        _watts(NOISE_DBM_PER_HZ) * TONE_SPACING if noise is None else noise,
+        _watts(plan.budget_dbm) if budget is None else budget,
+        mask=_watts(plan.mask_dbm_per_hz) * TONE_SPACING if mask is None else mask,
+        gap=10 ** (GAP_DB / 10) if gap is None else gap,
+        weights=weights,
+        axes="...,tone,tx,rx",
+        kind="power",
+        max_sinr=None if max_bits is None else sinr_of_bits("max_bits", max_bits),
+        min_rate=min_rate,
+    )
 
 
 @public

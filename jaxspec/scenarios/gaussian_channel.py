@@ -43,4 +43,4 @@ def _draw(
 ) -> Problem:
     keys = drawing.trial_keys(key, first, trials)
     uniform = jax.vmap(lambda key: drawing.uniform(key, (1, links, links)))(keys)
-    return Problem.from_gains(-jnp.log(uniform), noise, 1.0)
+    return Problem.from_gains(-jnp.log(uniform), noise, 1.0, kind="power")

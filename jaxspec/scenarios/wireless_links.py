@@ -63,7 +63,7 @@ def _draw(
         fading = -jnp.log(uniform[4 * users :]).reshape(tones, users, users)
         gains = wireless_gains(transmitters, transmitters + distance * heading, fading)
         budget = 10 ** ((budget_db[0] + share * (budget_db[1] - budget_db[0])) / 10)
-        return Problem.from_gains(gains, NOISE, budget, axes="...,tone,tx,rx")
+        return Problem.from_gains(gains, NOISE, budget, axes="...,tone,tx,rx", kind="power")
 
     return jax.vmap(draw_one)(drawing.trial_keys(key, first, trials))
 

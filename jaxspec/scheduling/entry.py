@@ -6,7 +6,6 @@ any program, and Ctrl-C acts between two slots.
 
 import dataclasses
 import math
-import numbers
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from jaxspec.batching.progress import progress_bar
 from jaxspec.driver.dispatch import dispatch_on_host
 from jaxspec.driver.loop import Inputs
 from jaxspec.driver.plan import Request
-from jaxspec.goals.names import GoalLike, as_goal, name_of
+from jaxspec.goals.names import GoalLike, name_of
 from jaxspec.goals.standard import LeastPower
 from jaxspec.kernels.assignment import strongest
 from jaxspec.kernels.block import host_block
@@ -27,15 +26,15 @@ from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Method, require_runnable
 from jaxspec.machine import near
 from jaxspec.methods.auto.method import Auto
-from jaxspec.methods.registry import as_method
 from jaxspec.methods.stages import slot_stages
 from jaxspec.model.problem import Problem, require_problem, with_arrays
 from jaxspec.model.public import public
 from jaxspec.model.schedule import Schedule, SchedulerState
 from jaxspec.model.solution import Status
 from jaxspec.model.validation import require_count
+from jaxspec.scheduling.policy import policy_of
 from jaxspec.scheduling.slopes import Rows, require_concave, value_at
-from jaxspec.scheduling.state import advanced, best_recent, first_state, resumed, warn_of_changes
+from jaxspec.scheduling.state import advanced, best_recent, first_state, resumed, state_of
 from jaxspec.scheduling.weights import Demand, weigh
 
 
@@ -44,8 +43,8 @@ def schedule(
     problem: Problem,
     slots: int | None = None,
     *,
-    goal: GoalLike = "proportional-fair",
-    method: str | Method = "auto",
+    goal: GoalLike | None = None,
+    method: str | Method | None = None,
     memory: float | None = None,
     state: Schedule | SchedulerState | None = None,
     progress: bool = False,
@@ -59,13 +58,15 @@ def schedule(
     Args:
         slots: how often each channel repeats. Without it, the last batch axis of `problem` is
             time, and a slot uses only the channels up to its own.
-        goal: a concave goal of the rates: a name such as "max-min", a utility, or a `Goal`.
-        method: solves each slot. "auto" makes a short search from an earlier slot's powers, and
-            `Auto(effort=10)` a longer one. Any other method runs as in `solve`.
+        goal: a concave goal of the rates: a name such as "max-min", a utility, or a `Goal`. By
+            default "proportional-fair".
+        method: solves each slot. "auto", the default, makes a short search from an earlier slot's
+            powers, and `Auto(effort=10)` a longer one. Any other method runs as in `solve`.
         memory: between 0 and 1, such as 0.99, to take the gradient at the exponential mean
             `memory * mean + (1 - memory) * rate`. By default all slots count alike.
-        state: an earlier `Schedule`, or its `state`, to go on from. Two runs then give the same
-            slots as one long run. A change of `goal` or `memory` gives a warning.
+        state: an earlier `Schedule`, or its `state`, to go on from. Its goal, method and memory
+            are then the defaults, so two runs give the same slots as one long run. `memory=1`
+            goes back to the plain mean.
         progress: show a bar, in a terminal or a notebook.
 
     >>> rivals = Problem([[1.0, 1.0]], [[[1.0, 9.0], [9.0, 1.0]]], budget=3.0)
@@ -77,12 +78,14 @@ def schedule(
         raise ValueError(
             "schedule cannot run under jit, vmap or grad; call it directly, on a batch of networks"
         )
-    method, chosen, factor = as_method(method), as_goal(goal), _checked_memory(memory)
+    policy = policy_of(goal, method, memory, earlier := state_of(state))
+    solver, chosen = policy.solver, policy.goal
     batch, count = _batch_and_slots(problem, slots)
     networks = math.prod(batch)
-    now = first_state(networks, problem) if state is None else resumed(state, batch, problem)
-    if state is not None:
-        warn_of_changes(state, name_of(chosen), factor)
+    if earlier is None:
+        now = first_state(networks, problem, policy)
+    else:
+        now = resumed(earlier, batch, problem, policy)
     channels = _by_slot(problem, networks, count)
     demand = Demand(
         goal=chosen if isinstance(chosen, LeastPower) else chosen.for_problem(problem),
@@ -91,8 +94,8 @@ def schedule(
     )
     channels = with_arrays(channels, min_rate=None)
     first = _in_slot(channels, 0, demand.weights)
-    require_runnable(method, first, has_key=False)
-    request = Request(slot_stages(method, first))
+    require_runnable(solver, first, has_key=False)
+    request = Request(slot_stages(solver, first))
 
     power = np.empty((networks, count, problem.tones, problem.users), problem.noise.dtype)
     rates = np.empty((networks, count, problem.users), problem.noise.dtype)
@@ -107,13 +110,13 @@ def schedule(
             if slot and slots is None:  # Otherwise the channel repeats.
                 alone = _rates_alone(channels, slot)
             weights, log_weights, is_finite = weigh(demand, now, alone)
-            start: Any = best_recent(now, weights) if type(method) is Auto else None
+            start: Any = best_recent(now, weights) if type(solver) is Auto else None
             inputs = Inputs(_in_slot(channels, slot, weights), start, None)
             solution = dispatch_on_host(request, inputs)
             power[:, slot], rates[:, slot] = solution.power, solution.rates
             status = np.asarray(solution.status)
             status = np.where(is_finite | (status > Status.MAX_STEPS), status, Status.NOT_FINITE)
-            now = advanced(now, power[:, slot], rates[:, slot], status, alone, factor)
+            now = advanced(now, power[:, slot], rates[:, slot], status, alone)
             now = now._replace(log_weights=log_weights)
             bar.advance()
         means = now.total / now.slots[:, None]
@@ -123,17 +126,6 @@ def schedule(
     with near(problem):
         arrays = jax.device_put(arrays)
     return Schedule(*arrays, goal=name_of(chosen), state=now)  # type: ignore[misc]
-
-
-def _checked_memory(memory: object) -> float:
-    if memory is None:
-        return 1.0
-    if not isinstance(memory, numbers.Real) or not 0 < float(memory) < 1:
-        raise ValueError(
-            f"memory is {memory!r}; use a number between 0 and 1, such as 0.99 for a mean over "
-            "about 100 slots, or leave it out for the plain mean"
-        )
-    return float(memory)
 
 
 def _batch_and_slots(problem: Problem, slots: int | None) -> tuple[tuple[int, ...], int]:

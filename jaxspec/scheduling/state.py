@@ -2,14 +2,13 @@
 
 import math
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxspec.model.doubts import warn
 from jaxspec.model.problem import Problem
-from jaxspec.model.schedule import Schedule, SchedulerState
+from jaxspec.model.schedule import Policy, Schedule, SchedulerState
 from jaxspec.model.solution import Status
-from jaxspec.model.words import printable
 from jaxspec.scheduling.slopes import Rows
 
 Powers = Float[np.ndarray, "rows N K"]
@@ -18,7 +17,7 @@ Powers = Float[np.ndarray, "rows N K"]
 RECENT_SLOTS = 64
 
 
-def first_state(networks: int, problem: Problem) -> SchedulerState:
+def first_state(networks: int, problem: Problem, policy: Policy) -> SchedulerState:
     def zeros(*shape: int, dtype: type | np.dtype = float) -> np.ndarray:
         return np.zeros((networks, *shape), dtype)
 
@@ -34,40 +33,31 @@ def first_state(networks: int, problem: Problem) -> SchedulerState:
         recent_power=zeros(RECENT_SLOTS, problem.tones, users, dtype=problem.noise.dtype),
         recent_rates=zeros(RECENT_SLOTS, users),
         status=zeros(dtype=np.int32),
+        policy=policy,
     )
 
 
-def resumed(state: object, batch: tuple[int, ...], problem: Problem) -> SchedulerState:
-    """A copy of the user's `state`, which stays as it is."""
-    state = state.state if isinstance(state, Schedule) else state
-    if not isinstance(state, SchedulerState):
+def state_of(earlier: object) -> SchedulerState | None:
+    state = earlier.state if isinstance(earlier, Schedule) else earlier
+    if not isinstance(state, SchedulerState | None):
         raise TypeError(
             f"state is a {type(state).__name__}; pass an earlier Schedule, or its .state"
         )
+    return state
+
+
+def resumed(
+    state: SchedulerState, batch: tuple[int, ...], problem: Problem, policy: Policy
+) -> SchedulerState:
+    """A copy of the user's `state`, which stays as it is."""
     *had, _, tones, users = np.shape(state.recent_power)
     if (tuple(had), tones, users) != (batch, problem.tones, problem.users):
         raise ValueError(
             f"state is of networks with (batch, tones, users) = {(tuple(had), tones, users)}, but "
             f"these have {(batch, problem.tones, problem.users)}; continue the same networks"
         )
-    like = first_state(math.prod(batch), problem)
-    return SchedulerState(
-        *(np.array(x, y.dtype).reshape(y.shape) for x, y in zip(state, like, strict=True))
-    )
-
-
-def warn_of_changes(earlier: Schedule | SchedulerState, goal: str, memory: float) -> None:
-    """A forgotten argument would otherwise go on with the default goal or memory, unnoticed."""
-    changes = []
-    if isinstance(earlier, Schedule) and earlier.goal != goal:
-        changes.append(f"the goal {printable(earlier.goal)}, not {printable(goal)}")
-    state = earlier.state if isinstance(earlier, Schedule) else earlier
-    # The window is a geometric series in the memory, so it shows which one was used.
-    window = state.slots if memory == 1 else (1 - memory**state.slots) / (1 - memory)
-    if not np.allclose(state.window, window, rtol=1e-6, atol=0):
-        changes.append("a memory" if memory == 1 else f"another memory than {memory:g}")
-    if changes:
-        warn(f"the earlier slots had {' and '.join(changes)}; to go on unchanged, repeat that")
+    like, state = first_state(math.prod(batch), problem, policy), state._replace(policy=policy)
+    return jax.tree.map(lambda x, y: np.array(x, y.dtype).reshape(y.shape), state, like)
 
 
 def best_recent(state: SchedulerState, weights: Rows) -> Powers:
@@ -82,9 +72,9 @@ def advanced(
     rates: Rows,
     status: Int[np.ndarray, " rows"],
     alone: Rows,
-    memory: float,
 ) -> SchedulerState:
     """The state after one more slot. The recent slots are written in place."""
+    memory = state.policy.memory
     rates, row = rates.astype(float), state.slots[0] % RECENT_SLOTS
     state.recent_power[:, row], state.recent_rates[:, row] = power, rates
     # A slot that hit its step cap is feasible, and later slots make up for it.

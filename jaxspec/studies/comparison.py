@@ -31,6 +31,7 @@ from jaxspec.model.problem import Problem, require_problem
 from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
 from jaxspec.model.tensors import on_host
+from jaxspec.model.words import printable
 from jaxspec.studies.scoring import Run, given_run, scored
 from jaxspec.studies.table import Comparison
 from jaxspec.studies.timing import timed
@@ -91,11 +92,11 @@ def compare(
 
         @contextlib.contextmanager
         def watch(label: str) -> Iterator[None]:
-            before, bar.label = bar.done, f"compare, {label}"
+            before, bar.desc = bar.n, f"compare, {printable(label)}"
             with reporting_to(bar.advance):
                 yield
-            bar.label = "compare"
-            bar.update(before + size, bar.total)  # A batch on a mesh reports nothing.
+            bar.desc = "compare"
+            bar.reach(before + size, bar.total)  # A batch on a mesh reports nothing.
 
         runs = run_methods(problem, chosen, goal, watch)
     return Comparison(runs | given, problem.weights is not None, goal)

@@ -46,6 +46,8 @@ def score_unit(measure: Measure, rate: RateUnit, power_unit: str | None) -> Scor
 
 def show_figure(value: float, beside: float) -> str:
     """Two decimals, or enough for four digits of the figure that it stands `beside`."""
+    if np.isnan(value):
+        return "-"
     if 0 < (size := abs(beside)) < 1e-4:
         return f"{value:.3e}"
     return f"{value:.{3 - int(np.floor(np.log10(size))) if 0 < size < 10 else 2}f}"
@@ -53,7 +55,8 @@ def show_figure(value: float, beside: float) -> str:
 
 def mean_and_margin(values: np.ndarray) -> tuple[float, float]:
     """The mean, and half the width of its 95% confidence interval: NaN if it has none."""
-    count = len(values)
+    if not (count := len(values)):
+        return np.nan, np.nan
     if count < 2 or np.isinf(values).any():
         return float(values.mean()), np.nan
     return float(values.mean()), float(stdtrit(count - 1, 0.975) * values.std(ddof=1) / count**0.5)

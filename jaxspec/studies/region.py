@@ -1,6 +1,5 @@
 """The rate region, traced by sweeping the weights."""
 
-import dataclasses
 import itertools
 import math
 import warnings
@@ -14,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxspec.driver.entry import solve
 from jaxspec.kernels.method import Method
-from jaxspec.model import describing, doubts
+from jaxspec.model import describing
 from jaxspec.model import validation as v
-from jaxspec.model.problem import Problem, require_problem
+from jaxspec.model.problem import Problem, broadcast_problem, require_problem, with_arrays
 from jaxspec.model.public import public
 from jaxspec.model.solution import Solution
 from jaxspec.studies.users import user_pair
@@ -71,9 +70,11 @@ def rate_region(
     if grid.ndim != 2 or grid.shape[1] != problem.users:
         raise ValueError(f"weights has shape {grid.shape}; it must be (points, {problem.users})")
     v.require("weights", grid, v.NON_NEGATIVE)
-    spread = jax.lax.expand_dims(jnp.asarray(grid), range(1, 1 + len(problem.batch_shape)))
-    with doubts.held():  # The problem has had its warnings, and the new batch axis is meant.
-        swept = dataclasses.replace(problem, weights=spread)
+    spread = jax.lax.expand_dims(
+        v.to_device("weights", grid), range(1, 1 + len(problem.batch_shape))
+    )
+    whole = broadcast_problem(problem, (len(grid), *problem.batch_shape))
+    swept = with_arrays(whole, weights=jnp.broadcast_to(spread, whole.budget.shape))
     return RateRegion(jnp.asarray(grid), solve(swept, method))
 
 

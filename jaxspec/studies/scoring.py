@@ -16,7 +16,7 @@ from jaxspec.kernels.constraints import power_limits, shortfall_of, tolerance
 from jaxspec.kernels.evaluate import rates
 from jaxspec.kernels.projection import projecting_call, require_assignment
 from jaxspec.model.problem import Problem, with_power
-from jaxspec.model.solution import Solution, Status
+from jaxspec.model.solution import Solution, Status, missed_targets
 
 # Given powers may pass a limit by this share before they are refused. It covers float32's rounding.
 SLACK = 1e-5
@@ -42,13 +42,17 @@ class Run(NamedTuple):
     def is_given(self) -> bool:
         return math.isnan(self.seconds)
 
+    @property
+    def met(self) -> Bool[np.ndarray, " channels"]:
+        return np.ones(len(self.score), bool) if self.missed is None else ~self.missed
+
 
 def measure_for(problem: Problem, goal: Goal | None) -> Measure:
     return measure_of(SumRate() if goal is None else goal, problem.weights is not None)
 
 
 def scored(problem: Problem, goal: Goal | None, solution: Solution, *seconds: float) -> Run:
-    missed = np.isin(np.ravel(solution.status), (Status.INFEASIBLE, Status.TARGETS_MISSED))
+    missed = missed_targets(np.ravel(solution.status))
     objective = value = np.ravel(_weighted(problem, solution.rates))
     if goal is not None:
         solution = scored_on(goal, problem, solution)

@@ -31,8 +31,8 @@ class Row:
     """One row of a `Comparison`. For powers that were given, `converged` and the times are NaN.
 
     Attributes:
-        bits: the mean sum-rate over the channels; with weights, of the weighted sum-rate. It
-            includes the channels that missed their targets.
+        bits: the mean sum-rate; with weights, of the weighted sum-rate. Like `score`, it is over
+            the channels that met their targets, and NaN if none did.
         margin: half the width of that mean's 95% confidence interval; NaN for one channel.
         best: the share of channels on which no row's score is better by a millionth. With targets,
             only the rows that meet them on a channel take part there.
@@ -44,8 +44,9 @@ class Row:
         score: the mean of the goal in a unit that people read, which the table's header names. For
             proportional fairness it is the geometric mean rate in bits. With no goal, it is `bits`.
         score_margin: half the width of its 95% confidence interval.
-        where_met: the mean of `score` over the channels that met their targets, as a certificate
-            and a sweep take it; NaN if none did.
+        where_met: the same as `score`.
+        where_all_met: the mean score on the channels where every row met its targets, leaving
+            aside the rows that never did. Unlike `score`, it cannot gain by missing hard channels.
     """
 
     bits: float
@@ -59,6 +60,7 @@ class Row:
     score: float = math.nan
     score_margin: float = math.nan
     where_met: float = math.nan
+    where_all_met: float = math.nan
 
 
 class Comparison(Mapping[str, Row]):
@@ -70,7 +72,9 @@ class Comparison(Mapping[str, Row]):
         self._has_goal = not goal.is_linear
         self._has_targets = any(run.missed is not None for run in runs.values())
         is_best = self._measure.is_best(np.array([_entry(run) for run in runs.values()]))
-        self._rows = dict(zip(runs, map(_row, runs.values(), is_best), strict=True))
+        common = np.all([run.met for run in runs.values() if run.met.any()], 0)
+        rows = (_row(run, best, common) for run, best in zip(runs.values(), is_best, strict=True))
+        self._rows = dict(zip(runs, rows, strict=True))
 
     def __getitem__(self, label: str) -> Row:
         return self._rows[label]
@@ -89,7 +93,7 @@ class Comparison(Mapping[str, Row]):
             raise ImportError("to_pandas needs pandas; run pip install pandas") from None
         names = [field.name for field in dataclasses.fields(Row) if field.repr]
         names = [name for name in names if self._has_goal or not name.startswith("score")]
-        names = [name for name in names if self._has_targets or name != "where_met"]
+        names = [name for name in names if self._has_targets or not name.startswith("where")]
         numbers = [[getattr(row, name) for name in names] for row in self.values()]
         return pandas.DataFrame(numbers, pandas.Index(list(self), name="method"), names)
 
@@ -122,17 +126,17 @@ def cells(
         line = {"Method": label, title if table._has_goal else sum_rate: show_figure(score, score)}
         if rates.size > rates.shape[-1]:
             margin = show_figure(row.score_margin * own.scale, score)
-            line["95% CI"] = "-" if math.isinf(score) else f"+/-{margin}"
-        line[sum_rate] = unit.show(mean := row.bits / BITS.per_nat)
-        if rates.size == rates.shape[-1] <= MOST_USER_COLUMNS:
-            line |= {f"User {k}": unit.show(rate, beside=mean) for k, rate in enumerate(rates.flat)}
-        if any(other.missed for other in table.values()):
-            met = row.where_met * own.scale
-            line["Where met"] = "-" if math.isnan(met) else show_figure(met, met)
-        ran = not math.isnan(row.converged)
-        line["Best"] = show_share(row.best)
+            line["95% CI"] = "-" if math.isnan(row.score_margin) else f"+/-{margin}"
         if table._has_targets:
             line["Missed targets"] = f"{row.missed:,}"
+        if any(other.missed for other in table.values()) and rates.size > rates.shape[-1]:
+            line["Where all met"] = show_figure(row.where_all_met * own.scale, score)
+        line[sum_rate] = unit.show(mean := row.bits / BITS.per_nat)
+        if rates.size == rates.shape[-1] <= MOST_USER_COLUMNS:
+            mean = float(rates.sum()) if math.isnan(mean) else mean
+            line |= {f"User {k}": unit.show(rate, beside=mean) for k, rate in enumerate(rates.flat)}
+        ran = not math.isnan(row.converged)
+        line["Best"] = show_share(row.best)
         line["Converged"] = show_share(row.converged) if ran else "-"
         line["Time/channel"] = show_seconds(row.seconds_per_channel) if ran else "-"
         line["Compile"] = f"{row.compile_seconds:.1f} s" if ran else "-"
@@ -142,24 +146,24 @@ def cells(
 
 def _entry(run: Run) -> np.ndarray:
     """What a run has to show for best. A score that was bought with a missed target is nothing."""
-    return run.score if run.missed is None else np.where(run.missed, np.nan, run.score)
+    return np.where(run.met, run.score, np.nan)
 
 
-def _row(run: Run, is_best: np.ndarray) -> Row:
-    bits, margin = mean_and_margin(run.value * BITS.per_nat)
-    score, score_margin = mean_and_margin(run.score)
-    met = run.score if run.missed is None else run.score[~run.missed]
+def _row(run: Run, is_best: np.ndarray, common: np.ndarray) -> Row:
+    bits, margin = mean_and_margin(run.value[run.met] * BITS.per_nat)
+    score, score_margin = mean_and_margin(run.score[run.met])
     converged = np.mean(np.asarray(run.solution.status) == Status.CONVERGED)
     return Row(
         bits=bits,
         margin=margin,
         best=float(is_best.mean()),
-        missed=0 if run.missed is None else int(run.missed.sum()),
+        missed=int((~run.met).sum()),
         converged=math.nan if run.is_given else float(converged),
         seconds_per_channel=run.seconds / len(run.value),
         compile_seconds=run.compile_seconds,
         solution=run.solution,
         score=score,
         score_margin=score_margin,
-        where_met=float(met.mean()) if met.size else math.nan,
+        where_met=score,
+        where_all_met=mean_and_margin(run.score[run.met & common])[0],
     )

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import json
+import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -121,6 +122,7 @@ class Folder:
         for folder in map(self._point_folder, range(len(self.points))):
             for name in names_in(folder):
                 if name.startswith(".") and name.endswith(PARTIAL_SUFFIX):
+                    shutil.rmtree(folder / name, ignore_errors=True)
                     (folder / name).unlink(missing_ok=True)
 
     def _point_folder(self, point: int) -> Path:

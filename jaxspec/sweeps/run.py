@@ -143,7 +143,7 @@ def sweep(
     devices = schedule.worker_devices(largest * jnp.result_type(float).itemsize)
     store = claim(folder, settings, engine, sizes, devices, describe)
     with progress_bar(bool(progress) and not callable(progress), "sweep", noun="trials") as bar:
-        _fill(store, engine, sizes, devices, progress if callable(progress) else bar.update)
+        _fill(store, engine, sizes, devices, progress if callable(progress) else bar.reach)
     return conclude(store)
 
 

@@ -11,14 +11,11 @@ import numpy as np
 
 from jaxspec.io import sources
 from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, naming, undamaged
-from jaxspec.io.assembling import apply_settings, with_every_axis
+from jaxspec.io.assembling import apply_settings, require_plausible, with_every_axis
 from jaxspec.io.binary import open_archive
-from jaxspec.io.coefficients import signal_beside
 from jaxspec.io.constraints import replaced
 from jaxspec.io.gains import Source, as_request, raw_gains, require_axes
 from jaxspec.io.loading import read_problem
-from jaxspec.io.matlab_shapes import from_matlab
-from jaxspec.io.plausibility import doubts_about
 from jaxspec.model.axes import STANDARD, Shape, standard_shape
 from jaxspec.model.problem import Problem
 from jaxspec.scenarios.drawing import require_room
@@ -41,15 +38,13 @@ class ChannelFile:
         self.given = {name: value for name, value in options.items() if value is not None}
         self.limit = Limit(self.given.pop("max_size", MAX_SIZE))
         self.spacing = self.given.pop("tone_spacing", None)
-        self.request = as_request(self.given, replaced(self.given))
+        self.request = as_request(self.given, replaced(self.given), path.stem)
         with naming(path), open_archive(path, self.limit) as archive:
-            if archive is not None and self._plan(archive):
+            if archive is not None and self._plan(sources.as_requested(archive, self.request)):
                 self.count = math.prod(self.batch)
                 self.first = self._sample(archive)
                 return
         reading = read_problem(path, **options)
-        for doubt in reading.doubts:
-            warnings.warn(f"{path}: {doubt}", stacklevel=2)
         self.whole, self.power_unit = jax.tree.map(np.asarray, reading.problem), reading.power_unit
         self.count, self.first = math.prod(self.whole.batch_shape), rows_of(self.whole, range(1), 1)
 
@@ -64,19 +59,15 @@ class ChannelFile:
 
     def _plan(self, archive: Archive) -> bool:
         """Find the arrays and their batch axes. False means that `load` must read it whole."""
-        own, request = archive.own_format(), self.request
-        sources.require_no_table_flags(request)
-        self.normalised = own == "problem" and request.variable in (None, "crosstalk")
-        if self.normalised:
-            if archive.is_matlab or request.axes or request.kind or "noise" in self.given:
-                return False
-        elif own is not None and request.variable is None:
+        request = self.request
+        self.normalised = sources.is_saved_problem(archive, request)
+        if self.normalised and (archive.is_matlab or request.axes or request.kind):
             return False
         self.name = "crosstalk" if self.normalised else sources.choose_gains(archive, request)
         gains = archive.variables.get(self.name)
         if gains is None or gains.holds != NUMBERS or gains.window is None:
             return False
-        if signal_beside(archive, self.name):
+        if sources.partner_of(archive, self.name):
             return False
         axes = STANDARD if self.normalised else request.axes
         self.axes, full = require_axes(self.name, gains.shape, axes, archive.is_matlab)
@@ -84,27 +75,20 @@ class ChannelFile:
         self.batch, self.unit = links[:-3], sources.stated_unit(archive, self.name)
         require_room(1, *links[-3:-1])
 
-        self.companions: dict[str, tuple[str, Shape]] = {}
-        paths = sources.companion_paths(archive, request, self.name)
-        self.unused = sources.unused_variables(archive, self.name, paths.values())
-        self.shared = sources.read_statics(archive, paths)
-        counts = (
-            sources.last_lengths(archive, request, links, self.name) if archive.is_matlab else {}
-        )
-        for name, path in paths.items():
-            if name in self.shared:
-                continue
-            if archive.variables[path].holds != NUMBERS or archive.variables[path].window is None:
-                return False
-            shaped = np.broadcast_to(0.0, archive.variables[path].shape)  # It takes no memory.
-            if archive.is_matlab:
-                shaped = from_matlab(name, shaped, links, counts.get(sources.COMPANIONS[name][-1]))
-            shaped = with_every_axis(name, shaped, links)
-            lead = shaped.shape[: -len(sources.COMPANIONS[name])]
+        self.named = named = sources.fields_beside(archive, request, self.name)
+        self.unused = sources.unused_variables(archive, self.name, named)
+        batched = {n: archive.variables[x.name] for n, x in named.items() if not x.field.static}
+        if any(x.holds != NUMBERS or x.window is None for x in batched.values()):
+            return False
+        arrays = {n: archive.array(x.name) for n, x in named.items() if x.field.static}
+        arrays |= {n: np.broadcast_to(0.0, x.shape) for n, x in batched.items()}  # in no memory
+        self.shared = sources.shaped_fields(archive, named, arrays, links)
+        self.shapes = {n: with_every_axis(n, self.shared.pop(n), links).shape for n in batched}
+        for name, shape in self.shapes.items():
+            lead = shape[: -len(named[name].field.axes)]
             pairs = zip(lead[::-1], self.batch[::-1], strict=False)
             if len(lead) > len(self.batch) or any(n not in (1, full) for n, full in pairs):
                 return False
-            self.companions[name] = path, shaped.shape
         return bool(self.batch) and all(np.ndim(value) < 2 for value in self.given.values())
 
     def _sample(self, archive: Archive) -> Problem:
@@ -112,17 +96,14 @@ class ChannelFile:
         for index in range(min(self.count, _SAMPLE)):
             arrays = self._arrays(archive, range(index, index + 1))
             try:
-                good.append(self._convert(*arrays, self.limit))
+                problem, source = self._convert(*arrays, self.limit)
+                require_plausible(problem, source, self.request.kind)
+                good.append(problem)
             except ValueError as error:
                 errors.append(f"channel {index}: {error}")
         if len(errors) >= len(good):
             raise ValueError(errors[0])
-        # One odd channel is no sign of a misreading, so take the one in the middle.
-        settled = {*self.given, *self.request.overridden}
-        each = sorted((doubts_about(*pair, settled) for pair in good), key=len)
-        for doubt in each[(len(each) - 1) // 2]:
-            warnings.warn(f"{self.path}: {doubt}", stacklevel=2)
-        return good[0][0]
+        return good[0]
 
     def _parts(self, archive: Archive, trials: range) -> Iterator[Problem]:
         """Halve a run that holds a bad value, until the channel with it stands alone."""
@@ -149,8 +130,11 @@ class ChannelFile:
         index = tuple(next(along) if axis == "batch" else slice(None) for axis in self.axes)
         gains = _window(archive, self.name, index)
         stored = dict(self.shared)
-        for name, (path, shape) in self.companions.items():
-            rank = max(0, len(shape) - len(sources.COMPANIONS[name]))
+        for name, shape in self.shapes.items():
+            path, rank = (
+                self.named[name].name,
+                max(0, len(shape) - len(self.named[name].field.axes)),
+            )
             cuts = zip(shape[:rank], box[len(box) - rank :], strict=True)
             index = tuple(slice(0, 1) if length == 1 else cut for length, cut in cuts)
             lengths = tuple(cut.stop - cut.start for cut in index)
@@ -163,7 +147,9 @@ class ChannelFile:
         source = Source(gains, "", {}, normalised=True)
         if not self.normalised:
             source = raw_gains(self.name, gains, self.request, is_matlab=False)
-        source = source._replace(stored=stored, unit=self.unit, unused=self.unused)
+        source = source._replace(
+            stored=stored, named=self.named, unit=self.unit, unused=self.unused
+        )
         reading = apply_settings(source, self.given, self.spacing, limit)
         self.power_unit = reading.power_unit
         return _flat(jax.tree.map(np.asarray, reading.problem)), source

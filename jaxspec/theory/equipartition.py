@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxspec.driver.entry import solve
 from jaxspec.methods.fdma_exact import ExactFDMA
 from jaxspec.model import validation as v
-from jaxspec.model.doubts import Doubt, held
 from jaxspec.model.problem import PowerLike, Problem
 from jaxspec.model.public import public
 from jaxspec.theory.condition import ROUNDINGS
@@ -46,8 +45,7 @@ def equipartition_problem(integers: ArrayLike) -> Problem:
     values = _as_integers(integers)
     tones = values.shape[-1]
     budget = float(tones + 1) ** 3 * values.max(-1, keepdims=True)
-    with held(Doubt.SNR):  # The reduction needs so large a budget.
-        return Problem(values[..., None].repeat(2, -1), np.full((tones, 2, 2), CROSSTALK), budget)
+    return Problem(values[..., None].repeat(2, -1), np.full((tones, 2, 2), CROSSTALK), budget)
 
 
 @public

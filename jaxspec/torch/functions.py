@@ -18,12 +18,13 @@ from jaxspec.driver import entry
 from jaxspec.goals.names import GoalLike
 from jaxspec.kernels import evaluate
 from jaxspec.kernels.method import Method
-from jaxspec.model import doubts, solution, units
+from jaxspec.model import solution, units
 from jaxspec.model import validation as v
 from jaxspec.model.arguments import given_fields, physical_fields
 from jaxspec.model.axes import STANDARD, Axes
 from jaxspec.model.fields import ARRAYS
 from jaxspec.model.problem import Problem, is_valid
+from jaxspec.model.quantities import naming_keywords
 from jaxspec.model.settings import lifted, lowered
 from jaxspec.model.tensors import on_host, power_of
 from jaxspec.model.unknown import is_float
@@ -79,6 +80,7 @@ def solve(
     weights: Quantity | None = None,
     mask: Quantity | None = None,
     axes: Axes | None = None,
+    kind: str | None = None,
     min_rate: Quantity | None = None,
     max_sinr: Quantity | None = None,
     station: Quantity | None = None,
@@ -102,7 +104,7 @@ def solve(
         gains: `[..., N, K, K]`, power gains indexed `[tone, tx, rx]`, or complex amplitudes.
         noise: one number, `[K]` or `[..., N, K]`, the noise power on one tone.
         budget: one number or `[..., K]`, each user's total power, in the unit of `noise`.
-        gap, weights, mask, axes, min_rate, max_sinr, station, station_budget: as in
+        gap, weights, mask, axes, kind, min_rate, max_sinr, station, station_budget: as in
             `Problem.from_gains`. For `[batch, K, K]` on one tone, pass `axes="batch,tx,rx"`.
         self_interference, limit_gains, limit, max_tones, orthogonal: as there too.
         tone_spacing, symbol_rate: as there too.
@@ -142,6 +144,7 @@ def rates(
     weights: Quantity | None = None,
     mask: Quantity | None = None,
     axes: Axes | None = None,
+    kind: str | None = None,
     min_rate: Quantity | None = None,
     max_sinr: Quantity | None = None,
     station: Quantity | None = None,
@@ -159,8 +162,8 @@ def rates(
     Types and devices are as in `jaxspec.torch.solve`.
 
     Args:
-        gains, noise, gap, axes, max_sinr, self_interference, tone_spacing, symbol_rate: as in
-            `Problem.from_gains`.
+        gains, noise, gap, axes, kind, max_sinr, self_interference, tone_spacing, symbol_rate: as
+            in `Problem.from_gains`.
         power: `[..., N, K]`, or on one tone `[*batch, K]`, or a solution. It is in the unit of
             `noise`: watts, if that is text with a unit.
         weights, mask, min_rate, station, station_budget, limit_gains, limit: checked, so that one
@@ -182,7 +185,7 @@ def _split(arguments: dict[str, Any], *others: str) -> tuple[_Fixed, dict[str, A
     def frozen(x: Any) -> Any:
         return tuple(map(frozen, x)) if isinstance(x, list | tuple) else x
 
-    fixed = {name: arguments[name] for name in ("axes", "tone_spacing", "symbol_rate")}
+    fixed = {name: arguments[name] for name in ("axes", "kind", "tone_spacing", "symbol_rate")}
     arrays = {}
     for name, x in ({name: arguments[name] for name in others} | given_fields(arguments)).items():
         if name not in ("gains", "power") and units.is_written(x):
@@ -208,18 +211,16 @@ def _on_tensors(
 
 
 def _checked(function: Callable[..., tuple[Any, Array]], fixed: _Fixed, arrays: Arrays) -> Any:
-    """Run `function` compiled. For a bad or doubtful value, run it on the host to raise or warn."""
-    result, is_plain = _compiled(function, fixed, arrays)
-    if not is_plain:
+    """Run `function` compiled. For a bad value, run it on the host to raise."""
+    result, valid = _compiled(function, fixed, arrays)
+    if not valid:
         function(fixed, jax.tree.map(np.asarray, jax.lax.stop_gradient(arrays)))
     return result
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _compiled(function: Callable[..., Any], fixed: _Fixed, arrays: Arrays) -> tuple[Any, Array]:
-    with doubts.collected() as found:
-        result, valid = function(fixed, arrays)
-    return result, valid & ~jnp.array(found).any()
+    return function(fixed, arrays)
 
 
 def _problem(fixed: _Fixed, arrays: Arrays) -> tuple[Problem, Bool[Array, ""]]:
@@ -230,10 +231,13 @@ def _problem(fixed: _Fixed, arrays: Arrays) -> tuple[Problem, Bool[Array, ""]]:
 def _rates(fixed: _Fixed, arrays: Arrays) -> tuple[Float[Array, "*batch K"], Bool[Array, ""]]:
     power = v.as_values("power", arrays["power"])
     # Text is read first, with a budget of zero, which is the same in every unit.
-    gains, gap, fields = physical_fields(dict(fixed, **arrays, budget=0.0))
+    with naming_keywords():
+        gains, gap, fields, _ = physical_fields(dict(fixed, **arrays, budget=0.0))
     # A budget only says what the SNR is, and how far below zero a power is still residue.
     largest = jax.lax.stop_gradient(jnp.where(jnp.isfinite(power), power, 0)).max(initial=0)
     fields |= {"gains": gains, "gap": gap, "budget": largest}
-    problem, valid = _problem((("axes", STANDARD),), fields)
+    problem, valid = _problem(
+        (("axes", STANDARD), ("kind", dict(fixed)["kind"] and "power")), fields
+    )
     found = evaluate.rates(problem, power)
     return found, valid & ~jnp.isnan(found).any()

@@ -1,4 +1,4 @@
-"""`--set SETTING=VALUE`: a method's name and the user's changes become a `Method`."""
+"""A method as text: its name, and each change as `--set SETTING=VALUE` takes it."""
 
 import ast
 import dataclasses
@@ -6,21 +6,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
-import jaxspec as js
-from jaxspec.methods.registry import as_method
+from jaxspec.kernels.method import Method
+from jaxspec.methods.registry import BY_NAME, as_method
 
 
-def configured(name: str, changes: Sequence[str] = ()) -> js.Method:
+def configured(name: str, changes: Sequence[str] = ()) -> Method:
     """The named method, with each `setting=value` of `changes`."""
     method: Any = as_method(name)
     known = [field.name for field in dataclasses.fields(method)]
     for change in changes:
-        setting, equals, written = (part.strip() for part in change.partition("="))
+        setting, equals, text = (part.strip() for part in change.partition("="))
         if not equals or (setting := setting.replace("-", "_")) not in known:
             has = f"has {', '.join(known)}" if known else "has no settings"
             raise ValueError(f"--set is {change!r}; write SETTING=VALUE, where {name} {has}")
-        old, value = getattr(method, setting), _read(written)
+        old, value = getattr(method, setting), _read(text)
         if _is_code(old):
             raise ValueError(
                 f"--set {change} does not suit {name}: its {setting} can only be set from Python"
@@ -34,12 +35,22 @@ def configured(name: str, changes: Sequence[str] = ()) -> js.Method:
     return method
 
 
-def _read(written: str) -> Any:
+def written(method: Method) -> tuple[str, ...]:
+    """What `configured` makes `method` of, or nothing if only Python can."""
+    for name in (name for name, known in BY_NAME.items() if type(known) is type(method)):
+        changes = {n: x for n, x in vars(method).items() if x is not getattr(BY_NAME[name], n)}
+        plain = {n: x.item() if isinstance(x, np.generic) else x for n, x in changes.items()}
+        if all(isinstance(x, int | float | str) for x in jax.tree.leaves(plain)):
+            return name, *(f"{n}={x!r}" for n, x in plain.items())
+    return ()
+
+
+def _read(text: str) -> Any:
     """A Python literal, or else the text itself."""
     try:
-        value = ast.literal_eval({"true": "True", "false": "False"}.get(written, written))
+        value = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
     except (ValueError, SyntaxError):
-        return written
+        return text
     return tuple(value) if isinstance(value, list) else value
 
 
