@@ -62,17 +62,20 @@ def progress_bar(
             hears only of long work.
     """
     is_log = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    with Bar(
-        desc=printable(label),
-        total=total,
-        unit=noun,
-        disable=not is_wanted(shown),
-        leave=not transient,
-        delay=SECONDS_IN_A_LOG * (is_log and transient),
-        mininterval=SECONDS_IN_A_LOG if is_log else SECONDS_BETWEEN_FRAMES,
-        miniters=1,
-        bar_format=_FORMAT,
-    ) as bar, _hearing_compilations(bar) if shown else contextlib.nullcontext():
+    with (
+        Bar(
+            desc=printable(label),
+            total=total,
+            unit=noun,
+            disable=not is_wanted(shown),
+            leave=not transient,
+            delay=SECONDS_IN_A_LOG * (is_log and transient),
+            mininterval=SECONDS_IN_A_LOG if is_log else SECONDS_BETWEEN_FRAMES,
+            miniters=1,
+            bar_format=_FORMAT,
+        ) as bar,
+        _hearing_compilations(bar) if shown else contextlib.nullcontext(),
+    ):
         yield bar
 
 

@@ -38,8 +38,10 @@ class Grid(NamedTuple):
     above_line: int
 
 
-def find_grid(lines: Sequence[str]) -> Grid:
+def find_grid(lines: Sequence[str], is_vector: bool) -> Grid:
     first, delimiter = _find_numbers(lines)
+    if is_vector and "," not in "".join(lines[:first][-1:]) and _has_decimal_commas(lines[first:]):
+        delimiter = ";"
     before = [*split_rows(lines[:first], delimiter)]
     # With its notes, a row may have too few numbers to be found.
     while before and before[-1][0] == first and _is_like(before[-1][1], lines[first], delimiter):
@@ -63,9 +65,13 @@ def find_grid(lines: Sequence[str]) -> Grid:
         cell.lstrip("#% ") if not i and not is_missing(cell) else cell
         for i, cell in enumerate(above)
     ]
+    # A title may have a comma, but then a blank line sets it apart.
+    is_apart = line < first and [n for n, _ in found[:2]] == [first + 1, first + 2]
+    if is_apart and ", " in lines[line - 1] and ", " not in lines[first]:
+        above = []
     if delimiter == " ":  # Here any title has cells, and so has the sign of a remark.
         above = list(filter(None, above))
-        has_index = not is_number(rows[0][0]) or any(map(names.names_an_index, above[:1]))
+        has_index = rows[-1][0] in above or any(map(names.names_an_index, above[:1]))
         above = above if has_index or 2 * sum(map(_is_label, above)) > len(above) else []
     return Grid(rows, [number for number, _ in found], margin, delimiter, above[margin:], line)
 
@@ -92,6 +98,15 @@ def require_no_lost_row(lines: Sequence[str], grid: Grid, width: int) -> None:
             f"line {next(filter(None, blanks))} is empty, which in a single column may be a lost "
             "value; write a number there, or remove the line"
         )
+
+
+def _has_decimal_commas(lines: Sequence[str]) -> bool:
+    """In a single column nothing else shows them, but an index before a comma would rise."""
+    cells = filter(None, map(str.strip, lines))
+    parts = [re.fullmatch(r"(-?\d{1,15})(,\d+)?(e[-+]?\d+)?", x, re.I | re.A) for x in cells]
+    before = [int(x[1]) for x in parts if x and x[2]]
+    is_fraction = any(x and re.match(r",(0\d|\d{10})", x[2] or "") for x in parts)
+    return all(parts) and (is_fraction or any(a >= b for a, b in itertools.pairwise(before)))
 
 
 def _is_label(word: str) -> bool:

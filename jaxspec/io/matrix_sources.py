@@ -24,7 +24,10 @@ _TOTAL = re.compile(r"((grand|row|col(umn)?) ?)?(total|sum|mean|average|avg|medi
 
 def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
     axes = parse_axes(request.axes, 2, "--axes") if request.axes is not None else []
-    is_square, grid = not axes or {*axes} == {"tx", "rx"}, find_grid(lines)
+    is_square, grid = (
+        not axes or {*axes} == {"tx", "rx"},
+        find_grid(lines, len(axes) == 1 and not request.index_column),
+    )
     kept = [i for i, row in enumerate(grid.rows) if not request.ignores(row[0])]
     if kept:
         grid = grid._replace(rows=[grid.rows[i] for i in kept], lines=[grid.lines[i] for i in kept])
@@ -38,6 +41,11 @@ def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
         raise ValueError("a plain matrix has no variables; leave out --variable")
     labels, header = _row_labels(matrix), matrix.header
     _require_only_gains(matrix, labels, request)
+    if not (matrix.on_top or matrix.gains[0].cells[0]):
+        raise ValueError(
+            f"line {grid.lines[0]}: cell {matrix.gains[0].place} is empty; write a number there, "
+            "or if this is a header, pass --header"
+        )
     reader = NumberReader(grid.delimiter)
     values = np.array(
         [
@@ -55,7 +63,7 @@ def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
     values = values[np.ix_(rows, columns)]
 
     # The corner, or every column alike, may state the kind.
-    name = next((x for x in (*header[:1], labels.name or "") if _tells_kind(x)), "table")
+    name = next((x for x in (*header[:1], labels.name) if _tells_kind(x)), "table")
     source = g.raw_gains(name, values, request._replace(axes=axes), False)
     shape = g.require_axes(name, values.shape, axes, False)[1]
 
@@ -64,7 +72,7 @@ def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
         return np.broadcast_to(in_standard_order(spread.reshape(shape), axes), source.shape)
 
     def field(column: Column) -> np.ndarray:
-        cells, name = zip(column.cells, matrix.lines, strict=True), str(column.name)
+        cells, name = zip(column.cells, matrix.lines, strict=True), column.name
         return like_gains([np.nan if is_missing(x) else reader.read(x, n, name) for x, n in cells])
 
     others = {x.name or f"column {x.place}": x for x in matrix.aside if x is not labels}
@@ -93,22 +101,20 @@ def _row_labels(matrix: Matrix) -> Column:
 
     def merit(column: Column) -> int:
         axis, keys = parse_labels(column.cells, matrix.header)
-        is_index = column is matrix.counter or names.names_an_index(column.name or "")
-        is_first = column.place < matrix.gains[0].place and not names.field_in_name(
-            column.name or ""
-        )
+        is_index = column is matrix.counter or names.names_an_index(column.name)
+        is_first = column.place < matrix.gains[0].place and not names.field_in_name(column.name)
         return 3 if axis or sorted(keys) == across else 2 if is_index else is_first
 
-    found = [x for x in (matrix.counter, *matrix.aside) if x and merit(x)]
-    return max(found, key=merit, default=Column(None, 0, []))
+    found = [x for x in matrix.aside if merit(x)]
+    return max(found, key=merit, default=Column("", 0, []))
 
 
 def _require_no_entries(matrix: Matrix, request: g.Request) -> None:
     """Two of the columns may count what the others hold, as tx and rx do."""
     if not matrix.gains:
         raise ValueError(f"no column of the table from line {matrix.lines[0]} holds gains")
-    columns = [x for x in (matrix.counter, *matrix.aside, *matrix.gains[:-1][:4]) if x]
-    is_named = {"tx", "rx"} <= {names.axis_in_name(x.name or "") for x in columns}
+    columns = [*matrix.aside, *matrix.gains[:-1][:4]]
+    is_named = {"tx", "rx"} <= {names.axis_in_name(x.name) for x in columns}
     is_grid = any(form_a_grid(x.cells, y.cells) for x, y in itertools.combinations(columns[:9], 2))
     if (is_named or is_grid) and len(set(matrix.shape)) > 1 and request.index_column is not False:
         raise ValueError(
@@ -121,10 +127,10 @@ def _require_no_entries(matrix: Matrix, request: g.Request) -> None:
 def _named_column(matrix: Matrix, variable: str | None) -> Matrix:
     """For one link: only the column that `variable` names, or else the one named as gains."""
     if variable is None:
-        chosen = [x for x in matrix.gains if names.names_gains(x.name or "") and x.cells[1:]]
+        chosen = [x for x in matrix.gains if names.names_gains(x.name) and x.cells[1:]]
     else:
         wanted = names.plain_name(variable)
-        chosen = [x for x in matrix.gains if x.name and names.plain_name(x.name) == wanted]
+        chosen = [x for x in matrix.gains if names.plain_name(x.name) == wanted]
         if len(chosen) != 1:
             known = matrix.header and f"its columns are {listing(matrix.header)}"
             raise ValueError(
@@ -159,7 +165,7 @@ def _require_only_gains(matrix: Matrix, labels: Column, request: g.Request) -> N
 def _require_axes(matrix: Matrix, labels: Column, axes: list[str], is_square: bool) -> list[str]:
     """The stated axes, which the labels must not contradict, or else those of the labels."""
     (rows, columns), header = matrix.shape, matrix.header
-    labelled = labelled_axes(labels.cells, header, labels.name or "")
+    labelled = labelled_axes(labels.cells, header, labels.name)
     if not axes and columns > 1 and (named := list(filter(names.names_gains, header))):
         raise ValueError(
             f"it has the column {named[0]}, but none named tone, tx or rx; name those, or if each "

@@ -23,17 +23,27 @@ def may_be_labels(cells: Cells, others: Sequence[Sequence[str]]) -> bool:
         return True
     is_brief = max(map(_digits, cells)) + 3 <= np.median([_digits(cell) for cell in written])
     fractions = np.mean([not are_whole([cell]) for cell in written])
-    if len(cells) == 1:
-        return are_whole(cells) and len(written) >= 3 and bool(is_brief)
-    if are_whole(cells) and fractions > (0.5 if _is_ordered(labels) else 0.99):
-        return True
     values = _as_floats(written)
     is_apart = len(values) >= _LONG_RUN and labels.min() > 2 * values.max() - values.min() > 0
+    is_apart = is_apart or (counts(cells) and len(cells) > 1 and 2 * labels.max() < values.min())
+    if len(cells) == 1:
+        is_unlike = is_brief and are_whole(cells) or (is_apart and fractions == 1)
+        return len(written) >= 3 and labels[0].is_integer() and bool(is_unlike)
+    if are_whole(cells) and fractions > (0.5 if _is_ordered(labels) else 0.99):
+        return True
     # Gains often fall from tone to tone, so order alone tells only against many other rows.
     patterns = [_is_evenly_spaced, *[_is_ordered] * (min(len(cells), len(rows)) >= _LONG_RUN)]
     sampled = [_as_floats(row) for row in rows]
     is_regular = any(has(labels) and 2 * sum(map(has, sampled)) < len(rows) for has in patterns)
     return _is_ordered(labels) and bool(is_brief or is_apart or is_regular)
+
+
+def surely_count(cells: Cells, others: Sequence[Cells]) -> bool:
+    """Among whole numbers, a short run of 0, 1, 2 may be gains."""
+    has_fractions = (not are_whole([cell]) for row in others for cell in row)
+    return (
+        len(cells) > 2 and counts(cells, (0,)) and (len(cells) >= _LONG_RUN or any(has_fractions))
+    )
 
 
 def as_whole(cell: str) -> str:

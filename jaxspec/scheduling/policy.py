@@ -39,7 +39,9 @@ def policy_of(
             "about 100 slots, or leave it out for the plain mean"
         )
     solver = as_method(method)
-    return Policy(as_goal(before.goal if goal is None else goal), written(solver), float(memory), solver)
+    return Policy(
+        as_goal(before.goal if goal is None else goal), written(solver), float(memory), solver
+    )
 
 
 def _unknown(argument: str, what: str) -> ValueError:
