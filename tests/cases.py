@@ -6,6 +6,10 @@ import numpy as np
 import jaxspec as js
 
 
+def unit_diagonal(crosstalk):
+    return np.where(np.eye(np.shape(crosstalk)[-1]), 1.0, crosstalk)
+
+
 def rates(problem, power):
     others = np.asarray(problem.crosstalk) * (1 - np.eye(problem.users))
     floor = np.asarray(problem.noise) + np.einsum("...ntr,...nt->...nr", others, power)
@@ -30,7 +34,7 @@ def small_arrays(seed=0, count=32, tones=4, users=3):
     return {
         "noise": rng.uniform(0.1, 1, (count, tones, users))
         * np.logspace(0, -9, count)[:, None, None],
-        "crosstalk": 10 ** rng.uniform(-3, 0, (count, tones, users, users)),
+        "crosstalk": unit_diagonal(10 ** rng.uniform(-3, 0, (count, tones, users, users))),
         "budget": rng.uniform(1, 3, (count, users)),
         "weights": rng.uniform(0.5, 2, (count, users)),
         "mask": rng.uniform(0.4, 3, (count, tones, users)),

@@ -195,7 +195,7 @@ def test_a_goal_given_as_a_method_is_sent_to_a_function_that_takes_one(goal):
 @pytest.mark.parametrize("method", ["fplinq", "greedy", "on-off", "itlinq", "fdma-exact"])
 def test_a_method_with_too_many_tones_names_one_that_takes_them(method):
     gains = np.tile([[1, 0.5], [0.5, 1]], (30, 1, 1))
-    problem = js.Problem.from_gains(gains, 1.0, 1.0)
+    problem = js.Problem.from_gains(gains, 1.0, 1.0, axes="tone,tx,rx")
     message = said(js.solve, problem, method)
     traced(problem, quoted("use the method ('.*?')", message))
     if method == "greedy":

@@ -2,14 +2,12 @@ import logging
 import os
 import subprocess
 import sys
-import zlib
 
 import jax
 import jaxlib
-import numpy as np
 import pytest
 
-from jaxspec.runtime import configure, tidy_cache
+from jaxspec.runtime import configure, trim_cache
 from jaxspec.xla_flags import SMALL_LOOPS, compile_small_loops_whole
 
 PROGRAM = """
@@ -21,7 +19,7 @@ print(jax.jit(lambda x: x + 1e-12)(1.0) > 1)
 """
 
 
-def test_configure_gives_float64_and_a_cache_that_heals(tmp_path):
+def test_configure_gives_float64_and_a_private_cache(tmp_path):
     environment = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_PLATFORMS": "cpu"}
     environment |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
@@ -31,11 +29,11 @@ def test_configure_gives_float64_and_a_cache_that_heals(tmp_path):
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert (done.stdout, done.stderr) == ("True\n", "")
 
-    run()
-    entry = next(tmp_path.glob("jaxspec/*lambda*-cache"))
-    entry.write_bytes(entry.read_bytes()[:100])
-    run()
-    assert entry.stat().st_size > 100
+    for _ in ("a new folder", "one that others can read"):
+        run()
+        assert (tmp_path / "jaxspec").stat().st_mode & 0o777 == 0o700
+        (tmp_path / "jaxspec").chmod(0o755)
+    assert list(tmp_path.glob("jaxspec/*lambda*-cache"))
 
 
 DEFAULTS = {
@@ -92,7 +90,7 @@ def test_a_cache_that_is_off_gets_no_folder_and_a_larger_one_keeps_its_size(
     assert updates({"jax_enable_compilation_cache": False}) == {"jax_enable_x64": True}
     assert not list(tmp_path.iterdir())
     (entry := tmp_path / "jaxspec" / "a-cache").parent.mkdir()
-    entry.write_bytes(zlib.compress(b"code"))
+    entry.write_bytes(b"code")
     monkeypatch.setattr("jaxspec.runtime.CACHE_BYTES", 1)
     updates({"jax_compilation_cache_max_size": 1000})
     assert entry.exists()
@@ -116,30 +114,12 @@ assert "jax_logging_level" not in names or jax.__version_info__ < (0, 11)
     assert list(map(float, printed.split())) == [logging.ERROR, logging.INFO, 7]
 
 
-def test_the_cache_loses_damaged_entries_and_then_the_oldest(tmp_path):
-    whole = zlib.compress(np.random.default_rng(0).bytes(1000))
-    holed = whole[:400] + bytes(100) + whole[500:]
-    entries = {
-        "old": whole,
-        "mid": whole,
-        "new": whole,
-        "cut": whole[:-1],
-        "holed": holed,
-        "0": b"",
-    }
-    for name, data in entries.items():
-        (tmp_path / f"{name}-cache").write_bytes(data)
-    for seconds, name in enumerate(["old", "mid", "new"]):
-        os.utime(tmp_path / f"{name}-cache", (seconds, seconds))
-    (tmp_path / "notes").write_text("not an entry")
-
-    def left(most_bytes):
-        tidy_cache(tmp_path, most_bytes)
-        return {path.name.removesuffix("-cache") for path in tmp_path.iterdir()} - {"checked"}
-
-    assert left(2 * len(whole)) == {"mid", "new", "notes"}
-    (tmp_path / "new-cache").write_bytes(holed)  # Damage after a check is found too.
-    assert left(10**6) == {"mid", "notes"}
+def test_the_cache_loses_its_oldest_entries(tmp_path):
+    for seconds, name in enumerate(["notes", "old-cache", "mid-cache", "new-cache"]):
+        (tmp_path / name).write_bytes(bytes(1000))
+        os.utime(tmp_path / name, (seconds, seconds))
+    trim_cache(tmp_path, 2000)
+    assert {path.name for path in tmp_path.iterdir()} == {"notes", "mid-cache", "new-cache"}
 
 
 OURS = f"--xla_backend_extra_options={SMALL_LOOPS}=100000000"

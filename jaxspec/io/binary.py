@@ -43,7 +43,7 @@ def open_archive(path: Path, limit: Limit) -> Iterator[Archive | None]:
     with path.open("rb") as file:
         beginning = file.read(4096)
     if not beginning:
-        raise ValueError("the file is empty")
+        raise ValueError("the file is empty; save it again")
     head, text, suffix = beginning[:128], decode(beginning), path.suffix.lower()
     with contextlib.ExitStack() as opened:
         variables, is_matlab, is_table = None, False, False
@@ -62,7 +62,7 @@ def open_archive(path: Path, limit: Limit) -> Iterator[Archive | None]:
                 variables, is_matlab = hdf5_variables(hdf5, head.startswith(b"MATLAB"))
             elif head[124:] in (b"\0\1IM", b"\1\0MI"):
                 variables, is_matlab = matlab.mat_variables(path, False, limit), True
-            elif suffix == ".mat" and 0 in head[:4] and not octave.is_octave_text(text):
+            elif suffix == ".mat" and head[:4].count(0) > 1 and not octave.is_octave_text(text):
                 variables, is_matlab = matlab.mat_variables(path, True, limit), True
         if variables is None and octave.is_octave_text(text):
             limit.require("the text", path.stat().st_size)

@@ -142,6 +142,8 @@ def _named_column(matrix: Matrix, variable: str | None) -> Matrix:
 
 def _require_only_gains(matrix: Matrix, labels: Column, request: g.Request) -> None:
     """Refuse a row or a column whose label says that it holds something else."""
+    if matrix.header and labels.cells[-1:] == [""] and all(labels.cells[:-1]):
+        raise ValueError(f"line {matrix.lines[-1]} has no label; if it holds totals, remove it")
     places = [f"line {line}" for line in matrix.lines], [f"column {x.place}" for x in matrix.gains]
     for where, side in zip(places, (labels.cells, matrix.header), strict=True):
         for place, label in zip(where, side, strict=False):

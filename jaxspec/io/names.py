@@ -61,6 +61,10 @@ def last_part(path: str) -> str:
     return re.sub(r"^[^(\[]*/(?!(?i:hz|s|symbol)\b)", "", path)
 
 
+def group_of(path: str) -> str:
+    return path.removesuffix(last_part(path)).removesuffix("/")
+
+
 def plain_name(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
@@ -134,7 +138,7 @@ def kind_in_name(name: str) -> str | None:
 
 def imaginary_part(real: str, names: Iterable[str]) -> str | None:
     """`H_im` for `H_re`, or `imag` for `real`, if that is among `names`."""
-    group, plain = real.removesuffix(last_part(real)), plain_name(last_part(real))
+    group, plain = group_of(real), plain_name(last_part(real))
     parts = (re.sub("^re(al)?|re(al)?$", x, plain, count=1) for x in ("im", "imag", "imaginary"))
     wanted = {plain_name(group) + part for part in parts if part != plain}
     return next((name for name in names if plain_name(name) in wanted), None) if wanted else None

@@ -24,8 +24,10 @@ def may_be_labels(cells: Cells, others: Sequence[Sequence[str]]) -> bool:
     is_brief = max(map(_digits, cells)) + 3 <= np.median([_digits(cell) for cell in written])
     fractions = np.mean([not are_whole([cell]) for cell in written])
     values = _as_floats(written)
-    is_apart = len(values) >= _LONG_RUN and labels.min() > 2 * values.max() - values.min() > 0
-    is_apart = is_apart or (counts(cells) and len(cells) > 1 and 2 * labels.max() < values.min())
+    is_apart = len(values) >= _LONG_RUN and (
+        labels.min() > 2 * values.max() - values.min() > 0
+        or (counts(cells) and len(cells) > 1 and labels.max() < values.min())
+    )
     if len(cells) == 1:
         is_unlike = is_brief and are_whole(cells) or (is_apart and fractions == 1)
         return len(written) >= 3 and labels[0].is_integer() and bool(is_unlike)

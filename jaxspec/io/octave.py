@@ -13,7 +13,7 @@ from jaxspec.io.matlab import STRUCT_ARRAY, class_holds
 STRUCT = "scalar struct"
 
 _SIGN = re.compile(r"^[#%] *name: *\S+\s+[#%] *type: *\w", re.MULTILINE)
-_KEYWORD = re.compile(r"\s*[#%] *(\w+): *(.*?)\s*")
+_KEYWORD = re.compile(r"[#%] *+(\w++): *+(.*)")
 _NUMERIC = re.compile(
     r"(float |sparse |u?int\d+ )?(complex |bool )?(diagonal )?(matrix|scalar)|bool|(double_)?range"
 )
@@ -73,7 +73,7 @@ def _records(lines: Sequence[str]) -> Iterator[_Record]:
     record, owed = None, 0
     for number, line in enumerate(lines, 1):
         # A string may hold lines that look like keywords, so its bytes are counted off.
-        keyword = None if owed > 0 else _KEYWORD.fullmatch(line)
+        keyword = None if owed > 0 else _KEYWORD.fullmatch(line.strip())
         if keyword and keyword[1] == "name":
             if record:
                 yield record
@@ -115,6 +115,8 @@ def _variable(record: _Record) -> Variable:
         return range_variable(*map(float, body[0].split()))
     if "ndims" in keywords:
         shape, body = tuple(map(int, body[0].split())), body[1:]
+        if len(shape) > 64:
+            raise ValueError(f"{record.name} on line {record.line} has {len(shape):,} axes")
     else:
         shape = int(keywords.get("rows", 1)), int(keywords.get("columns", 1))
     size = declared_size(shape, complex if "complex" in record.kind else float)

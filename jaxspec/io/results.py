@@ -166,7 +166,7 @@ def _from_text(lines: list[str], name: str, limit: Limit) -> Result:
     # With spaces between the cells, a title has words too.
     whole = (x for x in placed if x.delimiter != " " or len(x.columns) == len(x.cells))
     if (header := next((x for x in whole if {"user", name} <= x.columns.keys()), None)) is None:
-        raise ValueError(f"found no header batch,tone,user,{name}")
+        raise ValueError(f"found no header; it must name the columns tone, user and {name}")
     numbered = {x: _numbered_columns(x, header.cells) for x in known if x in NUMBERED}
     places = {cell: place for each in numbered.values() for cell, place in each.items()}
     header, fields = header._replace(columns=header.columns | places), [*fields, *places]

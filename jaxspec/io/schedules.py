@@ -1,6 +1,5 @@
 """A `Schedule` as the variables of a file, and `load_schedule`."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
@@ -36,7 +35,7 @@ _AXES = {
     "state_status": (),
 }
 #: What a file holds, beside its format, its settings and the tones' numbers.
-VARIABLES = {*_AXES, "mean_rates_bits", "goal", "policy", "batch_rank"}
+VARIABLES = {*_AXES, "mean_rates_bits", "goal", "state_policy", "batch_rank"}
 _STATUSES = ("status", "state_status")
 _MOST_AXES = 32
 
@@ -44,13 +43,10 @@ _MOST_AXES = 32
 def schedule_contents(schedule: Schedule) -> dict[str, Any]:
     """All that a file of `schedule` holds, but its settings."""
     state = {_STATE + name: x for name, x in schedule.state._asdict().items()}
-    arrays = {name: x for name, x in (vars(schedule) | state).items() if name in _AXES}
-    method, memory = schedule.state.policy.method, schedule.state.policy.memory
-    policy = {"method": "".join(method[:1]), "set": method[1:], "memory": memory}
+    arrays = {name: x for name, x in vars(schedule).items() if name in _AXES} | state
     return {name: np.asarray(x) for name, x in arrays.items()} | {
         "mean_rates_bits": np.asarray(schedule.mean_rates, float) * BITS_PER_NAT,
         "goal": schedule.goal,
-        "policy": json.dumps(policy),
         "batch_rank": np.ndim(schedule.status),
         "format": "jaxspec-schedule",
         "format_version": SCHEDULE_VERSION,
@@ -86,13 +82,15 @@ def read_schedule(path: PathLike, max_size: float | str) -> tuple[Schedule, dict
         settings = parse_settings(archive.text("settings"))
         # The command's flags say the same, and a file may have nothing else.
         stated = (
-            parse_settings(archive.text("policy")) or ("jaxspec" in settings and settings) or {}
+            parse_settings(archive.text("state_policy"))
+            or ("jaxspec" in settings and settings)
+            or {}
         )
         try:
             method = (stated["method"], *(stated.get("set") or ())) if stated.get("method") else ()
             memory = float(stated.get("memory", math.nan) or 1)
         except (TypeError, ValueError):
-            raise ValueError("policy is not the JSON that jaxspec writes; clear it") from None
+            raise ValueError("state_policy is not the JSON that jaxspec writes; clear it") from None
         state = {name: arrays.pop(_STATE + name) for name in SchedulerState._fields[:-1]}
         state["policy"] = Policy(goal, tuple(map(str, method)), memory)
         return Schedule(**arrays, goal=goal, state=SchedulerState(**state)), settings

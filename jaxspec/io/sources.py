@@ -141,7 +141,7 @@ def _groups_of(gains: str) -> list[str]:
 def fields_beside(archive: Archive, request: Request, gains: str) -> Named:
     """The variable of each field that the file holds and the user did not replace."""
     held = [name for name in archive.variables if name != gains]
-    scopes = ([x for x in held if x.rpartition("/")[0] == group] for group in _groups_of(gains))
+    scopes = ([x for x in held if names.group_of(x) == group] for group in _groups_of(gains))
     is_saved = is_saved_problem(archive, request)
     # A saved problem's noise may have any gap in it already.
     overridden = request.overridden | ({"gap"} if is_saved else set())

@@ -27,7 +27,7 @@ TITLE_LINES = 200
 # Full-width characters and the typographic minus become ASCII, and invisible marks go.
 _PLAIN: dict[int, int | None] = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN |= {0x2212: ord("-"), 0xFEFF: None, 0x200B: None}
-_DIGITS = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)"
+_DIGITS = r"(?:(?:\d++[.,]?+\d*+|[.,]\d++)(?:e[+-]?\d++)?)"
 _REAL = re.compile(rf"[+-]?(?:{_DIGITS}|inf(?:inity)?)", re.I | re.A)
 _COMPLEX = re.compile(rf"\(?(?:[+-]?{_DIGITS} ?(?=[+-]))?[+-]? ?{_DIGITS}[ij]\)?", re.I | re.A)
 # Thousands marks that cannot be a decimal mark: 1,234.5 or 1.234.567 or 1 234,5.
@@ -54,7 +54,7 @@ def decode(data: bytes) -> str:
 
 
 def split_lines(text: str) -> list[str]:
-    return re.split(r"\r*\n|\r", text.rstrip("\x1a"))
+    return re.split(r"\r{0,9}\n|\r", text.rstrip("\x1a"))
 
 
 def split_rows(

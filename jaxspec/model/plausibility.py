@@ -123,8 +123,8 @@ def _lost(crosstalk: v.Values) -> v.Values:
     is_set = (own > ZERO_GAIN) & (own < np.inf)
     is_small = (own <= STEP) & (own <= 10 * STEP * most)
     is_step_from_zero = is_small & (is_set.sum(-1, keepdims=True) == 1)
-    is_constant = least >= (1 - 10 * STEP) * most
-    return is_set & (abs(own - 1) > STEP) & ~is_step_from_zero & ~is_constant
+    varies = (least >= 0) & (least < (1 - 10 * STEP) * most)  # A bad entry has its own error.
+    return is_set & (abs(own - 1) > STEP) & ~is_step_from_zero & varies
 
 
 def require_no_idle_station(given: Any, station: Int[np.ndarray, " K"], budget: v.Values) -> None:

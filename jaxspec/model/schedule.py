@@ -1,6 +1,7 @@
 """What `schedule` returns."""
 
 import dataclasses
+import json
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +30,11 @@ class Policy:
     method: tuple[str, ...]
     memory: float
     solver: Any = dataclasses.field(default=None, compare=False)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """As a file holds it, beside the state's other arrays: JSON, in the command's words."""
+        words = {"method": "".join(self.method[:1]), "set": self.method[1:], "memory": self.memory}
+        return np.array(json.dumps(words))
 
 
 class SchedulerState(NamedTuple):

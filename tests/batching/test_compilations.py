@@ -14,8 +14,6 @@ from hypothesis import strategies as st
 
 import jaxspec as js
 from jaxspec.batching.layout import Job, fixed_layout
-from jaxspec.driver.plan import Request, make_plan
-from jaxspec.methods.stages import stages_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,31 +84,12 @@ def test_a_new_tolerance_or_cap_compiles_nothing(name, compiled):
 
 
 @pytest.mark.slow
-def test_a_learning_rate_takes_effect_and_compiles_nothing(compiled):
-    def power(optimizer):
-        method = js.Gradient(optimizer=optimizer, polish_after=None, max_steps=5)
-        return np.asarray(js.solve(problem, method).power)
-
-    problem = js.Problem(**cases.small_arrays())
-    expected, other = power(optax.adam(lambda step: 0.03)), power(optax.adam(0.3))
-    compiled.clear()
-    np.testing.assert_allclose(power(optax.adam(0.03)), expected, rtol=1e-6)
-    assert compiled == [] and not np.allclose(other, expected)
-
-
-@pytest.mark.parametrize("name", ["sgd", "adamw", "rmsprop", "adagrad", "lion", "lamb", "yogi"])
-def test_an_optimiser_that_was_taken_apart_steps_as_before(name):
-    def parts(optimizer):
-        request = Request(stages_of(js.Gradient(optimizer=optimizer), None, budgets()))
-        plan, numbers, _ = make_plan(request, 2, 2, np.dtype(float))
-        return plan, plan[-1].outline.method(numbers[-1]).optimizer
-
-    make, x = getattr(optax, name), jnp.array([1.0, -2.0])
-    stages, rebuilt = parts(make(0.25))
-    steps = [o.update(x / 3, o.init(x), x)[0] for o in (rebuilt, make(0.25))]
-    np.testing.assert_array_equal(*steps)
-    assert stages == parts(make(1))[0] != parts(optax.chain(optax.clip(1.0), make(0.25)))[0]
-    assert parts(optax.adam(0.1, b1=0.5))[0] != parts(optax.adam(0.1))[0]
+def test_one_optimiser_compiles_once(compiled):
+    problem, optimizer = js.Problem(**cases.small_arrays()), optax.adam(0.03)
+    for steps in (5, 6):
+        compiled.clear()
+        js.solve(problem, js.Gradient(optimizer=optimizer, polish_after=None, max_steps=steps))
+    assert compiled == []
 
 
 def test_the_settings_of_prerequisites_are_traced_too(compiled):

@@ -1,7 +1,6 @@
 """`progress=True` shows a bar wherever it runs, and without it nothing is printed."""
 
 import sys
-import types
 
 import jax
 import numpy as np
@@ -33,30 +32,19 @@ def test_it_says_when_it_is_compiling(terminal, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     with progress_bar(True, "[red]a\x1b[5m", 4) as bar:
         compile_something()
-        assert "compiling" not in bar.words()
+        assert "compiling" not in str(bar)
         bar.advance(3)
     err = capsys.readouterr().err
     assert err.index("compiling") < err.index("3 of 4 channels")
-    assert "[red]a\\x1b[5m" in err and ("\r" in err) == terminal
+    assert "[red]a\\x1b[5m" in err
     compile_something()
     assert not capsys.readouterr().err
 
 
-def test_a_notebook_gets_one_output_that_updates_itself(monkeypatch, capsys):
-    frames = []
-
-    def display(frame, raw, display_id):
-        frames.append(frame)
-        return types.SimpleNamespace(update=lambda frame, raw: frames.append(frame))
-
-    shell = types.SimpleNamespace(kernel=None)
-    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
-    monkeypatch.setitem(sys.modules, "IPython.display", types.SimpleNamespace(display=display))
-    with progress_bar(True, "<b>", 2) as bar:
+def test_a_commands_short_work_leaves_nothing_in_a_log(capsys):
+    with progress_bar(True, "solve", 2, transient=True) as bar:
         compile_something()
         bar.advance(2)
-    assert any("compiling" in frame["text/html"] for frame in frames)
-    assert frames[-1]["text/html"].startswith('&lt;b&gt; <progress value="2" max="2">')
     assert capsys.readouterr() == ("", "")
 
 

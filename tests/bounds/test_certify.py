@@ -3,6 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from cases import unit_diagonal
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
@@ -29,7 +30,9 @@ def random_channel(rng, tones, users):
 
     return {
         "noise": spread(-3, 0, (tones, users), np.inf) * 10 ** rng.uniform(-6, 2),
-        "crosstalk": spread(-2, 0, (tones, users, users), 0) * 10 ** rng.uniform(-3, 1),
+        "crosstalk": unit_diagonal(
+            spread(-2, 0, (tones, users, users), 0) * 10 ** rng.uniform(-3, 1)
+        ),
         "budget": spread(-1, 1, users, 0),
         "weights": spread(-0.5, 0.5, users, 0),
         "mask": spread(-1, 1.5, (tones, users), 0),
@@ -150,7 +153,8 @@ def test_one_tone_with_eight_users_closes_to_a_thousandth():
 def test_many_users_get_a_useful_bound_from_their_groups():
     # Six rooms of four users, shuffled. Within a room only one can talk; between rooms all can.
     room = np.random.default_rng(0).permutation(24) // 4
-    problem = js.Problem(np.full((1, 24), 0.01), np.where(room[:, None] == room, 2.0, 0)[None], 1)
+    crosstalk = unit_diagonal(np.where(room[:, None] == room, 2.0, 0))
+    problem = js.Problem(np.full((1, 24), 0.01), crosstalk[None], 1)
     bound = js.certify(problem, np.zeros((1, 24)), max_work=1e5).upper_bound
     assert 6 * np.log(101) <= bound <= 1.03 * 6 * np.log(101)
 

@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from cases import unit_diagonal
 from checks import constrained_reference as reference
 from hypothesis import given
 from hypothesis import strategies as st
@@ -51,7 +52,7 @@ def test_the_bound_is_above_brute_force(seed, size):
 def test_a_box_bounds_every_allowed_point_in_it(seed):
     rng, shape = np.random.default_rng(seed), (3, 200)
     channel = {"noise": 10 ** rng.uniform(-5, -1, shape).T}
-    channel["crosstalk"] = 10 ** rng.uniform(-3, 0, (200, 3, 3))
+    channel["crosstalk"] = unit_diagonal(10 ** rng.uniform(-3, 0, (200, 3, 3)))
     channel["crosstalk"][::2] *= 1 - np.eye(3)  # The other tones have self-interference.
     weights, prices = rng.choice([0, 0.5, 1], 3), rng.choice([0, 0.1, 10], 3)
     high = 10 ** rng.uniform(-3, 0, shape)
@@ -124,7 +125,7 @@ def test_an_empty_batch_is_refused(function):
 
 
 def test_an_overspent_station_is_refused():
-    problem = js.Problem([[1, 1]], np.ones((1, 2, 2)), 1.0, station=[1, 1], station_budget=[0, 1])
+    problem = js.Problem([[1, 1]], np.ones((1, 2, 2)), 1.0, station=[1, 1], station_budget=1)
     with pytest.raises(ValueError, match=r"by station\[1\] is 1.01.*over its station_budget"):
         js.certify(problem, [[0.5, 0.51]])
     assert js.certify(problem, [[1, 1e-6]]).outcome == Outcome.REACHED

@@ -4,6 +4,7 @@ import _thread
 
 import numpy as np
 import pytest
+from cases import unit_diagonal
 
 import jaxspec as js
 from jaxspec.bounds import branching
@@ -12,7 +13,9 @@ from jaxspec.bounds import branching
 def rooms(links, tones):
     """Shuffled rooms of four, each with one talker a tone at its best; and that sum-rate."""
     room = np.random.default_rng(0).permutation(links) // 4
-    crosstalk = np.broadcast_to(np.where(room[:, None] == room, 2.0, 0), (tones, links, links))
+    crosstalk = unit_diagonal(
+        np.broadcast_to(np.where(room[:, None] == room, 2.0, 0), (tones, links, links))
+    )
     problem = js.Problem(np.full((tones, links), 0.01), crosstalk, 1)
     return problem, tones * links // 4 * np.log(101)
 

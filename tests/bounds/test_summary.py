@@ -30,9 +30,9 @@ def test_channels_that_missed_their_targets_are_left_out_and_counted():
     assert figure(r"upper_bound .* = (\S+) bits", python) == 3
     assert figure(r"mean (\S+) bits", command) == 3
     table = js.compare(link(1.5), [], powers={"full": POWER, "off": 0 * POWER})
-    assert (table["full"].where_met, table["full"].bits) == pytest.approx((3, 7 / 3))
+    assert (table["full"].where_met, table["full"].bits) == pytest.approx((3, 3))
     header, full, off = str(table).splitlines()
-    end = header.index("Where met") + len("Where met")
+    end = header.index("Sum-rate (bits)") + len("Sum-rate (bits)")
     assert full[:end].endswith(" 3.000") and off[:end].endswith(" -")
 
 

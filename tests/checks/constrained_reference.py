@@ -1,6 +1,7 @@
 """The constrained problem in plain NumPy, and its optima by SciPy."""
 
 import numpy as np
+from cases import unit_diagonal
 from checks.reference import plant_tone
 from scipy import linalg, optimize
 
@@ -40,7 +41,7 @@ def random_channel(rng, tones, users, noise=(-2, -0.5)):
 
     channel = {
         "noise": 10 ** rng.uniform(*noise, entries),
-        "crosstalk": rng.exponential(10 ** rng.uniform(-2, 0), (*entries, users)),
+        "crosstalk": unit_diagonal(rng.exponential(10 ** rng.uniform(-2, 0), (*entries, users))),
         "budget": rng.uniform(0.5, 1.5, users),
         "weights": some(rng.uniform(0.5, 2, users), 0.9, 0),
         "mask": some(rng.uniform(0.2, 1, entries), 0.3, 2),

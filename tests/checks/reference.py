@@ -7,6 +7,7 @@ import jax
 import jax.extend
 import mpmath
 import numpy as np
+from cases import unit_diagonal
 
 import jaxspec as js
 
@@ -222,7 +223,7 @@ def judge(noise, crosstalk, budget, power, weights=1.0, mask=np.inf, **settings)
 
     problem = js.Problem(
         padded(noise, (tones, users), np.inf),
-        padded(crosstalk, (tones, users, users), 0),
+        unit_diagonal(padded(crosstalk, (tones, users, users), 0)),
         padded(budget, (users,), 0),
         padded(weights, (users,), 1),
         padded(mask, (tones, users), np.inf),

@@ -12,7 +12,7 @@ from jaxspec.cli import main
 
 @pytest.fixture(autouse=True)
 def no_progress_on_a_slow_machine(monkeypatch):
-    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 3600)
+    monkeypatch.setattr(progress, "SECONDS_IN_A_LOG", 3600)
 
 
 @pytest.fixture

@@ -28,8 +28,43 @@ def test_they_take_turns_and_a_saved_run_goes_on(run):
     assert power[0].tolist() == [0, 3] and power.sum(0).tolist() == [6, 9]
 
     err = run(f"{RIVALS} --slots 1 --state b.h5 --goal max-min --memory 0.5 --gap 2").err
-    assert "the goal proportional-fair, not max-min and another memory than 0.5" in err
-    assert "b.h5 had other settings: gap was null and is now" in err and err.count("warning") == 2
+    assert "b.h5 had other settings: gap was null and is now" in err and err.count("warning") == 1
+
+
+def test_a_run_inherits_and_keeps_its_earlier_slots(run):
+    steered = "--goal max-min --memory 0.5 --weights 1,2"
+    run(f"{RIVALS} {steered} --slots 7 --out whole.npz")
+    run(f"{RIVALS} {steered} --slots 3 --out s.npz")
+    again = RIVALS.removesuffix("--method greedy") + "--slots 2 --state s.npz --out ./s.npz"
+    assert "was made with --weights 1,2; pass that again" in run(again, 1).err
+    for _ in range(2):
+        assert "greedy over" in run(f"{again} --weights 1,2").out
+    whole, joined = map(js.io.load_schedule, ("whole.npz", "s.npz"))
+    np.testing.assert_array_equal(joined.power, whole.power)
+    np.testing.assert_array_equal(joined.rates, whole.rates)
+    assert (joined.goal, joined.state.window) == ("max-min", whole.state.window)
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.mat", "a.h5", "a.csv", "a.png", "a.pdf", "a.svg"])
+def test_a_command_replaces_only_its_own_output(run, name):
+    flag = "--plot" if name[2:] in ("png", "pdf", "svg") else "--out"
+    command, path = f"solve rivals.npy {FLAGS} {flag} {name}", Path(name)
+    path.write_text("tone,gain\n0,1\n")
+    assert "pass --force" in run(command, 1).err and path.read_text() == "tone,gain\n0,1\n"
+    run(f"{command} --force")
+    run(command)
+    assert "tone,gain" not in path.read_text("latin-1")
+
+
+def test_problems_schedules_and_results_do_not_replace_each_other(run):
+    js.save("p.npz", js.Problem([[1.0]], [[[1.0]]], 1))
+    run(f"{RIVALS} --slots 2 --out s.npz")
+    run(f"solve rivals.npy {FLAGS} --out r.npz")
+    with np.load("r.npz") as result:
+        np.savez("more.npz", H=np.eye(2), **result)
+    for name in ("p.npz", "s.npz", "more.npz"):
+        assert "pass --force" in run(f"solve rivals.npy {FLAGS} --out {name}", 1).err
+    assert "pass --force" in run(f"{RIVALS} --slots 2 --out r.npz", 1).err
 
 
 def test_the_goal_and_the_memory_steer(run):

@@ -6,8 +6,8 @@ import pytest
 import jaxspec as js
 from jaxspec import utilities
 from jaxspec.cli import main
-from jaxspec.cli.method_settings import configured
 from jaxspec.goals.names import as_goal
+from jaxspec.methods.settings import configured
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,7 @@ def plain_problem():
     """Every optional part but the constraints: two batch axes, weights, a mask, a dead link."""
     draw = np.random.default_rng(0).integers
     noise, crosstalk = draw(1, 9, (2, 1, 3, 2)) / 8, draw(0, 9, (2, 1, 3, 2, 2)) / 4
+    crosstalk[..., [0, 1], [0, 1]] = 1
     noise[0, 0, 1, 1] = np.inf
     crosstalk[..., [0, 1], [0, 1]] = 1
     return js.Problem(noise, crosstalk, [3, 5], [1, 2], [[2, 4], [np.inf, 3], [2, 0]])

@@ -77,7 +77,7 @@ def test_auto_at_the_papers_snr():
 
 def test_jacfwd_under_jit_and_vmap_by_the_gains_in_float32():
     def power(gains):
-        problem = js.Problem.from_gains(gains[:, None, None] * 1e-22, 1e-22, 5.0)
+        problem = js.Problem.from_gains(gains * 1e-22, 1e-22, 5.0, axes="tone")
         return js.solve(problem, "iwfa").power[:, 0]
 
     # Water-filling on the floors 1 / gain; the third tone is dead.

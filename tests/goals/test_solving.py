@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from cases import unit_diagonal
 from goals.formulas import GOALS
 from hypothesis import given
 from hypothesis import strategies as st
@@ -99,7 +100,9 @@ def test_on_one_tone_least_power_is_the_linear_systems_solution(seed, decades):
     crosstalk, noise = rng.uniform(0, 0.2, (16, 5, 5)), rng.uniform(0.01, 0.1, (16, 5)) * unit
     sinr = rng.uniform(0, 4, (16, 5)) * (rng.random((16, 5)) < 0.8)
     weights = rng.choice([0, 1, 3], (16, 5))
-    problem = js.Problem(noise[:, None], crosstalk[:, None], unit, weights, min_rate=np.log1p(sinr))
+    problem = js.Problem(
+        noise[:, None], unit_diagonal(crosstalk)[:, None], unit, weights, min_rate=np.log1p(sinr)
+    )
     solution = jax.device_get(js.solve(problem, goal="least-power"))
     matrix = np.eye(5) - sinr[..., None] * (crosstalk * (1 - np.eye(5))).swapaxes(1, 2)
     least = np.linalg.solve(matrix, (sinr * noise)[..., None])[..., 0] * (sinr > 0)

@@ -19,21 +19,30 @@ def table(tmp_path):
 
 @pytest.fixture
 def load():
-    """`js.load` with a noise and a budget of 1, where a warning that no test awaits is an error."""
+    """`js.load` with a noise and a budget of 1, where a warning is an error."""
 
-    def load(path, warns=None, **options):
-        with pytest.warns(match=warns) if warns else warnings.catch_warnings(action="error"):
+    def load(path, **options):
+        with warnings.catch_warnings(action="error"):
             return js.load(path, **{"noise": 1, "budget": 1} | options)
 
     return load
 
 
 @pytest.fixture
+def refused(load):
+    def refused(path, message, **options):
+        with pytest.raises(ValueError, match=message):
+            load(path, **options)
+
+    return refused
+
+
+@pytest.fixture
 def gains(load):
     """The gains in a file, recovered from its problem."""
 
-    def gains(path, warns=None, **options):
-        problem = load(path, warns, **options)
+    def gains(path, **options):
+        problem = load(path, **options)
         return np.asarray(problem.crosstalk) / np.asarray(problem.noise)[..., None, :]
 
     return gains

@@ -20,8 +20,7 @@ FRAME = pd.DataFrame({"tx": [0, 0, 1, 1], "rx": [0, 1, 0, 1], "gain": G.ravel()}
 
 
 def complaint(path, **options):
-    """The first error or warning."""
-    with pytest.raises((ValueError, UserWarning)) as caught:
+    with pytest.raises(ValueError) as caught:
         js.load(path, **{"noise": 1, "budget": 1} | options)
     return str(caught.value)
 
@@ -41,8 +40,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
         ("tone,gain / 1,100", RADIO, "pass --kind loss-db", [1e-10]),
         ("tone,gain / 1,-10", {}, "pass --kind db", [0.1]),
         ("tone,gain / 1,-2", {}, "amplitudes, --kind amplitude", [4]),
-        ("tone,gain / 1,1e-10", RADIO | {"kind": "amplitude"}, "pass --kind power", [1e-10]),
-        ("tone,gain / 1,60", {"kind": "loss-db"}, "pass --kind db", [1e6]),
+        ("tone,gain / 1,1e-10", {}, "with --kind power", [1e-10]),
         ("tone,pathloss / 1,10", {}, "pass --kind loss-db", [0.1]),
         ("tone,gain / 1,2j", {"kind": "db"}, "leave out --kind", [4]),
         ("tone,loss_db / 1,10", {"kind": "power"}, "leave out --kind", [0.1]),
@@ -58,7 +56,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
         ("4,0.5,1 / 0.25,2,8", {}, "--axes batch,tone", [4, 0.5, 1, 0.25, 2, 8]),
         ("7,3 / 4,1 / 8,2", {"axes": "tx,rx"}, "pass --header", [4, 1, 8, 2]),
         ("7,4,1 / 3,8,2", {"axes": "tx,rx"}, "pass --index-column", [4, 1, 8, 2]),
-        (",2.5,1.5 / a,4,1 / b,8,2", {"axes": "tx,rx"}, "pass --header", [4, 1, 8, 2]),
+        (",2.5,1.5 / 0.1,4,1 / 0.2,8,2", {"axes": "tx,rx"}, "pass --header", [4, 1, 8, 2]),
         ("0 / 1.5 / 0.5", {"axes": "tone"}, "pass --header", [1.5, 0.5]),
         ("tone,gain / 1,2", {"max_size": 5}, "raise --max-size", [2]),
         ("tone,gain,mask_dbm_hz / 1,2,0", WATTS, "pass --tone-spacing", [2]),
@@ -104,7 +102,6 @@ def test_advice_about_a_table(table, gains, text, advice, mended):
     ("text", "options"),
     [
         ("tone,gain / 1,1e-9j", {}),
-        ("tone,gain / 1,-1e-9", {"kind": "amplitude"}),
         ("tone,pathloss_db / 1,100", {}),
     ],
 )
@@ -115,7 +112,7 @@ def test_no_kind_is_offered_that_would_be_refused(table, text, options):
 def test_advice_about_arrays(tmp_path, gains):
     np.savez(path := tmp_path / "g.npz", H=G, F=G.T, mask=3.0)
     assert "pick one with --variable" in complaint(path, axes="tx,rx")
-    assert "power_unit of 'W'" in complaint(path, axes="tx,rx", variable="H", **WATTS)
+    assert "name it mask_w" in complaint(path, axes="tx,rx", variable="H", **WATTS)
     np.savez(path, H=G, mask=3.0, power_unit="W")
     np.testing.assert_allclose(gains(path, axes="tx,rx", **WATTS)[0], G)
     np.savez(path, H=np.ones((2, 3)))
@@ -123,65 +120,29 @@ def test_advice_about_arrays(tmp_path, gains):
     assert gains(path, axes="batch,tone").shape == (2, 3, 1, 1)
 
 
-def convert(path, format, which):
-    """Run the advice's line of Python number `which`, and return the file that it wrote."""
-    message = complaint(path)
-    assert format in message and "spreadsheet" not in message
-    before = set(path.parent.iterdir())
-    exec(re.findall("`(.*?)`", message)[which], {})
-    (written,) = set(path.parent.iterdir()) - before
-    return written
-
-
-@pytest.mark.filterwarnings("ignore::ResourceWarning")
 @pytest.mark.parametrize(
-    ("name", "content", "format", "which"),
+    ("name", "content"),
     [
-        ("it's.pkl", pickle.dumps(G), "pickle", 0),
-        ("g.npy", pickle.dumps(G), "pickle", 0),
-        ("g.pkl", pickle.dumps(G, 0), "pickle", 0),
-        ("g.dat", pickle.dumps({"H": G, "fc": 2.4}), "pickle", 1),
-        ("g.pkl", pickle.dumps(FRAME), "pickle", 2),
-        ("g.json", json.dumps(G.tolist(), indent=1).encode(), "JSON", 0),
-        ("g.txt", json.dumps({"H": G.tolist()}).encode(), "JSON", 1),
-        ("g.json", FRAME.to_json(orient="records").encode(), "JSON", 2),
-        ("g.json", FRAME.to_json().encode(), "JSON", 2),
-        ("g.jsonl", FRAME.to_json(orient="records", lines=True).encode(), "JSON", 2),
+        ("g.pkl", pickle.dumps(G)),
+        ("g.npy", pickle.dumps(G)),
+        ("g.pkl", pickle.dumps(G, 0)),
+        ("g.pkl", pickle.dumps(FRAME)),
+        ("g.txt", json.dumps({"H": G.tolist()}).encode()),
+        ("g.json", FRAME.to_json(orient="records").encode()),
+        ("g.jsonl", FRAME.to_json(orient="records", lines=True).encode()),
+        ("g.parquet", b"PAR1\x15\x04PAR1"),
+        ("g.xls", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"),
+        ("g.csv.gz", gzip.compress(b"1,2")),
     ],
     ids=lambda x: "" if isinstance(x, bytes) else None,
 )
-def test_the_line_that_converts_a_file(tmp_path, gains, name, content, format, which):
+def test_another_format_is_told_those_that_are_read(tmp_path, name, content):
     (path := tmp_path / name).write_bytes(content)
-    axes = None if which == 2 else "tx,rx"
-    np.testing.assert_allclose(gains(convert(path, format, which), axes=axes)[0], G)
+    assert re.search("jaxspec reads .npy.*pickle.*JSON.*numpy.savez", complaint(path))
 
 
-@pytest.mark.torch
-@pytest.mark.parametrize("zipped", [True, False])
-def test_the_line_that_converts_pytorch(tmp_path, gains, zipped):
-    torch = pytest.importorskip("torch")
-    tensor, path = torch.tensor(G, requires_grad=True), tmp_path / "g.pt"
-    for which, content in enumerate([tensor, {"H": tensor, "users": 2}]):
-        torch.save(content, path, _use_new_zipfile_serialization=zipped)
-        np.testing.assert_allclose(gains(convert(path, "PyTorch", which), axes="tx,rx")[0], G)
-
-
-def test_other_formats_are_named(tmp_path, table, gains):
-    path = tmp_path / "g"
-    for content, said in [
-        (b"PAR1\x15\x04PAR1", "Parquet.*pandas.read_parquet"),
-        (b"ARROW1\0\0", "Feather.*pandas.read_feather"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", ".xls workbook.*save it as .xlsx"),
-        (gzip.compress(b"1,2"), "gzip; expand it"),
-    ]:
-        path.write_bytes(content)
-        assert re.search(said, complaint(path))
-    for member, said in [
-        ("g/data.pkl", "PyTorch"),
-        ("content.xml", "OpenDoc"),
-        ("g.csv", "expand"),
-    ]:
-        with zipfile.ZipFile(path, "w") as archive:
-            archive.writestr(member, "")
-        assert said in complaint(path)
+def test_a_zip_file_of_something_else(tmp_path, table, gains):
+    with zipfile.ZipFile(path := tmp_path / "g.pt", "w") as archive:
+        archive.writestr("g/data.pkl", "")
+    assert re.search("zip file with no NumPy array.*PyTorch", complaint(path))
     assert gains(table("[lab 2] gains / tone,gain / 1,2")).item() == 2

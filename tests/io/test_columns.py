@@ -72,10 +72,69 @@ def test_every_field_from_a_column(table, load, cross):
         ("max_bits", 15, "max_sinr", 32767),
     ],
 )
-def test_a_unit_in_the_name(table, load, column, cell, field, expected):
+def test_a_unit_in_the_name(tmp_path, table, load, column, cell, field, expected):
     flags = {"noise": "1W", "budget": "1W", "tone_spacing": "1kHz", field: None}
-    problem = load(table(f"tone,gain,{column} / 1,1,{cell}"), **flags)
-    assert getattr(problem, field).item() == pytest.approx(expected, rel=1e-12)
+    arrays = write(tmp_path / "g.npz", H=np.ones((2, 1, 1)), **{column: float(cell)})
+    swept = write(
+        tmp_path / "g.h5", H=np.ones((2, 1, 1)), **{column.replace("/", "_"): float(cell)}
+    )
+    for problem in (
+        load(table(f"tone,gain,{column} / 1,1,{cell}"), **flags),
+        load(arrays, axes="batch,tx,rx", **flags)[1],
+        ChannelFile(swept, flags | {"axes": "batch,tx,rx"}).read(range(1, 2), 1),
+    ):
+        assert getattr(problem, field).item() == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize(("name", "cell"), [("gap_db", 10), ("gap", 10), ("SNR_gap_dB", 10)])
+def test_a_gap_in_the_file(tmp_path, table, load, name, cell):
+    arrays = write(tmp_path / "g.mat", H=[[4.0, 2.0]], **{name: cell})
+    for path in (table(f"tone,gain,{name} / 1,4,{cell} / 2,2,{cell}"), arrays):
+        assert load(path, axes="tone").noise.ravel().tolist() == pytest.approx([2.5, 5])
+        assert load(path, axes="tone", gap=2).noise.ravel().tolist() == [0.5, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        *((name, 100) for name in ("H_dB", "snr_db", "gains_db", "HdB", "H1_dB", "G_DB")),
+        *((name, 0.01) for name in ("PL_dB", "pathLoss_dB", "attenuation_db")),
+        *((name, 20) for name in ("H", "H_10dB", "feedback", "H_abs_sq")),
+        *((name, None) for name in ("H_abs", "amplitude", "rx_dBm", "H_20_dB", "PL")),
+    ],
+)
+def test_the_kind_in_a_name(tmp_path, table, gains, refused, name, expected):
+    paths = table(f"tone,{name} / 0,20"), write(tmp_path / "g.npz", **{name: [20.0]})
+    for path in paths:
+        if expected is None:
+            refused(path, "--kind loss-db.*--kind power", axes="tone", variable=name)
+            assert gains(path, axes="tone", variable=name, kind="amplitude").item() == 400
+        else:
+            assert gains(path, axes="tone", variable=name).item() == pytest.approx(expected)
+
+
+def test_an_array_with_no_name_but_its_files(tmp_path, gains, refused):
+    np.save(path := tmp_path / "snr_dB.npy", [20.0])
+    refused(path, "by the name snr_dB.*--kind db", axes="tone")
+    assert gains(path, axes="tone", kind="db").item() == pytest.approx(100)
+
+
+@pytest.mark.parametrize("pair", ["real,imag", "H_re,H_im", "Hreal,Himag", "Re(h),Im(h)"])
+def test_the_two_parts_of_an_amplitude(tmp_path, table, gains, pair):
+    arrays = write(tmp_path / "g.npz", **dict(zip(pair.split(","), [[3], [-4]], strict=True)))
+    for path in (table(f"tone,{pair} / 0,3,-4"), arrays):
+        assert gains(path, axes="tone").item() == 25
+
+
+def test_a_unit_that_the_code_page_lost_is_not_read_as_watts(tmp_path, refused):
+    (path := tmp_path / "g.csv").write_text("tone,gain,mask (µW)\n0,1,5", "cp1252")
+    refused(path, "looks like the mask", noise="1W", budget="1W")
+
+
+def test_two_names_for_one_field(tmp_path, load, refused):
+    path = write(tmp_path / "g.npz", H=[2.0], noise=4.0, noise_dBm=36.0, mask=1, Mask=2)
+    refused(path, "mask and Mask both set mask", axes="tone", noise=None)
+    assert load(path, axes="tone", noise=None, mask=3).noise.item() == 2
 
 
 def test_fields_beside_a_matrix(table, load):
@@ -104,7 +163,7 @@ def test_stations_keep_the_order_of_their_numbers(table, load):
         ("tone,gain,mask / 1,1,2j", "line 2: mask is complex"),
         ("tone,gain,mask,mask / 1,1,1,2", "two columns named mask"),
         ("tone,gain,max_bits,max_sinr / 1,1,1,2", "both set max_sinr"),
-        ("tone,gain,mask_dbm / 1,1,0", "column of mask has a unit.*ambiguous"),
+        ("tone,gain,mask_dbm / 1,1,0", "mask_dbm has a unit.*ambiguous"),
         ("batch,tone,gain,station,station_budget / 0,0,1,0,1 / 1,0,1,1,1", "line 3 has station 1"),
         (
             "tx,rx,gain,station,station_budget / 0,0,1,0,2 / 0,1,0 / 1,0,0 / 1,1,1,0,3",
@@ -125,13 +184,16 @@ def test_the_summary_names_what_was_not_used(table, load):
 
 
 @pytest.mark.parametrize(
-    "name", ["psd_mask", "maks_or_cap", "wieghts", "Rmin", "gap_db", "priority"]
+    "name", ["psd_mask", "maks_or_cap", "wieghts", "Rmin", "Gamma_dB", "priority", "imag"]
 )
-def test_python_warns_of_a_column_that_looks_like_a_field(table, load, name):
-    load(table(f"tone,gain,{name} / 1,1,2"), warns=f"{name} is not used")
+def test_a_look_alike_is_refused_until_it_is_ignored(table, gains, refused, tmp_path, name):
+    for path in (table(f"tone,gain,{name} / 1,3,2"), write(tmp_path / "g.mat", g=3, **{name: 2})):
+        read = {"axes": "tone", "variable": "g" if path.suffix == ".mat" else None}
+        refused(path, f"{name} is not read, but looks like.*--ignore {name}", **read)
+        assert gains(path, ignore=name, **read).item() == 3
 
 
-def test_other_columns_give_no_warning(table, load):
+def test_other_columns_are_left_alone(table, load):
     others = "freq_mhz,distance,note,noise_figure,pathloss_db,x,phase,height,pmax,psd_mask"
     load(table(f"tone,gain,{others} / 1,1" + ",2" * 10), mask=1)
 
@@ -148,27 +210,28 @@ def write(path, **arrays):
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
-def test_unused_variables(tmp_path, load, suffix):
+def test_unused_variables(tmp_path, load, refused, suffix):
     path, cross = tmp_path / f"g{suffix}", np.array([[0.1, 0.2], [0.3, 0.1]])
     write(path, ck=cross, bk=np.ones(2))
-    load(path, "bk is not used.*direct gains on its diagonal.*name it interference", axes="tx,rx")
+    refused(
+        path, "bk is not read.*direct gains on its diagonal.*name it interference", axes="tx,rx"
+    )
     write(path, H=cross * (1 - np.eye(2)), d=np.ones(2))
-    load(path, "every direct gain is zero, and d is not used", axes="tx,rx")
+    refused(path, "every direct gain is zero, and d is not used", axes="tx,rx")
     write(path, H=cross, Mask=2.0)
-    load(path, "Mask is not used.*--mask", axes="tx,rx")
+    assert load(path, axes="tx,rx").mask.tolist() == [[2, 2]]
     load(write(path, H=cross, fc=2.4e9, noise=2.0), axes="tx,rx")
     summary = read_problem(path, axes="tx,rx", noise=1, budget=1).summary()
     assert summary[1] == "Not used: fc, noise"
     write(path, noise=np.ones((1, 2)), crosstalk=np.ones((1, 2, 2)), budget=1.0, r_min=1.0)
-    load(path, "r_min is not used.*--min-rate", **OWN)
+    refused(path, "r_min is not read.*--min-rate", **OWN)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".h5"])
-def test_a_sweep_warns_of_them_too(tmp_path, suffix):
+def test_a_sweep_refuses_them_too(tmp_path, suffix):
     path = write(tmp_path / f"g{suffix}", H=np.ones((3, 2, 2)), signal=np.ones((3, 2)))
-    with pytest.warns(match="signal is not used") as caught:
+    with pytest.raises(ValueError, match="signal is not read"):
         ChannelFile(path, {"variable": "H", "axes": "batch,tx,rx", "noise": 1, "budget": 1})
-    assert len(caught) == 1
 
 
 def test_another_solvers_column_of_powers(table):

@@ -9,6 +9,7 @@ import pytest
 import scipy.io
 
 import jaxspec as js
+from jaxspec.model.plausibility import trusting
 from tests.io.test_saving import LN2, SHAPES, assert_same, made_up_solution, random_problem
 
 GAINS = {"axes": "batch,tone,tx,rx", "noise": "1mW"}
@@ -42,7 +43,8 @@ def gains(tmp_path):
 @pytest.mark.parametrize("shape", [*SHAPES, ((3,), 3, 3)])
 @pytest.mark.parametrize("stations", [1, 2, 3])
 def test_a_problem_comes_back_exactly(tmp_path, shape, stations):
-    problem = with_everything(*shape, stations)
+    with trusting("station"):  # An earlier release saved the budgets of stations with no link.
+        problem = with_everything(*shape, stations)
     for suffix in (".npz", ".h5", ".mat"):
         js.save(tmp_path / f"p{suffix}", problem)
         assert_same(js.load(tmp_path / f"p{suffix}"), problem)

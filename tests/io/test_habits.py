@@ -71,20 +71,17 @@ def test_other_ways_to_give_a_loss(saved):
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
-        (LOSS, {"kind": "db"} | RADIO, "204 dB.* high.*--kind loss-db"),
-        (LOSS, {"kind": "db", "noise": 0.01, "budget": 1}, "high.*--kind loss-db"),
-        (LOSS, RADIO, "high.*--kind loss-db"),
-        (-LOSS, {"kind": "loss-db"} | RADIO, "high.*--kind db"),
-        (1e-10 * G, {"kind": "amplitude"} | RADIO, "low.*--kind power"),
-        (1e-10 * G, {"noise": 1, "budget": 1}, "-101 dB.* low; check the units"),
+        (LOSS, RADIO, "142 dB.* high.*--kind loss-db"),
+        (1e-10 * G, {"noise": 1, "budget": 1}, "-101 dB.* low; check the units.*--kind power"),
     ],
 )
 def test_an_absurd_snr_is_put_down_to_its_cause(saved, values, options, message):
-    with pytest.warns(UserWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         js.load(saved(H=values), axes="tx,rx", **options)
+    assert js.load(saved(H=values), axes="tx,rx", kind="power", **options).users == 3
 
 
-def test_real_channels_give_no_warning(saved):
+def test_real_channels_are_read(saved):
     binder = np.asarray(js.scenarios.dsl_gains([0, 0], [0.05, 5]))
     with warnings.catch_warnings(action="error"):
         js.load(ORDINARY / "path-loss.csv", **RADIO)
@@ -138,7 +135,7 @@ def test_columns_in_another_order_than_the_rows(saved):
         (",0,1\n0,1.0,\n1,0.5,2.0", "tx,rx", "line [23]"),
         ("1,2\n3,4\n5,6", "tx,rx", "3 by 2"),
         ("rx,0,1\n0,1.0,0.1\n1,0.5,2.0", "tx,rx", "rows are labelled rx"),
-        ("0\n1.0\n0.5", "tone", "line 1 may be a header or gains"),
+        ("0\n1.0\n0.5", "tone", "line 1 .0. may be a header or gains"),
         ("gain\nNaN\n0.5\n0.25", "tone", "line 2 is 'NaN'"),
         ("#DIV/0!\n0.5\n0.25", "tone", "line 1 is '#DIV/0!'"),
         ("gain\nabout 1.5\n0.5\n0.25", "tone", "line 2 is 'about 1.5'"),
@@ -246,9 +243,9 @@ def test_another_solvers_table_with_the_tones_numbers(saved):
     assert result.power.ravel().tolist() == [2, 0.5]
 
 
-def test_the_command_warns_in_one_line(saved, capsys):
+def test_the_command_refuses_in_one_line(saved, capsys):
     path = saved(H=LOSS[0, :1].repeat(5))
-    flags = ["--axes=tone", "--kind=db", "--noise=-100dBm", "--budget=23dBm", "--method=iwfa"]
-    assert main(["solve", str(path), *flags]) == 0
+    flags = ["--axes=tone", "--noise=-100dBm", "--budget=23dBm", "--method=iwfa"]
+    assert main(["solve", str(path), *flags]) == 1
     (line,) = capsys.readouterr().err.splitlines()
-    assert line.startswith("warning: ") and "--kind loss-db" in line
+    assert line.startswith("error: ") and "--kind loss-db" in line

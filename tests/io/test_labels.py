@@ -24,40 +24,38 @@ X = np.random.default_rng(0).exponential(size=(20, 4))
     ],
 )
 @pytest.mark.parametrize("values", [X, X.round(2) + 0.01])
-def test_a_header_of_numbers(tmp_path, gains, labels, values):
+def test_a_header_of_numbers(tmp_path, gains, refused, labels, values):
     frame, path = pd.DataFrame(values, columns=labels), tmp_path / "x.csv"
     frame.to_csv(path, index=False)
     read = {"axes": "batch,tone", "kind": "amplitude"}
     if labels[0] != 2.412 or values is X:  # Among short values, these look like any other row.
-        assert (
-            len(gains(path, "line 1 .* read as gains; pass --header or --no-header", **read)) == 21
-        )
+        refused(path, "line 1 .* header or gains; pass --header or --no-header", **read)
     assert len(gains(path, header=False, **read)) == 21
     np.testing.assert_allclose(gains(path, header=True, **read).squeeze(), values**2)
     frame.to_csv(path)
     np.testing.assert_allclose(gains(path, header=True, **read).squeeze(), values**2)
 
 
-def test_a_header_above_whole_numbers(table, gains):
+def test_a_header_above_whole_numbers(table, gains, refused):
     body = "80,91,77,85 / 83,79,90,88 / 92,81,84,78"
-    assert len(gains(table(f"1,2,3,4 / {body}"), "read as gains", axes="batch,tone")) == 4
-    assert len(gains(table(f"0,1,2,3 / {body}"), "read as a header", axes="batch,tone")) == 3
+    for top in ("1,2,3,4", "0,1,2,3"):
+        refused(table(f"{top} / {body}"), "pass --header or --no-header", axes="batch,tone")
     assert len(gains(table(f"0,1,2,3 / {body}"), axes="batch,tone", header=False)) == 4
     assert len(gains(table(f"a,b,c,d / {body}"), axes="batch,tone", header=True)) == 3
 
 
 @pytest.mark.parametrize("at", [0, 4])
-def test_an_index_column_of_numbers(table, gains, at):
+def test_an_index_column_of_numbers(table, gains, refused, at):
     rows = [[*row[:at], 33 + i, *row[at:]] for i, row in enumerate(X.tolist())]
     path, read = table(" / ".join(",".join(map(str, row)) for row in rows)), {"axes": "tone,batch"}
-    assert len(gains(path, "column .33, 34.*--index-column or --no-index-column", **read)) == 5
+    refused(path, f"column {at + 1} .33, 34.*--index-column or --no-index-column", **read)
     assert len(gains(path, index_column=False, **read)) == 5
     np.testing.assert_allclose(gains(path, index_column=True, **read).squeeze(), X.T)
     assert js.io.load_tone_numbers(path, index_column=True, **read).tolist() == [*range(33, 53)]
 
 
 @pytest.mark.parametrize("written", ["%.18e", "%g", "%.3f"])
-def test_plain_gains_give_no_warning(tmp_path, gains, written):
+def test_plain_gains_are_not_doubted(tmp_path, gains, written):
     binder = np.asarray(js.scenarios.dsl_gains([0, 0], [1, 3]))[:, 0]
     for values in (X + 0.01, X.T + 0.01, -10 * np.log10(binder), X[:3] + 0.01):
         np.savetxt(tmp_path / "x.csv", values, written)
@@ -97,14 +95,15 @@ def test_labels_state_the_axes_and_pair_the_links(table, gains, text):
 
 
 @pytest.mark.parametrize("text", ["tx2,tx1", "b,a", ",bs2,bs1 / ue1", ",b,c / a"])
-def test_labels_that_leave_the_pairs_open(table, gains, text):
+def test_labels_that_leave_the_pairs_open(table, gains, refused, text):
     header, _, first = text.partition(" / ")
     second = {"ue1": "ue2,", "a": "b,", "": ""}[first]
     path = table(f"{header} / {first}{',' * bool(first)}4,0.25 / {second}0.5,2")
-    np.testing.assert_allclose(gains(path, "different orders", axes="rx,tx")[0], G)
+    refused(path, "different orders.*--no-header", axes="rx,tx")
+    np.testing.assert_allclose(gains(path, axes="rx,tx", header=False)[0], G)
 
 
-def test_labels_of_other_axes(table, gains):
+def test_labels_of_other_axes(table, gains, refused):
     path = table("tx1_rx1,tx2_rx1,tx1_rx2,tx2_rx2 / 4,0.25,0.5,2")
     np.testing.assert_allclose(gains(path, axes="batch,rx*tx")[0, 0], G)
     with pytest.raises(ValueError, match=r"pass --axes batch,rx\*tx"):
@@ -112,8 +111,42 @@ def test_labels_of_other_axes(table, gains):
     path = table("tx1_rx1,tx2_rx2,tx1_rx2,tx2_rx1 / 4,2,0.5,0.25")
     np.testing.assert_allclose(gains(path, axes="batch,tx*rx")[0, 0], G)
     path = table("tone1,tone2 / 4,0.5 / 0.25,2")
-    gains(path, "labels suggest --axes batch,tone", axes="tone,batch")
-    gains(table("a,b,noise_var / 4,0.5,1 / 0.25,2,1"), "named noise_var", axes="batch,tone")
+    refused(path, "labelled tone.*pass --axes batch,tone", axes="tone,batch")
+    path = table("a,b,noise_var / 4,0.5,1 / 0.25,2,1")
+    refused(path, "column 3 is labelled noise_var", axes="batch,tone")
+    assert gains(path, axes="batch,tone", ignore="noise_var").squeeze().tolist() == G
+
+
+@pytest.mark.parametrize("axes", ["tx,rx", "batch,tone"])
+def test_totals_are_named_where_they_stand(table, gains, refused, axes):
+    path = table("Gains / ,a,b,Sum / a,4,0.5,4.5 / b,0.25,2,2.25 / Total,4.25,2.5,6.75")
+    refused(path, "line 5 is labelled Total.*--ignore Total", axes=axes)
+    refused(path, "column 4 is labelled Sum.*--ignore Sum", axes=axes, ignore="Total")
+    assert gains(path, axes=axes, ignore="Total,sum").squeeze().tolist() == G
+    refused(table(",a,b / a,4,0.5 / b,0.25,2 / ,4.25,2.5"), "line 4", axes=axes)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "gain_db,a,b / a,10,0 / b,0,20",
+        ",a (dB),b (dB) / a,10,0 / b,0,20",
+        "link,b,a / -,dB,dB / a,0,10 / b,20,0",
+        "Loss (dB),a,b / a,-10,0.001e-9 / b,0,-20",
+    ],
+)
+def test_decibels_in_a_matrixs_labels(table, gains, text):
+    np.testing.assert_allclose(gains(table(text), axes="tx,rx")[0], [[10, 1], [1, 100]])
+
+
+def test_one_column_with_decimal_commas(table, gains):
+    assert gains(table("gain / 4 / 0,5 / 0,25"), axes="tone").ravel().tolist() == [4, 0.5, 0.25]
+    assert gains(table("0,80 / 1,91 / 2,77"), axes="tone").ravel().tolist() == [80, 91, 77]
+
+
+@pytest.mark.parametrize("text", ["[[1.5,2,3,4], / [5,6.5,7,8]]", "[1.5,2,3,4]", "[[1 2] / [3 4]]"])
+def test_printed_arrays_lose_no_column(table, refused, text):
+    refused(table(text), "cell 1 is|found neither", axes="batch,tone")
 
 
 @pytest.mark.parametrize(
@@ -212,7 +245,7 @@ def test_entries_are_not_taken_for_a_matrix(table, gains, header):
     with pytest.raises(ValueError, match="row for each entry") as error:
         gains(table(header + ENTRIES))
     assert "tx*rx" not in str(error.value)
-    with pytest.warns(match="row for each entry"):
+    with pytest.raises(ValueError, match="row for each entry.*--no-index-column"):
         js.load(table(header + ENTRIES), axes="tx*rx,batch", noise=1, budget=1)
 
 

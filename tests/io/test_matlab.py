@@ -1,6 +1,7 @@
 """What MATLAB and Octave save. Octave wrote the files in `ordinary`; see `kinds.m` there."""
 
 import gzip
+import struct
 from pathlib import Path
 
 import h5py
@@ -50,6 +51,10 @@ def test_every_kind_of_array(name):
         others |= {"chan/label", "chan/pair", "chan/bag", "chan/weights"}
         assert set(archive.variables) == set(KINDS) | others
         for variable, expected in KINDS.items():
+            if (name, variable) == ("v7", "thin_linked"):  # SciPy cannot read it.
+                with pytest.raises(ValueError, match="damaged"):
+                    archive.array(variable)
+                continue
             values = archive.array(variable)
             assert np.ndim(expected) == 0 or values.shape == np.shape(expected)
             np.testing.assert_allclose(values, expected, err_msg=variable)
@@ -80,7 +85,7 @@ def test_which_array_is_taken_beside_a_struct(tmp_path, compressed):
     np.testing.assert_allclose(gains(chan={"unset": [], "H": G, "fc": 2e9}, n=3), G)
     np.testing.assert_allclose(gains(site={"xy": np.ones((3, 2))}, H=G), G)
     np.testing.assert_allclose(gains(site={"map": np.ones((99, 99))}, H=G), G)
-    with pytest.raises(ValueError, match="struct of .* over the size limit"):
+    with pytest.raises(ValueError, match="struct that is not read: .* over the size limit"):
         gains(site={"map": np.ones((99, 99)), "H": G})
 
 
@@ -100,6 +105,16 @@ def test_sparse_matrices(tmp_path, values, version):
         scipy.io.savemat(path, {"H": sparse}, format=version)
     expected = THIN**2 if np.iscomplexobj(values) else values
     np.testing.assert_allclose(gains_in(path)[0], expected)
+
+
+def test_an_object_beside_the_gains(tmp_path):
+    """A string or a table, as MATLAB saves it: with no lengths before its name."""
+    scipy.io.savemat(path := tmp_path / "a.mat", {"H": G})
+    plain = path.read_bytes()
+    names = b"".join(struct.pack("<2I8s", 1, len(x), x) for x in (b"label", b"MCOS", b"string"))
+    body = struct.pack("<4I", 6, 8, 17, 0) + names + plain[128:]
+    path.write_bytes(plain[:128] + struct.pack("<2I", 14, len(body)) + body + plain[128:])
+    np.testing.assert_allclose(gains_in(path)[0], G)
 
 
 def test_a_sparse_matrix_counts_at_its_full_size(tmp_path):
@@ -130,7 +145,7 @@ def test_what_save_ascii_writes(tmp_path):
         (lambda text: text.replace(b" 0.01", b""), "G on line 2 has 8 numbers, not 9"),
         (lambda text: text.replace(b"0.01", b"0.o1"), "G on line 2: .*0.o1"),
         (lambda text: text.replace(b"0.01", b"NA"), r"G\[1, 2\] is NaN"),
-        (lambda text: b"Octave-1-L" + bytes(99), "-binary format; save it with -v7"),
+        (lambda text: b"Octave-1-L" + bytes(99), "-binary with -v7"),
         (gzip.compress, "gzip"),
     ],
 )

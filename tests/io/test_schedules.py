@@ -6,11 +6,20 @@ import numpy as np
 import pytest
 
 import jaxspec as js
-from jaxspec.model.schedule import SchedulerState
+from jaxspec.model.schedule import Policy, SchedulerState
 
 STATE = "slots total squares total_alone discounted window log_weights recent_power recent_rates"
 VARIABLES = {
-    *("power", "rates", "mean_rates", "mean_rates_bits", "objective", "status", "goal"),
+    *(
+        "power",
+        "rates",
+        "mean_rates",
+        "mean_rates_bits",
+        "objective",
+        "status",
+        "goal",
+        "state_policy",
+    ),
     *(f"state_{name}" for name in STATE.split()),
     *("state_status", "settings", "batch_rank", "format", "format_version"),
 }
@@ -26,6 +35,7 @@ def made_up(batch=(2,), slots=5, tones=4, users=3):
     sums = [draw(users) for _ in range(4)]
     recent = draw(64, tones, users), draw(64, users)
     state = SchedulerState(np.full(batch, 9), *sums, draw(), draw(users), *recent, status - 3)
+    state = state._replace(policy=Policy("AlphaFair(2)", ("auto", "effort=4"), 0.5))
     arrays = draw(slots, tones, users), draw(slots, users), draw(users), draw(), status
     return js.Schedule(*arrays, "AlphaFair(2)", state)
 

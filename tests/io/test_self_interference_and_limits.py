@@ -73,7 +73,7 @@ def test_its_names_kinds_and_flags(write):
     path = write(".npz", signal=SIGNAL, interference=CROSS * (1 - np.eye(3)))
     assert js.load(path, **flags).self_interference is None
     path = write(".npz", signal=CROSS.diagonal(0, 1, 2), interference=CROSS)
-    with pytest.warns(match="if it is the signal, pass --self-interference none"):
+    with pytest.raises(ValueError, match="if it is the signal, pass --self-interference none"):
         js.load(path, **flags)
 
 
@@ -201,7 +201,7 @@ def test_a_table_holds_one_limit(tmp_path):
     with pytest.raises(ValueError, match="line 3 has limit_w 6 and line 2 has 5"):
         js.load(path, **flags)
     path.write_text("tone,gain,limit_gains_0,limit_gains_1\n0,2,3,5\n")
-    with pytest.warns(match="limit_gains_0, limit_gains_1 is not used"):
+    with pytest.raises(ValueError, match="limit_gains_0 is not read"):
         js.load(path, **flags)
     path.write_text("tone,gain,limit\n0,2,none\n")
     assert js.load(path, **flags).limit is None

@@ -111,7 +111,7 @@ def test_a_bare_table_is_one_tone(read, text):
         ("tx,rx,gain,gain_db\n0,0,1,0", "--variable gain or --variable gain_db"),
         ("tone,tx,rx,gain\n", "no rows"),
         ("1,x\n2,3", "line 1: cell 2 is 'x'"),
-        ("1,2\n3", "line 2 has 1 numbers"),
+        ("1,2\n3", "line 2: cell 2 is empty"),
         ("1,2,3\n4,5,6", "2 by 3"),
         ("\x89PNG\r\n\x1a\n\x01\x02", "neither text"),
     ],

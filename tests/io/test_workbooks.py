@@ -1,5 +1,8 @@
 """Sheets of .xlsx workbooks as tables."""
 
+import re
+import zipfile
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -40,7 +43,7 @@ def test_tables_of_every_layout(book, gains, load, tmp_path):
     assert js.io.load_result(book(a=[["tone", "user", "power"], [0, 0, 3]])).power.item() == 3
 
 
-def test_several_sheets(book, gains, load):
+def test_several_sheets(book, gains, load, refused):
     path = book(about=[["Measured in lab 2"]], data=ENTRIES)
     origin, unused, *_ = read_problem(path, noise=1, budget=1).summary()
     assert "sheet data, column gain" in origin and unused == "Not used: sheet Sheet, sheet about"
@@ -48,12 +51,32 @@ def test_several_sheets(book, gains, load):
     with pytest.raises(ValueError, match="sheets near, far; pick one with --variable"):
         load(path)
     assert (gains(path, variable="near").item(), gains(path, variable="near/h").item()) == (4, 8)
-    load(book(far=ENTRIES, mask=[[1, 2]]), "sheet mask is not used", variable="far")
+    refused(path := book(far=ENTRIES, mask=[[1, 2]]), "sheet mask is not read", variable="far")
+    assert load(path, variable="far", ignore="mask").mask is None
 
 
 @pytest.mark.parametrize(
-    ("cell", "said"), [("#DIV/0!", "'#DIV/0!'"), ("=1+1", "empty"), (True, "'True'")]
+    ("rows", "cell"),
+    [([[1, 2], ["=A1", "=B1"]], "A2"), ([[1, "=A1"], [2, "=A2"]], "B1"), ([["=1+1"]], "A1")],
 )
+def test_a_formula_needs_its_saved_value(book, gains, refused, rows, cell):
+    def with_values(value, stale):
+        with zipfile.ZipFile(path := book(a=rows)) as old:
+            parts = {name: old.read(name) for name in old.namelist()}
+        with zipfile.ZipFile(path, "w") as new:
+            for name, data in parts.items():
+                data = re.sub(rb"<v ?/>|<v></v>", b"<v>%d</v>" % value, data)
+                new.writestr(name, data if stale else data.replace(b'fullCalcOnLoad="1"', b""))
+        return path
+
+    message = f"sheet a: cell {cell} is a formula with no saved value"
+    refused(book(a=rows), message, axes="batch,tone")
+    refused(with_values(0, stale=True), message, axes="batch,tone")  # as XlsxWriter saves it
+    expected = [[7 if isinstance(x, str) else x for x in row] for row in rows]
+    assert gains(with_values(7, stale=False), axes="batch,tone")[..., 0, 0].tolist() == expected
+
+
+@pytest.mark.parametrize(("cell", "said"), [("#DIV/0!", "'#DIV/0!'"), (True, "'True'")])
 def test_a_bad_cell_is_named_by_sheet_and_row(book, load, cell, said):
     with pytest.raises(ValueError, match=f"sheet a: line 4: gain is {said}"):
         load(book(a=[["two\nlines"], ["tone", "gain"], [1, 1], [2, cell]]))

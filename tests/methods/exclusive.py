@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from cases import unit_diagonal
 from scipy.optimize import minimize, minimize_scalar
 
 COUNT = 16
@@ -14,7 +15,7 @@ def two_cells(seed=0):
     rng = np.random.default_rng(seed)
     return {
         "noise": rng.uniform(0.2, 2, (COUNT, 3, 4)) * np.logspace(1, -3, COUNT)[:, None, None],
-        "crosstalk": 10 ** rng.uniform(-2.5, 0, (COUNT, 3, 4, 4)),
+        "crosstalk": unit_diagonal(10 ** rng.uniform(-2.5, 0, (COUNT, 3, 4, 4))),
         "budget": rng.uniform(0.5, 1.5, (COUNT, 4)),
         "weights": rng.uniform(0.5, 2, (COUNT, 4)),
         "max_tones": rng.choice([1, 2, np.inf], (COUNT, 4)),

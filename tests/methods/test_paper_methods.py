@@ -11,7 +11,7 @@ from scripts.benchmarks import plain
 PROBLEM = cases.paper_channels()
 HOST = jax.device_get(PROBLEM)
 START = np.random.default_rng(0).uniform(0, 40, HOST.noise.shape)
-CYCLE = js.Problem.from_gains([[[1, 2, 0], [0, 1, 2], [2, 0, 1]]] * 2, 1.0, 1.0)
+CYCLE = js.Problem.from_gains([[[1, 2, 0], [0, 1, 2], [2, 0, 1]]] * 2, 1.0, 1.0, axes="tone,tx,rx")
 ON_ONE_TONE = [[1.0] * 3, [0.0] * 3]
 
 

@@ -54,7 +54,7 @@ def test_wmmse_takes_the_textbook_steps():
 
             price = optimize.brentq(excess, 0, 1e3, xtol=1e-15) if excess(0) > 0 else 0
             v[:, k] = top[:, k] / (bottom[:, k] + price)
-    problem = js.Problem.from_gains(gains, 0.1, budget, weights=weights)
+    problem = js.Problem.from_gains(gains, 0.1, budget, weights=weights, axes="...,tone,tx,rx")
     np.testing.assert_allclose(js.solve(problem, js.WMMSE(max_steps=15)).power, v**2, atol=1e-10)
 
 

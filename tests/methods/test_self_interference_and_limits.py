@@ -321,8 +321,8 @@ def test_how_the_limits_broadcast():
     np.testing.assert_array_equal(short.limit_gains, fields["limit_gains"])
     written = built(fields | {"limit_gains": "0dB,10dB,20dB,30dB;2", "limit": 1.0})
     np.testing.assert_allclose(written.limit_gains[0, 0].T, [[1, 10, 100, 1000], [2] * 4])
-    with pytest.warns(UserWarning, match=r"4 limits .* limit_gains\[\.\.\., None\]"):
-        built(fields | {"limit_gains": np.arange(4), "limit": 1.0})
+    one = built(fields | {"limit_gains": np.arange(4), "limit": 1.0})
+    assert one.limit_gains[0, 0].tolist() == [[0], [1], [2], [3]]
 
 
 def test_a_constraints_fields_all_reach_the_files_and_the_flags():

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import unit_diagonal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from methods.bit_tables import most_weighted_bits, table
@@ -37,7 +38,7 @@ def arrays_for(seed, tones=3):
     has_target = rng.random((COUNT, USERS)) < 0.4
     return {
         "noise": 10 ** rng.uniform(-2.3, -0.5, shape),
-        "crosstalk": 10 ** rng.uniform(-3, -0.3, (*shape, USERS)),
+        "crosstalk": unit_diagonal(10 ** rng.uniform(-3, -0.3, (*shape, USERS))),
         "budget": rng.uniform(0.5, 2, (COUNT, USERS)),
         "weights": rng.uniform(0.3, 1, (COUNT, USERS)),
         "mask": rng.uniform(0.4, 2, shape),

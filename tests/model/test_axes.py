@@ -1,7 +1,5 @@
 """`from_gains(axes=...)`."""
 
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -60,18 +58,6 @@ def test_traced_gains_and_their_derivative():
 
     slope = jax.jit(jax.grad(noise))(GAINS[:, 0].T)
     np.testing.assert_allclose(slope, (-np.eye(3) / GAINS[:, 0] ** 2).T)
-
-
-def test_a_long_first_axis_stays_tones_and_warns():
-    with pytest.warns(UserWarning, match="130 tones.*axes='batch,tx,rx'") as caught:
-        assert js.Problem.from_gains(np.ones((130, 2, 2)), 1, 1).tones == 130
-    assert caught[0].filename == __file__
-    with warnings.catch_warnings(action="error"):
-        js.Problem.from_gains(np.ones((130, 2, 2)), 1, 1, axes="tone,tx,rx")
-        js.Problem.from_gains(np.ones((99, 2, 2)), 1, 1)
-        js.Problem.from_gains(np.ones((130, 1, 2, 2)), 1, 1)
-        js.scenarios.dsl()
-        jax.eval_shape(lambda key: js.scenarios.wireless(key, 2, tones=130), jax.random.key(0))
 
 
 @pytest.mark.parametrize(

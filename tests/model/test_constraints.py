@@ -40,7 +40,9 @@ def test_they_broadcast_and_survive_every_copy():
     for copy in (*copies, dataclasses.replace(problem, budget=2.0)):
         assert copy.station.tolist() == [0, 0, 1]
         np.testing.assert_array_equal(copy.station_budget, [[1.0, 2.0]] * 5)
-    one = js.Problem.from_gains(CROSSTALK, 0.1, 1.0, station=[0, 2, 1], station_budget=4.0)
+    one = js.Problem.from_gains(
+        CROSSTALK, 0.1, 1.0, axes="tone,tx,rx", station=[0, 2, 1], station_budget=4.0
+    )
     assert one.station_budget.tolist() == [4.0] * 3
 
 

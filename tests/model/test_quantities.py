@@ -1,5 +1,6 @@
 """`from_gains` reads text with units, as `load` does."""
 
+import functools
 import math
 
 import jax
@@ -8,6 +9,7 @@ import pytest
 
 import jaxspec as js
 
+from_gains = functools.partial(js.Problem.from_gains, axes="tone,tx,rx")
 GAINS = np.full((4, 2, 2), 1e-11) + np.eye(2) * 1e-9
 
 
@@ -31,17 +33,17 @@ GAINS = np.full((4, 2, 2), 1e-11) + np.eye(2) * 1e-9
     ],
 )
 def test_text_gives_the_problem_in_watts_and_nats(text, numbers):
-    found = js.Problem.from_gains(GAINS, **{"noise": "-100dBm", "budget": "200mW"} | text)
-    wanted = js.Problem.from_gains(GAINS, **{"noise": 1e-13, "budget": 0.2} | numbers)
+    found = from_gains(GAINS, **{"noise": "-100dBm", "budget": "200mW"} | text)
+    wanted = from_gains(GAINS, **{"noise": 1e-13, "budget": 0.2} | numbers)
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-12), found, wanted)
 
 
 def test_text_beside_traced_values():
     def noise(gains, weights):
-        return js.Problem.from_gains(gains, "-100dBm", "1W", weights=weights).noise
+        return from_gains(gains, "-100dBm", "1W", weights=weights).noise
 
     np.testing.assert_allclose(jax.jit(noise)(GAINS, 1.0), 1e-13 / 1.01e-9)
-    targets = jax.jit(lambda x: js.Problem.from_gains(GAINS, 1e-13, x, min_rate="2nat").min_rate)
+    targets = jax.jit(lambda x: from_gains(GAINS, 1e-13, x, min_rate="2nat").min_rate)
     np.testing.assert_array_equal(targets(1.0), [2, 2])
 
 
@@ -57,11 +59,11 @@ def test_text_beside_traced_values():
 )
 def test_errors_name_keywords(fields, error):
     with pytest.raises(ValueError, match=error):
-        js.Problem.from_gains(GAINS, **{"noise": "-100dBm", "budget": "1W"} | fields)
+        from_gains(GAINS, **{"noise": "-100dBm", "budget": "1W"} | fields)
 
 
 def test_a_solution_stands_for_its_power():
-    problem = js.Problem.from_gains(GAINS, 1e-13, 0.2)
+    problem = from_gains(GAINS, 1e-13, 0.2)
     solution = js.solve(problem, "iwfa")
     for function in (js.rates, js.sum_rate, js.sum_rate_gradient, js.project):
         np.testing.assert_array_equal(

@@ -23,7 +23,7 @@ def textbook(gains, noise=NOISE, power=POWER):
 
 
 def built(gains, noise=NOISE, **fields):
-    return js.Problem.from_gains(gains, noise, 1.0, gap=GAP, **fields)
+    return js.Problem.from_gains(gains, noise, 1.0, gap=GAP, axes="...,tone,tx,rx", **fields)
 
 
 def ours(gains, noise=NOISE, power=POWER):

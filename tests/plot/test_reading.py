@@ -95,11 +95,10 @@ def test_a_layout_of_one_link_on_several_tones():
     ("draw", "rows"),
     [(js.plot.allocation, 100), (lambda *x, **k: js.plot.layout(*PLACES[:, 0], *x, **k), 3)],
 )
-def test_rows_that_may_be_channels_are_warned_of(draw, rows):
+def test_rows_that_may_be_channels_are_refused(draw, rows):
     power = np.ones((rows, 4))
-    with pytest.warns(UserWarning, match=f"one channel with {rows} tones") as caught:
+    with pytest.raises(ValueError, match=f"{rows} tones or channels"):
         draw(power, ax=axes())
-    assert caught[0].filename == __file__
     draw(power, channel=2, ax=axes())
     draw(power[None], ax=axes())
     draw(power, problem=ones((), rows, 4), ax=axes())

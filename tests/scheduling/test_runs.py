@@ -2,7 +2,6 @@
 
 import _thread
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -144,22 +143,35 @@ def test_another_networks_state_and_tracing_are_refused():
         jax.jit(lambda problem: js.schedule(problem, 3).power)(rivals())
 
 
-@pytest.mark.parametrize(
-    ("first", "second", "message"),
-    [
-        ({"goal": "max-min"}, {}, "had the goal max-min, not proportional-fair;"),
-        ({"memory": 0.99}, {}, "had a memory;"),
-        ({}, {"memory": 0.99}, "had another memory than 0.99;"),
-        ({"memory": 0.9}, {"memory": 0.99}, "had another memory than 0.99;"),
-    ],
-)
-def test_going_on_with_another_goal_or_memory_warns(first, second, message):
-    earlier = js.schedule(rivals(), 3, method=METHOD, **first)
-    with warnings.catch_warnings(action="error", category=UserWarning):
-        js.schedule(rivals(), 1, method=METHOD, state=earlier, **first)
-    with pytest.warns(UserWarning, match=message) as caught:
-        js.schedule(rivals(), 1, method=METHOD, state=earlier, **second)
-    assert caught[0].filename == __file__
+@pytest.mark.parametrize("suffix", [None, ".npz", ".mat", ".h5"])
+def test_a_continued_run_inherits_its_goal_method_and_memory(tmp_path, suffix):
+    settings = {"goal": "AlphaFair(3)", "method": js.FPLinQ(max_steps=7), "memory": 0.5}
+    whole, first = (js.schedule(rivals(), slots, **settings) for slots in (9, 4))
+    if suffix:
+        js.save(tmp_path / f"s{suffix}", first)
+        first = js.io.load_schedule(tmp_path / f"s{suffix}")
+    for state in (first, first.state):
+        second = js.schedule(rivals(), 5, state=state)
+        np.testing.assert_array_equal(second.power, whole.power[4:])
+        assert second.goal == whole.goal and second.state.policy.solver == settings["method"]
+        assert second.state.window == 2 - 0.5**8
+    changed = js.schedule(rivals(), 2, state=first, goal="max-min", memory=1)
+    assert (changed.goal, changed.state.window) == ("max-min", 2 - 0.5**3 + 2)
+
+
+def test_what_a_file_does_not_hold_must_be_passed_again(tmp_path):
+    own = {"goal": lambda rates: (rates**0.5).sum(), "method": METHOD, "memory": 0.5}
+    first = js.schedule(rivals(), 3, **own)
+    expected = js.schedule(rivals(), 2, state=first).power
+    js.save(path := tmp_path / "s.npz", first)
+    with np.load(path) as file:  # as an earlier release saved it
+        np.savez(tmp_path / "old.npz", **{x: file[x] for x in file if x != "state_policy"})
+    loaded, passed = js.io.load_schedule(tmp_path / "old.npz"), {}
+    for name, value in own.items():
+        with pytest.raises(ValueError, match=f"pass it again as {name}="):
+            js.schedule(rivals(), 2, state=loaded, **passed)
+        passed[name] = value
+    np.testing.assert_array_equal(js.schedule(rivals(), 2, state=loaded, **passed).power, expected)
 
 
 @pytest.mark.parametrize("function", [js.check, js.rates])

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from cases import unit_diagonal
 from theory import reference as ref
 
 import jaxspec as js
@@ -31,7 +32,7 @@ def gains(escape, noise, crosstalk, power, step=1e-3):
 def test_a_cycle_is_no_local_maximum():
     rng = np.random.default_rng(1)
     noise = rng.uniform(0.2, 2, (COUNT, 8, 4))
-    crosstalk = rng.uniform(0.4, 1.5, (COUNT, 8, 4, 4))
+    crosstalk = unit_diagonal(rng.uniform(0.4, 1.5, (COUNT, 8, 4, 4)))
     power = rng.uniform(0.1, 1, noise.shape) * (rng.random(noise.shape) < 0.5)
     problem = js.Problem(noise, crosstalk, 8.0)
     chain = theory.sharing_chain(problem, power)
@@ -48,7 +49,7 @@ def stationary_paths(rng):
     """Paths of 2 to 4 users, whose ends have two tones of their own, at their water levels."""
     noise, power = rng.uniform(0.2, 1, (COUNT, 8, 4)), np.zeros((COUNT, 8, 4))
     tilt = np.triu(ref.log_uniform(rng, 0.3, 3, (COUNT, 8, 4, 4)), 1) + np.tri(4)
-    crosstalk = rng.uniform(0.68, 0.95, tilt.shape) * tilt / tilt.swapaxes(-2, -1)
+    crosstalk = unit_diagonal(rng.uniform(0.68, 0.95, tilt.shape) * tilt / tilt.swapaxes(-2, -1))
     for b in range(COUNT):
         last = 1 + b % 3
         for i in range(last):
@@ -101,7 +102,7 @@ def test_a_chain_that_does_not_fit_the_power_proves_nothing():
 def test_two_shared_tones_are_no_local_maximum():
     rng = np.random.default_rng(3)
     noise, power = rng.uniform(0.2, 2, (COUNT, 3, 2)), rng.uniform(0.1, 1, (COUNT, 3, 2))
-    crosstalk = ref.log_uniform(rng, 0.1, 1.5, (COUNT, 3, 2, 2))
+    crosstalk = unit_diagonal(ref.log_uniform(rng, 0.1, 1.5, (COUNT, 3, 2, 2)))
     power[:, 0, 0] = 0
     for x in (noise, crosstalk, power):
         x[::2, 2] = x[::2, 1]  # Twin tones have equal gradients, as at a stationary point.

@@ -2,6 +2,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from cases import unit_diagonal
 from theory import reference as ref
 
 import jaxspec as js
@@ -86,7 +87,7 @@ def test_where_the_data_guarantee_fdma_a_full_grid_search_agrees(users, tones, q
     rng = np.random.default_rng(users)
     noise, budget = rng.uniform(1, 1.05, (8, tones, users)), rng.uniform(6, 6.2, (8, users))
     # For two users, one way is far below 1/2: only Proposition 3.7 and Theorem 3.3 cover that.
-    crosstalk = rng.uniform(1, 1.1, (8, tones, users, users))
+    crosstalk = unit_diagonal(rng.uniform(1, 1.1, (8, tones, users, users)))
     crosstalk[:, :, 0, 1] *= 0.2 if users == 2 else 0.51
     crosstalk[:, :, 1, 0] *= 5 if users == 2 else 2
     crosstalk[-2:] *= 1e-3
@@ -107,7 +108,7 @@ def test_where_the_data_guarantee_fdma_a_full_grid_search_agrees(users, tones, q
 def test_under_strong_crosstalk_a_local_maximum_with_two_tones_each_is_fdma(users, tones):
     rng = np.random.default_rng(4)
     noise, budget = rng.uniform(0.5, 1, (60, tones, users)), rng.uniform(2, 4, (60, users))
-    crosstalk = rng.uniform(1, 1.2, (60, tones, users, users))
+    crosstalk = unit_diagonal(rng.uniform(1, 1.2, (60, tones, users, users)))
     crosstalk[40:] /= 20
     holds = theory.crosstalk_is_strong(js.Problem(noise, crosstalk, budget), 2).holds
     assert holds.tolist() == [True] * 40 + [False] * 20
@@ -127,7 +128,7 @@ def test_the_threshold_is_squared_and_strict():
 
 
 def test_three_users_also_need_each_crosstalk_above_a_half():
-    crosstalk = np.full((7, 3, 3), 4.0)
+    crosstalk = unit_diagonal(np.full((7, 3, 3), 4.0))
     crosstalk[3, 0, 1] = 0.5
     condition = theory.crosstalk_is_strong(js.Problem(np.ones((7, 3)), crosstalk, 1.0), 2)
     assert not condition and condition.parts == {"(12)": 1, "crosstalk": 0}

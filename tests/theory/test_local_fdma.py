@@ -1,6 +1,7 @@
 from fractions import Fraction
 
 import numpy as np
+from cases import unit_diagonal
 from hypothesis import given
 from hypothesis import strategies as st
 from theory import reference as ref
@@ -14,7 +15,7 @@ COUNT, TONES, USERS = 200, 6, 3
 def draw(rng, spread=3.0):
     noise = ref.log_uniform(rng, 1, spread, (COUNT, TONES, USERS))
     scale = ref.log_uniform(rng, 0.03, 3, (COUNT, 1, 1, 1))
-    crosstalk = scale * ref.log_uniform(rng, 1, spread, (COUNT, TONES, USERS, USERS))
+    crosstalk = unit_diagonal(scale * ref.log_uniform(rng, 1, spread, (COUNT, TONES, USERS, USERS)))
     budget = ref.log_uniform(rng, 0.3, 300, (COUNT, 1)) * rng.uniform(1, 1.5, (COUNT, USERS))
     return noise, crosstalk, budget
 

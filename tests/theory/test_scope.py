@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import unit_diagonal
 
 import jaxspec as js
 from jaxspec import theory
@@ -39,7 +40,7 @@ def survey(*arrays):
 
 def covered(unit=1.0):
     noise, budget = np.full((TONES, 2), unit), np.full(2, 30 * unit)
-    crosstalk = np.full((TONES, 2, 2), 4.0)
+    crosstalk = unit_diagonal(np.full((TONES, 2, 2), 4.0))
     return [noise, crosstalk, budget, np.full(2, 3.0), np.full((TONES, 2), 30 * unit)]
 
 
