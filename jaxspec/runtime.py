@@ -18,8 +18,8 @@ def configure() -> None:
     it, since compiled code may hold channels. The least recently used entries beyond 512 MB go.
 
     What you chose stays: `JAX_ENABLE_X64`, the cache's settings and the log levels. A cache folder
-    of your own is left as it is. JAX keeps no trace of a `jax.config.update` to its default value, so
-    make such a choice, as for float32, after this call or in the environment.
+    of your own is left as it is. JAX keeps no trace of a `jax.config.update` to its default value,
+    so make such a choice, as for float32, after this call or in the environment.
     """
     if _is_untouched("jax_enable_x64", False):
         jax.config.update("jax_enable_x64", True)

@@ -163,10 +163,9 @@ def _is_surely_counted(matrix: Matrix) -> bool:
     if (counter := matrix.counter) is None:
         return False
     others, header = [x.cells for x in matrix.gains], matrix.header
-    if counter.is_corner and header:  # But a first row of gains may have lost a cell.
-        return not matrix.on_top or counts([*map(as_whole, header)]) or are_whole(counter.cells)
-    is_long = len(counter.cells) > 2
-    return counts(counter.cells) and is_long if header else surely_count(counter.cells, others)
+    if header:
+        return counter.is_corner or (counts(counter.cells) and len(counter.cells) > 2)
+    return surely_count(counter.cells, others)
 
 
 def _fits(axes: Sequence[str], *shape: int) -> bool:

@@ -41,7 +41,7 @@ def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
         raise ValueError("a plain matrix has no variables; leave out --variable")
     labels, header = _row_labels(matrix), matrix.header
     _require_only_gains(matrix, labels, request)
-    if not (matrix.on_top or matrix.gains[0].cells[0]):
+    if not (header or matrix.gains[0].cells[0]):
         raise ValueError(
             f"line {grid.lines[0]}: cell {matrix.gains[0].place} is empty; write a number there, "
             "or if this is a header, pass --header"
@@ -69,14 +69,17 @@ def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
 
     def like_gains(by_row: Sequence[float | complex]) -> np.ndarray:
         spread = np.broadcast_to(np.array(by_row)[rows, None], values.shape)
-        return np.broadcast_to(in_standard_order(spread.reshape(shape), axes), source.shape)
+        spread = spread.reshape(shape)[tuple(slice(1 if x == "station" else None) for x in axes)]
+        return np.broadcast_to(in_standard_order(spread, axes), source.shape)
 
     def field(column: Column) -> np.ndarray:
         cells, name = zip(column.cells, matrix.lines, strict=True), column.name
         return like_gains([np.nan if is_missing(x) else reader.read(x, n, name) for x, n in cells])
 
     others = {x.name or f"column {x.place}": x for x in matrix.aside if x is not labels}
-    named = names.fields_among(others, overridden=request.overridden)
+    named = names.fields_among(others, overridden=request.overridden, station=request.by_station)
+    if named and axes[0] == "station":
+        raise ValueError(f"its rows are stations, so it cannot hold {min(named)}; pass its flag")
     read = {x.name: field(others.pop(x.name)) for x in named.values()}
     reader.finish()
     remarks = [source.how, *[f"line {grid.lines[0]} is a header"] * matrix.on_top]

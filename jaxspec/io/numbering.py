@@ -13,6 +13,7 @@ from jaxspec.io.text import Cells, is_number
 _SAMPLE, _LONG_RUN = 200, 6
 
 
+@np.errstate(all="ignore")
 def may_be_labels(cells: Cells, others: Sequence[Sequence[str]]) -> bool:
     """Whether `cells` count, or are unlike the `others` in their digits, order or size."""
     labels, rows = _as_floats(cells), [row[:_SAMPLE] for row in others[:_SAMPLE]]

@@ -48,7 +48,11 @@ def text_variables(lines: Sequence[str]) -> dict[str, Variable]:
     variables: dict[str, Variable] = {}
     records = _records(lines)
     for record in records:
-        variables.update(_members(record, records, record.name))
+        try:
+            variables.update(_members(record, records, record.name))
+        except (ValueError, IndexError, TypeError, RecursionError):
+            where = f"{record.name[:60]} on line {record.line}"
+            raise ValueError(f"{where} is not as Octave writes it") from None
     return variables
 
 
@@ -97,7 +101,7 @@ def _members(record: _Record, rest: Iterator[_Record], name: str) -> list[tuple[
     owed = 0 if record.kind.endswith("string") else int(record.keywords.get("length", 0))
     while owed > 0:
         if (field := next(rest, None)) is None:
-            raise ValueError(f"{name} on line {record.line} lacks a field")
+            raise ValueError("a field is missing")
         fields += _members(field, rest, f"{name}/{field.name}")
         owed -= not field.is_element
     if record.is_element:
@@ -116,7 +120,7 @@ def _variable(record: _Record) -> Variable:
     if "ndims" in keywords:
         shape, body = tuple(map(int, body[0].split())), body[1:]
         if len(shape) > 64:
-            raise ValueError(f"{record.name} on line {record.line} has {len(shape):,} axes")
+            raise ValueError("too many axes")
     else:
         shape = int(keywords.get("rows", 1)), int(keywords.get("columns", 1))
     size = declared_size(shape, complex if "complex" in record.kind else float)
@@ -129,7 +133,7 @@ def _values(record: _Record, body: list[str], shape: tuple[int, ...]) -> np.ndar
     # A sparse entry is its row, its column and its value. A complex value is "(real,imaginary)".
     width = 2 * is_sparse + 1 + ("complex" in record.kind)
     count = min(shape) if is_diagonal else math.prod(shape)
-    count = int(record.keywords["nnz"]) if is_sparse else count
+    count = int(record.keywords.get("nnz", 0)) if is_sparse else count
     text = " ".join(body)
     words = (re.sub("[(,)]", " ", text) if "complex" in record.kind else text).split()
     if len(words) != count * width:

@@ -47,6 +47,7 @@ def schedule_contents(schedule: Schedule) -> dict[str, Any]:
     return {name: np.asarray(x) for name, x in arrays.items()} | {
         "mean_rates_bits": np.asarray(schedule.mean_rates, float) * BITS_PER_NAT,
         "goal": schedule.goal,
+        "state_policy": str(np.asarray(schedule.state.policy)),
         "batch_rank": np.ndim(schedule.status),
         "format": "jaxspec-schedule",
         "format_version": SCHEDULE_VERSION,
@@ -81,11 +82,8 @@ def read_schedule(path: PathLike, max_size: float | str) -> tuple[Schedule, dict
             raise ValueError("the variable goal is missing; save the schedule again")
         settings = parse_settings(archive.text("settings"))
         # The command's flags say the same, and a file may have nothing else.
-        stated = (
-            parse_settings(archive.text("state_policy"))
-            or ("jaxspec" in settings and settings)
-            or {}
-        )
+        flags = settings if "jaxspec" in settings else {}
+        stated = parse_settings(archive.text("state_policy")) or flags
         try:
             method = (stated["method"], *(stated.get("set") or ())) if stated.get("method") else ()
             memory = float(stated.get("memory", math.nan) or 1)

@@ -61,6 +61,11 @@ def test_one_cell(table, load):
         assert problem.station.tolist() == [0, 0] and (problem.crosstalk == 1).all()
 
 
+def test_a_matrix_of_users_and_stations(table, load):
+    problem = load(table("a,b,station / 4,0.5,0 / 0.25,2,1 / 1,8,1"), axes="rx,station")
+    assert problem.noise.tolist() == [[1 / 4, 1 / 2, 1 / 8]]
+
+
 def test_a_station_that_serves_no_user():
     cells = {"axes": "rx,station,tone", "station_budget": [1, 2, 3]}
     problem = js.Problem.from_gains(GAINS, 1, 1, station=[1] * 5, **cells)

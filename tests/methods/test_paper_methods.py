@@ -59,11 +59,16 @@ def test_the_dual_bound_and_its_proof(best_known):
 @pytest.mark.parametrize("update", ["sequential", "simultaneous", "asynchronous"])
 def test_every_update_ends_at_a_nash_equilibrium(update):
     arrays = cases.small_arrays()
-    problem = js.Problem(arrays["noise"], arrays["crosstalk"] / 10, arrays["budget"])
+    problem = js.Problem(
+        arrays["noise"], cases.unit_diagonal(arrays["crosstalk"] / 10), arrays["budget"]
+    )
     keys = jax.random.split(jax.random.key(0), 32)
     solution = js.solve(problem, js.IWFA(update=update, tol=1e-10), key=keys)
     assert (solution.status == js.Status.CONVERGED).all()
-    power, others = np.asarray(solution.power), arrays["crosstalk"] / 10 * (1 - np.eye(3))
+    power, others = (
+        np.asarray(solution.power),
+        cases.unit_diagonal(arrays["crosstalk"] / 10) * (1 - np.eye(3)),
+    )
     floor = arrays["noise"] + np.einsum("bntr,bnt->bnr", others, power)
     for i, k in np.ndindex(32, 3):
         response = plain.water_fill(floor[i, :, k], arrays["budget"][i, k])

@@ -257,20 +257,30 @@ def test_the_derivative_by_a_zero_gain_is_the_one_from_above():
 @pytest.mark.parametrize(
     "changes, text",
     [
-        ({"budget": np.ones((2, 1, 1))}, "meets each of 2"),
+        ({"budget": np.ones((2, 1, 1))}, "meet each of 2"),
         ({"gains": np.full((2, 2, 3, 3), 100.0), "noise": 1e-13}, "path losses in dB"),
         ({"station": [0, 0, 1], "station_budget": [1, 1, 2]}, "no link belongs to station 2"),
     ],
 )
-def test_doubtful_arguments_warn_on_every_call(changes, text):
+def test_doubtful_arguments_are_refused_on_every_call(changes, text):
     arrays = allocation() | changes
     arrays["gains"] = torch.tensor(arrays["gains"], requires_grad=True)
     if "budget" in arrays:
         del arrays["power"]
     for _ in range(2):
-        with pytest.warns(UserWarning, match=text) as caught:
+        with pytest.raises(ValueError, match=text):
             jt.solve(**arrays, method="iwfa") if "budget" in arrays else jt.rates(**arrays)
-        assert [x.filename for x in caught] == [__file__]
+
+
+def test_the_kind_and_the_axis_of_stations():
+    decibels = torch.tensor([[[10.0], [0.0]], [[0.0], [20.0]]], requires_grad=True)
+    read = {"axes": "rx,station,tone", "station": [0, 1], "kind": "db"}
+    rates = jt.rates(decibels, 1.0, torch.ones(1, 2), **read)
+    np.testing.assert_allclose(rates.detach(), np.log([6, 51]), rtol=1e-6)
+    rates[0].backward()
+    assert decibels.grad[0, 0, 0] == pytest.approx(5 / 6 * np.log(10) / 10)
+    full = jt.solve(decibels, 1.0, 1.0, "iwfa", **read).rates
+    np.testing.assert_allclose(full.detach(), rates.detach(), rtol=1e-6)
 
 
 def test_text_with_units_and_a_solution_as_the_power():

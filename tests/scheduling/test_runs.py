@@ -145,7 +145,7 @@ def test_another_networks_state_and_tracing_are_refused():
 
 @pytest.mark.parametrize("suffix", [None, ".npz", ".mat", ".h5"])
 def test_a_continued_run_inherits_its_goal_method_and_memory(tmp_path, suffix):
-    settings = {"goal": "AlphaFair(3)", "method": js.FPLinQ(max_steps=7), "memory": 0.5}
+    settings = {"goal": "AlphaFair(3)", "method": js.FPLinQ(fp_steps=7), "memory": 0.5}
     whole, first = (js.schedule(rivals(), slots, **settings) for slots in (9, 4))
     if suffix:
         js.save(tmp_path / f"s{suffix}", first)

@@ -11,7 +11,7 @@ from jaxspec import theory
 
 def random_tones(rng, count=300):
     noise = ref.log_uniform(rng, 0.2, 5, (count, 2))
-    return noise, ref.log_uniform(rng, 0.02, 2, (count, 2, 2))
+    return noise, unit_diagonal(ref.log_uniform(rng, 0.02, 2, (count, 2, 2)))
 
 
 def test_the_factored_curvature_matches_exact_fractions():
@@ -87,11 +87,11 @@ def test_where_the_data_guarantee_fdma_a_full_grid_search_agrees(users, tones, q
     rng = np.random.default_rng(users)
     noise, budget = rng.uniform(1, 1.05, (8, tones, users)), rng.uniform(6, 6.2, (8, users))
     # For two users, one way is far below 1/2: only Proposition 3.7 and Theorem 3.3 cover that.
-    crosstalk = unit_diagonal(rng.uniform(1, 1.1, (8, tones, users, users)))
+    crosstalk = rng.uniform(1, 1.1, (8, tones, users, users))
     crosstalk[:, :, 0, 1] *= 0.2 if users == 2 else 0.51
     crosstalk[:, :, 1, 0] *= 5 if users == 2 else 2
     crosstalk[-2:] *= 1e-3
-    problem = js.Problem(noise, crosstalk, budget)
+    problem = js.Problem(noise, unit_diagonal(crosstalk), budget)
     assert theory.optimum_is_fdma(problem).holds.tolist() == [True] * 6 + [False] * 2
     counts = np.asarray(theory.guaranteed_tones(problem))
     for b in range(6):
@@ -108,8 +108,9 @@ def test_where_the_data_guarantee_fdma_a_full_grid_search_agrees(users, tones, q
 def test_under_strong_crosstalk_a_local_maximum_with_two_tones_each_is_fdma(users, tones):
     rng = np.random.default_rng(4)
     noise, budget = rng.uniform(0.5, 1, (60, tones, users)), rng.uniform(2, 4, (60, users))
-    crosstalk = unit_diagonal(rng.uniform(1, 1.2, (60, tones, users, users)))
+    crosstalk = rng.uniform(1, 1.2, (60, tones, users, users))
     crosstalk[40:] /= 20
+    crosstalk = unit_diagonal(crosstalk)
     holds = theory.crosstalk_is_strong(js.Problem(noise, crosstalk, budget), 2).holds
     assert holds.tolist() == [True] * 40 + [False] * 20
     starts = rng.dirichlet(np.ones(tones), (60, users)).swapaxes(1, 2) * budget[:, None]
