@@ -151,7 +151,9 @@ def require_known_version(version: float, newest: int = FORMAT_VERSION) -> None:
             f"({newest}); upgrade jaxspec"
         )
     if version not in range(1, newest + 1):
-        raise ValueError(f"its format_version is {version:g}, which no jaxspec has written")
+        raise ValueError(
+            f"its format_version is {version:g}, which no jaxspec has written; restore it"
+        )
 
 
 @contextlib.contextmanager

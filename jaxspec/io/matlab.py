@@ -67,10 +67,8 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
             yield from _members(f"{name}/{field}", value.flat[0][field])
     elif value.dtype.kind in "biufcU":
         holds = TEXT if value.dtype.kind == "U" else NUMBERS
-        yield (
-            name,
-            Variable(value.shape, holds, declared_size(value.shape), lambda: as_dense(value)),
-        )
+        read = functools.partial(as_dense, value)
+        yield name, Variable(value.shape, holds, declared_size(value.shape), read)
     else:
         yield name, unread(STRUCT_ARRAY if value.dtype.names else class_holds("cell"))
 

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxspec.io import names
@@ -38,7 +38,8 @@ class Grid(NamedTuple):
     above_line: int
 
 
-def find_grid(lines: Sequence[str], is_vector: bool) -> Grid:
+def find_grid(lines: Sequence[str], is_vector: bool, ignores: Callable[[str], bool]) -> Grid:
+    """`ignores` tells by its label whether a row is left out."""
     first, delimiter = _find_numbers(lines)
     if is_vector and "," not in "".join(lines[:first][-1:]) and _has_decimal_commas(lines[first:]):
         delimiter = ";"
@@ -46,34 +47,32 @@ def find_grid(lines: Sequence[str], is_vector: bool) -> Grid:
     # With its notes, a row may have too few numbers to be found.
     while before and before[-1][0] == first and _is_like(before[-1][1], lines[first], delimiter):
         first = before.pop()[0] - 1
-    line, above = before[-1] if before else (0, [])
-    if before[1:] and len(before[-2][1]) >= len(above) > 1 and all(map(_UNIT.fullmatch, above)):
-        units = (f" ({x.strip('()[]')})" * bool(re.search("(?i)db|w", x)) for x in above)
-        line, above = (
-            before[-2][0],
-            [*map("".join, itertools.zip_longest(before[-2][1], units, fillvalue=""))],
-        )
-    found = [row for row in split_rows(lines, delimiter, first) if not is_comment(row[1])]
-    if not found:
-        raise ValueError(f"line {first + 1} has a quote that is not closed")
-    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in found)
-    widest, cells = max(found, key=lambda row: len(row[1]))
-    if len(found) * len(cells) > _MOST_PADDING * sum(len(row) for _, row in found):
-        raise ValueError(f"line {widest} has {len(cells):,} cells, and most lines have far fewer")
-    rows = [(row + [""] * (len(cells) - len(row)))[margin:] for _, row in found]
-    above = [
-        cell.lstrip("#% ") if not i and not is_missing(cell) else cell
-        for i, cell in enumerate(above)
-    ]
+    rest = split_rows(lines, delimiter, first)
+    if not (found := {n: row for n, row in rest if not (is_comment(row) or ignores(row[0]))}):
+        raise ValueError(f"no row from line {first + 1} on holds gains; look at its first cell")
+    margin = min(next(i for i, cell in enumerate(row) if cell) for row in found.values())
+    width, widest = max((len(row), n) for n, row in found.items())
+    if len(found) * width > _MOST_PADDING * sum(map(len, found.values())):
+        raise ValueError(f"line {widest} has {width:,} cells, and most lines have far fewer")
+    rows = [(row + [""] * (width - len(row)))[margin:] for row in found.values()]
+    line, above = _last_names(before)
     # A title may have a comma, but then a blank line sets it apart.
-    is_apart = line < first and [n for n, _ in found[:2]] == [first + 1, first + 2]
-    if is_apart and ", " in lines[line - 1] and ", " not in lines[first]:
+    if line < first and first + 2 in found and ", " in lines[line - 1] and ", " not in lines[first]:
         above = []
     if delimiter == " ":  # Here any title has cells, and so has the sign of a remark.
         above = list(filter(None, above))
         has_index = rows[-1][0] in above or any(map(names.names_an_index, above[:1]))
         above = above if has_index or 2 * sum(map(_is_label, above)) > len(above) else []
-    return Grid(rows, [number for number, _ in found], margin, delimiter, above[margin:], line)
+    return Grid(rows, [*found], margin, delimiter, above[margin:], line)
+
+
+def _last_names(before: Sequence[tuple[int, Cells]]) -> tuple[int, Cells]:
+    """The last row before the numbers. A row of units joins the names above it."""
+    (higher, top), (line, cells) = [(0, [""]), (0, [""]), *before][-2:]
+    if len(top) >= len(cells) > 1 and all(map(_UNIT.fullmatch, cells)):
+        units = (f" ({x.strip('()[]')})" * bool(re.search("(?i)db|w", x)) for x in cells)
+        line, cells = higher, [*map("".join, itertools.zip_longest(top, units, fillvalue=""))]
+    return line, [cells[0] if is_missing(cells[0]) else cells[0].lstrip("#% "), *cells[1:]]
 
 
 def require_no_lost_row(lines: Sequence[str], grid: Grid, width: int) -> None:

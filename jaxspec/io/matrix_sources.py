@@ -24,13 +24,8 @@ _TOTAL = re.compile(r"((grand|row|col(umn)?) ?)?(total|sum|mean|average|avg|medi
 
 def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
     axes = parse_axes(request.axes, 2, "--axes") if request.axes is not None else []
-    is_square, grid = (
-        not axes or {*axes} == {"tx", "rx"},
-        find_grid(lines, len(axes) == 1 and not request.index_column),
-    )
-    kept = [i for i, row in enumerate(grid.rows) if not request.ignores(row[0])]
-    if kept:
-        grid = grid._replace(rows=[grid.rows[i] for i in kept], lines=[grid.lines[i] for i in kept])
+    is_square = not axes or {*axes} == {"tx", "rx"}
+    grid = find_grid(lines, len(axes) == 1 and not request.index_column, request.ignores)
     matrix = read_matrix(grid, axes, request)
     if not (is_square or matrix.on_top):
         require_no_lost_row(lines, grid, len(matrix.gains))
@@ -40,19 +35,16 @@ def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
     elif request.variable is not None:
         raise ValueError("a plain matrix has no variables; leave out --variable")
     labels, header = _row_labels(matrix), matrix.header
-    _require_only_gains(matrix, labels, request)
+    _require_only_gains(matrix, labels, has_axes=bool(axes))
     if not (header or matrix.gains[0].cells[0]):
         raise ValueError(
             f"line {grid.lines[0]}: cell {matrix.gains[0].place} is empty; write a number there, "
             "or if this is a header, pass --header"
         )
     reader = NumberReader(grid.delimiter)
-    values = np.array(
-        [
-            [reader.read(x.cells[row], line, f"cell {x.place}") for x in matrix.gains]
-            for row, line in enumerate(matrix.lines)
-        ]
-    )
+    cells = [[(cell, f"cell {x.place}") for cell in x.cells] for x in matrix.gains]
+    by_line = zip(matrix.lines, *cells, strict=True)
+    values = np.array([[reader.read(x, line, name) for x, name in row] for line, *row in by_line])
     axes = _require_axes(matrix, labels, axes, is_square)
     if is_square:
         down = labels.cells if request.header is not False else []
@@ -135,36 +127,34 @@ def _named_column(matrix: Matrix, variable: str | None) -> Matrix:
         wanted = names.plain_name(variable)
         chosen = [x for x in matrix.gains if names.plain_name(x.name) == wanted]
         if len(chosen) != 1:
-            known = matrix.header and f"its columns are {listing(matrix.header)}"
-            raise ValueError(
-                f"it has no one column {variable!r}; {known or 'leave out --variable'}"
-            )
+            header = listing(matrix.header)
+            known = f"its columns are {header}" if header else "leave out --variable"
+            raise ValueError(f"it has no one column {variable!r}; {known}")
     aside = [*matrix.aside, *(x for x in matrix.gains if x not in chosen[:1])]
     return matrix._replace(gains=chosen, aside=aside) if len(chosen) == 1 else matrix
 
 
-def _require_only_gains(matrix: Matrix, labels: Column, request: g.Request) -> None:
+def _require_only_gains(matrix: Matrix, labels: Column, has_axes: bool) -> None:
     """Refuse a row or a column whose label says that it holds something else."""
     if matrix.header and labels.cells[-1:] == [""] and all(labels.cells[:-1]):
         raise ValueError(f"line {matrix.lines[-1]} has no label; if it holds totals, remove it")
-    places = [f"line {line}" for line in matrix.lines], [f"column {x.place}" for x in matrix.gains]
-    for where, side in zip(places, (labels.cells, matrix.header), strict=True):
-        for place, label in zip(where, side, strict=False):
-            is_other = (
-                side is not labels.cells
-                and len(side) > 1
-                and (
-                    keyword_like(label)
-                    or IMAGINARY.intersection(names.words_in(label))
-                    or names.kind_in_name(label) != names.kind_in_name(side[0])
-                    or names.names_gains(label) != names.names_gains(side[0])
-                )
-            )
-            if _TOTAL.fullmatch(label) or (is_other and request.axes is not None):
-                raise ValueError(
-                    f"{place} is labelled {listing([label])}, unlike gains; remove it, or pass "
-                    f"--ignore {listing([label])}"
-                )
+    odd = [
+        (f"line {line}", label)
+        for line, label in zip(matrix.lines, labels.cells, strict=False)
+        if _TOTAL.fullmatch(label) or names.field_in_name(label)
+    ]
+    for x in matrix.gains if len(matrix.header) > 1 else ():
+        is_unlike = any(
+            f(x.name) != f(matrix.gains[0].name) for f in (names.kind_in_name, names.names_gains)
+        )
+        is_other = keyword_like(x.name) or IMAGINARY.intersection(names.words_in(x.name))
+        if _TOTAL.fullmatch(x.name) or is_other or (is_unlike and has_axes):
+            odd.append((f"column {x.place}", x.name))
+    for place, label in odd:
+        shown = listing([label])
+        raise ValueError(
+            f"{place} is labelled {shown}, unlike gains; remove it, or pass --ignore {shown}"
+        )
 
 
 def _require_axes(matrix: Matrix, labels: Column, axes: list[str], is_square: bool) -> list[str]:
@@ -177,22 +167,14 @@ def _require_axes(matrix: Matrix, labels: Column, axes: list[str], is_square: bo
             "row is a tone of one link, pass --axes tone"
         )
     if is_square and rows != columns:
-        advice = [suggest_axes(matrix.shape, "--axes")] * (not axes or min(rows, columns) > 1)
+        advice = ["so it is no matrix of tx and rx, and it lacks the header tone,tx,rx,gain"]
         if rows == columns + 1:
-            has_header = f"if line {matrix.lines[-1]} holds totals, remove it"
-            advice.insert(
-                0, has_header if header else "if its first row is a header, pass --header"
-            )
+            totals = f"if line {matrix.lines[-1]} holds totals, remove it"
+            advice.append(totals if header else "if its first row is a header, pass --header")
         advice += ["if a column counts the rows, pass --index-column"] * (columns == rows + 1)
-        raise ValueError(
-            f"the table on lines {matrix.lines[0]} to {matrix.lines[-1]} is {rows} by {columns}, "
-            + "; ".join(
-                [
-                    "so it is no matrix of tx and rx, and it lacks the header tone,tx,rx,gain",
-                    *advice,
-                ]
-            )
-        )
+        advice += [suggest_axes(matrix.shape, "--axes")] * (not axes or min(rows, columns) > 1)
+        where = f"lines {matrix.lines[0]} to {matrix.lines[-1]}"
+        raise ValueError(f"the table on {where} is {rows} by {columns}, {'; '.join(advice)}")
     if not axes and set(labelled) == {"tx", "rx"}:
         return list(map(str, labelled))
     for side, stated, own in zip(("rows", "columns"), axes, labelled, strict=False):

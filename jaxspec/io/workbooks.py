@@ -1,13 +1,15 @@
 """A sheet of an .xlsx workbook as lines of text, so that it is read as any other table."""
 
 import contextlib
+import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxspec.io.archive import Limit, declared_size, undamaged
+from jaxspec.io.archive import Limit, declared_size, naming, undamaged
 from jaxspec.io.text import is_number, plain_text
 from jaxspec.io.unused import listing
 
@@ -25,6 +27,10 @@ class Table(NamedTuple):
     other_sheets: tuple[str, ...] = ()
 
 
+class _Unsaved(str):
+    """The name of a cell whose formula has no saved value."""
+
+
 def is_workbook(archive: zipfile.ZipFile) -> bool:
     return "xl/workbook.xml" in archive.namelist()
 
@@ -35,34 +41,37 @@ def read_sheet(path: Path, variable: str | None, limit: Limit) -> Table:
     A formula gives the value that the spreadsheet saved with it, and is refused without one.
     """
     with undamaged(), zipfile.ZipFile(path) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-        limit.claim("the workbook", size)
+        limit.claim("the workbook", sum(member.file_size for member in archive.infolist()))
+        parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        has_formulas = any(re.search(rb"[<:]f[ >/]", part) for part in parts)
         # Libraries that evaluate no formula say so thus, and some save 0 for each.
-        is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
-    with _opened(path, with_values=False) as sheets:
+        blanks = (None, 0) if b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") else (None,)
+    with contextlib.ExitStack() as stack:
+        sheets = stack.enter_context(_opened(path, with_values=True))
+        formulas = stack.enter_context(_opened(path, with_values=False)) if has_formulas else {}
+
+        def values(name: str) -> Iterator[list[Any]]:
+            written = _rows(formulas[name], limit) if formulas else itertools.repeat(())
+            for row, twin in zip(_rows(sheets[name], limit), written, strict=False):
+                cells = [cell.value for cell in row]
+                for i, cell in enumerate(twin):
+                    if cell.data_type == "f" and row[i].data_type == "n" and cells[i] in blanks:
+                        cells[i] = _Unsaved(cell.coordinate)
+                yield cells
+
         name, _, column = (variable or "").partition("/")
         if name in sheets:
             variable = column or None
         else:
-            filled = [n for n, sheet in sheets.items() if _has_numbers(sheet, limit)]
+            filled = [
+                n for n in sheets if any(map(_is_filled, itertools.chain.from_iterable(values(n))))
+            ]
             if len(filled) != 1:
                 advice = "pick one with --variable" if filled else "none holds a number"
                 raise ValueError(f"it has the sheets {listing(filled or [*sheets])}; {advice}")
             (name,) = filled
-        rows = [[(x.value, x.data_type) for x in row] for row in _rows(sheets[name], limit)]
-    if any(kind == "f" for row in rows for _, kind in row):
-        with _opened(path, with_values=True) as sheets:
-            for row, saved in zip(rows, _rows(sheets[name], limit), strict=True):
-                for i, cell in (x for x in enumerate(saved) if row[x[0]][1] == "f"):
-                    if cell.data_type == "n" and (
-                        cell.value is None or is_stale > bool(cell.value)
-                    ):
-                        raise ValueError(
-                            f"sheet {name}: cell {cell.coordinate} is a formula with no saved "
-                            "value; open the workbook in a spreadsheet, recalculate it and save it"
-                        )
-                    row[i] = cell.value, cell.data_type
-    lines = ["\t".join(_as_text(value) for value, _ in row) for row in rows]
+        with naming(f"sheet {name}"):
+            lines = ["\t".join(map(_as_text, row)) for row in values(name)]
     return Table(lines, variable, name, tuple(other for other in sheets if other != name))
 
 
@@ -93,12 +102,16 @@ def _rows(sheet: Any, limit: Limit) -> Iterator[tuple[Any, ...]]:
         yield row
 
 
-def _has_numbers(sheet: Any, limit: Limit) -> bool:
-    cells = (cell for row in _rows(sheet, limit) for cell in row)
-    return any(x.data_type == "f" or is_number(str(x.value).strip()) for x in cells)
+def _is_filled(cell: Any) -> bool:
+    return isinstance(cell, _Unsaved) or is_number(str(cell).strip())
 
 
 def _as_text(cell: Any) -> str:
+    if isinstance(cell, _Unsaved):
+        raise ValueError(
+            f"cell {cell} is a formula with no saved value; open the workbook in a spreadsheet, "
+            "recalculate it and save it"
+        )
     if cell is None or isinstance(cell, int | float):
         return "" if cell is None else repr(cell)
     # Each row stays one line, so that an error's line is the row.

@@ -31,17 +31,19 @@ def policy_of(
             if (earlier.window != earlier.slots).any():
                 raise _unknown("memory", "a memory")
             memory = 1.0
-    elif not isinstance(memory, numbers.Real) or not (
-        0 < float(memory) < 1 or memory == 1 != before.memory
-    ):
+    elif not isinstance(memory, numbers.Real) or not _is_factor(float(memory), earlier):
         raise ValueError(
             f"memory is {memory!r}; use a number between 0 and 1, such as 0.99 for a mean over "
             "about 100 slots, or leave it out for the plain mean"
         )
     solver = as_method(method)
-    return Policy(
-        as_goal(before.goal if goal is None else goal), written(solver), float(memory), solver
-    )
+    chosen = as_goal(before.goal if goal is None else goal)
+    return Policy(chosen, written(solver), float(memory), solver)
+
+
+def _is_factor(memory: float, earlier: SchedulerState | None) -> bool:
+    """Only a continued run needs a word for the plain mean."""
+    return 0 < memory < 1 or (memory == 1 and earlier is not None)
 
 
 def _unknown(argument: str, what: str) -> ValueError:

@@ -124,6 +124,7 @@ def test_totals_are_named_where_they_stand(table, gains, refused, axes):
     refused(path, "column 4 is labelled Sum.*--ignore Sum", axes=axes, ignore="Total")
     assert gains(path, axes=axes, ignore="Total,sum").squeeze().tolist() == G
     refused(table(",a,b / a,4,0.5 / b,0.25,2 / ,4.25,2.5"), "line 4", axes=axes)
+    refused(table(",a,b / a,4,0.5 / b,0.25,2 / noise,1,3"), "line 4 is labelled noise", axes=axes)
 
 
 @pytest.mark.parametrize(
