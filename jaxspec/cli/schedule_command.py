@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import shlex
 from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,15 +14,15 @@ from jaxspec.cli.display import complain, counted, say
 from jaxspec.cli.goals import EFFICIENCY, score_in_words
 from jaxspec.cli.options import FileOptions, given, option
 from jaxspec.cli.outputs import Force, require_outputs
+from jaxspec.cli.scenario_table import show_setting
 from jaxspec.model.fields import as_flag
 
 if TYPE_CHECKING:
     import jaxspec as js
     from jaxspec.io.assembling import Reading
 
-# The settings that a continued run need not repeat: it inherits them, or cannot run without those
-# that it needs. The others pick its channels in time.
-_FREE: tuple[str, ...] = (
+# The settings that a continued run need not repeat: ever, on another file, and if time moves on.
+_FREE = (
     "slots",
     "jaxspec",
     "max_size",
@@ -31,7 +32,7 @@ _FREE: tuple[str, ...] = (
     "set",
     "memory",
 )
-_FREE += ("axes", "header", "index_column", "ignore")
+_OF_ONE_FILE = ("axes", "header", "index_column", "ignore")
 _OF_TIME = ("file", "variable", "seed", "trials")
 
 
@@ -83,6 +84,10 @@ def schedule(
 
     require_outputs(file, out, plot, ARRAY_SUFFIXES, "schedule", force)
     earlier, before = read_schedule(state, source.max_size or MAX_SIZE) if state else (None, {})
+    is_same = bool(state and out and out.exists() and out.samefile(state))
+    is_replaced = earlier and out and out.exists() and out.stat().st_size and not (is_same or force)
+    if is_replaced and _slots_in(read_schedule(f"{out}", MAX_SIZE)[0]) < _slots_in(earlier):
+        raise ValueError(f"{out} may hold earlier slots; choose another name, or pass --force")
     if changes and method is None:
         method, *had = (earlier and earlier.state.policy.method) or ("auto",)
         changes = [*had, *changes]
@@ -117,7 +122,7 @@ def schedule(
             image.write(picture)
         say(f"Drew network {channel} in {plot}")
     if out is not None:
-        if state and earlier and out.exists() and out.samefile(state):  # Keep its slots.
+        if earlier and is_same:  # Keep its slots.
             power = np.concatenate([earlier.power, found.power], -3)
             rates = np.concatenate([earlier.rates, found.rates], -2)
             found = dataclasses.replace(found, power=power, rates=rates)  # type: ignore[arg-type]
@@ -160,16 +165,27 @@ def _require_same(
 ) -> None:
     """A forgotten flag would otherwise go on with another problem. One that is passed is meant."""
     now, free = json.loads(json.dumps(settings)), {*_FREE, *(() if settings["slots"] else _OF_TIME)}
+    free.update(_OF_ONE_FILE if before.get("file") != now.get("file") else ())
     changed = {
         name: f"{name} was {json.dumps(before.get(name))} and is now {json.dumps(now.get(name))}"
         for name in {**before, **now}
         if name not in free and before.get(name) != now.get(name)
     }
     if left_out := [name for name in changed if name in before and name not in passed]:
-        flags = " ".join(f"{as_flag(name)} {before[name]}" for name in left_out)
+        flags = " ".join(_as_typed(name, before[name]) for name in left_out)
         raise ValueError(f"{path} was made with {flags}; pass that again, or another value")
     if changed:
         complain("warning", f"{path} had other settings: {'; '.join(changed.values())}")
+
+
+def _as_typed(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        return as_flag(name if value else f"no_{name}")
+    return f"{as_flag(name)} {shlex.quote(show_setting(value))}"
+
+
+def _slots_in(schedule: Any) -> int:
+    return int(schedule.state.slots.max())
 
 
 def _show(method: str, found: "js.Schedule", goal: "js.Goal", reading: "Reading") -> None:
@@ -185,7 +201,7 @@ def _show(method: str, found: "js.Schedule", goal: "js.Goal", reading: "Reading"
     met, where = where_met(flat["status"], "network")
     rates = met(np.reshape(found.mean_rates, (len(flat["status"]), -1)))
     unit, total = rate_unit(reading.symbol_rate), rates.sum(1).mean()
-    slots, new = int(found.state.slots.max()), found.rates.shape[-2]
+    slots, new = _slots_in(found), found.rates.shape[-2]
     found = dataclasses.replace(found, **flat)
     line = f"{method} over {counted(slots, 'slot')}" + f", {new:,} of them new" * (new < slots)
     line += f"{where and ', '}{where}: "

@@ -77,6 +77,11 @@ def apply_settings(
     stored = {n: x for n, x in source.stored.items() if n not in replaced}
     named = {n: x for n, x in source.named.items() if n in stored}
     stored |= {n: x.linear(stored[n]) for n, x in named.items()}
+    if "gap" in named:  # A script's `gap` may as well be a duality gap.
+        is_ratio = v.Rule(
+            lambda x: ~(x < 1), "an SNR gap is 1 or more, so pass --gap or --ignore it"
+        )
+        v.require(named["gap"].name, stored["gap"], is_ratio, unless=bool(named["gap"].unit))
     given = constraints.in_force(given)
     if source.normalised and "noise" in given:
         raise ValueError("the noise is already part of this problem; leave out --noise")

@@ -1,7 +1,7 @@
 """A raw array as power gains `[..., tone, tx, rx]`, by its axes and its kind."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ class Request(NamedTuple):
     """How to read the file, and which of its fields the user gave instead.
 
     Attributes:
-        title: the name of the file or sheet, which is all the name that some arrays have.
+        titles: the file's name, its sheet's and any lines above a table. Some gains have no other.
     """
 
     variable: str | None
@@ -27,11 +27,16 @@ class Request(NamedTuple):
     index_column: bool | None
     ignore: frozenset[str]
     overridden: frozenset[str]
-    title: str = ""
+    titles: tuple[str, ...] = ()
 
     @property
     def by_station(self) -> bool:
         return "station" in str(self.axes).lower()
+
+    def under(self, lines: Iterable[str]) -> "Request":
+        """With the `lines` above a table that speak of decibels."""
+        telling = [x for x in lines if names.kind_in_name(x.replace("/", " ")) in ("db", "loss-db")]
+        return self._replace(titles=(*self.titles, *(x.replace("/", " ") for x in telling)))
 
     def ignores(self, name: str) -> bool:
         """A struct or a group takes its members with it."""
@@ -85,7 +90,7 @@ def as_request(options: dict[str, Any], overridden: frozenset[str], title: str) 
     listed = x.split(",") if isinstance(x := taken["ignore"] or (), str) else map(str, x)
     taken["ignore"] = frozenset(filter(None, map(names.plain_name, listed)))
     taken["kind"] = kinds.parse_kind(taken["kind"])
-    return Request(**taken, overridden=overridden, title=title)
+    return Request(**taken, overridden=overridden, titles=(title,))
 
 
 def raw_gains(name: str, values: np.ndarray, request: Request, is_matlab: bool) -> Source:
@@ -137,10 +142,11 @@ def choose_kind(name: str, values: np.ndarray, request: Request) -> str:
         )
     if not named and finite.max(initial=0) > 1:
         raise ValueError(f"{name} has no unit; pass --kind loss-db if it is in dB, or --kind power")
-    is_nameless = name in ("array", "table", "arr_0")
-    if named == "?" or (is_nameless and names.kind_in_name(request.title)):
+    is_nameless = not named and (name in ("array", "table", "arr_0") or names.names_gains(name))
+    hints = [name] * (named == "?") + [*filter(names.kind_in_name, request.titles * is_nameless)]
+    if hints:
         raise ValueError(
-            f"by the name {listing([request.title if is_nameless else name])}, these may not be "
+            f"by the name {listing(hints[:1])}, these may not be "
             "linear power gains; pass --kind db, --kind loss-db, --kind amplitude or --kind power"
         )
     return named or "power"

@@ -134,7 +134,10 @@ def _may_be_headed(matrix: Matrix) -> bool:
         return False
     # Beside labelled rows, a header may have been given the format of the numbers.
     whole = [*map(as_whole, labels)]
-    is_alike = any(counts(whole) or {*whole} == {*map(as_whole, x.cells)} for x in matrix.aside)
+    sides = [x for x in matrix.aside if not is_number(x.name)]
+    if len(labels) < 2 and not sides and matrix.aside:
+        return False
+    is_alike = any(counts(whole) or {*whole} == {*map(as_whole, x.cells)} for x in sides)
     return is_alike or _is_surely_headed(matrix) or may_be_labels(labels, rows)
 
 
@@ -142,7 +145,9 @@ def _may_be_counted(matrix: Matrix) -> bool:
     name, _, cells, _ = matrix.aside[0]
     whole = [*map(as_whole, cells)]
     is_alike = matrix.header and cells[1:] and (counts(whole) or {*whole} == {*matrix.header})
-    is_like = is_alike or may_be_labels(cells, [x.cells for x in matrix.gains])
+    is_like = (is_alike and not is_number(name)) or may_be_labels(
+        cells, [x.cells for x in matrix.gains]
+    )
     return not names.names_gains(name) and (is_like or _is_surely_counted(matrix))
 
 

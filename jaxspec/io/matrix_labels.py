@@ -27,9 +27,10 @@ def parse_labels(cells: Cells, opposite: Cells) -> tuple[str | None, Cells]:
     return (axis, keys) if len(axes) == 1 and (axis := axes.pop()) else (None, cells)
 
 
-def labelled_axes(rows: Cells, header: Cells, corner: str) -> list[str | None]:
+def labelled_axes(rows: Cells, header: Cells, corner: str, by_station: bool) -> list[str | None]:
     """The axis of the rows and of the columns, where the labels say it."""
-    own = [parse_labels(x, y)[0] or _flattened_axis(x) for x, y in ((rows, header), (header, rows))]
+    own = [parse_labels(x, y)[0] or _other_axis(x) for x, y in ((rows, header), (header, rows))]
+    own = [x if by_station or x != "station" else None for x in own]  # It may serve one user.
     if not any(own):  # A corner such as "rx\tx" names the rows first.
         named = [AXIS_OF_WORD[word] for word in words_in(corner) if word in AXIS_OF_WORD]
         own = [*named] if len(set(named)) == len(named) == 2 else [axis_in_name(corner), None]
@@ -62,8 +63,10 @@ def pair_users(rows: Cells, header: Cells, users: int) -> tuple[list[int], list[
     return as_written, columns
 
 
-def flattened_order(cells: Cells, axis: str) -> list[int] | None:
-    """The order that `axis`, such as tx*rx, gives to labels such as "tx1_rx2"."""
+def order_along(cells: Cells, axis: str) -> list[int] | None:
+    """The order that `axis` gives to labels: "tx1_rx2" along tx*rx, or "bs2" along station."""
+    if axis == "station" and (ranks := _ranks(cells)):
+        return sorted(range(len(cells)), key=ranks.__getitem__)
     found = (re.findall(r"([a-z]{1,15})[\W_]?([0-9]{1,15})", cell.lower()) for cell in cells)
     pairs = [{AXIS_OF_WORD.get(word) or word[-2:]: int(n) for word, n in x} for x in found]
     if not cells or "*" not in axis or any(pair.keys() != {"tx", "rx"} for pair in pairs):
@@ -71,8 +74,10 @@ def flattened_order(cells: Cells, axis: str) -> list[int] | None:
     return sorted(range(len(cells)), key=lambda i: [pairs[i][name] for name in axis.split("*")])
 
 
-def _flattened_axis(cells: Cells) -> str | None:
-    found = [x for x in ("tx*rx", "rx*tx") if flattened_order(cells, x) == [*range(len(cells))]]
+def _other_axis(cells: Cells) -> str | None:
+    if cells and all(re.fullmatch(r"(?i)(station|bs|cell|ap|[eg]nb)[\W_]?\d+", x) for x in cells):
+        return "station"
+    found = [x for x in ("tx*rx", "rx*tx") if order_along(cells, x) == [*range(len(cells))]]
     return found[0] if len(found) == 1 else None
 
 

@@ -11,15 +11,19 @@ from jaxspec.io import gains as g
 from jaxspec.io import names
 from jaxspec.io.matrices import Column, Matrix, read_matrix
 from jaxspec.io.matrix_cells import find_grid, require_no_lost_row
-from jaxspec.io.matrix_labels import flattened_order, labelled_axes, pair_users, parse_labels
+from jaxspec.io.matrix_labels import labelled_axes, order_along, pair_users, parse_labels
 from jaxspec.io.numbering import form_a_grid
 from jaxspec.io.table_fields import with_fields
 from jaxspec.io.tables import own_numbers
 from jaxspec.io.text import NumberReader, is_missing
-from jaxspec.io.unused import IMAGINARY, keyword_like, listing
+from jaxspec.io.unused import IMAGINARY, as_ignored, keyword_like, listing
 from jaxspec.model.axes import in_standard_order, parse_axes, suggest_axes
 
-_TOTAL = re.compile(r"((grand|row|col(umn)?) ?)?(total|sum|mean|average|avg|median|std)s?\W*", re.I)
+_TOTAL = re.compile(
+    r"((grand|row|col(umn)?) ?)?(total|sum(me)?|gesamt|σ|all|mean|average|avg|median|std|min|max)s?"
+    r"\W*([(\[].*)?",
+    re.I,
+)
 
 
 def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
@@ -50,13 +54,14 @@ def from_matrix(lines: Sequence[str], request: g.Request) -> g.Source:
         down = labels.cells if request.header is not False else []
         rows, columns = pair_users(down, header, len(values))
     else:
-        rows = flattened_order(labels.cells, axes[0]) or list(range(len(values)))
-        columns = flattened_order(header, axes[-1]) or list(range(len(matrix.gains)))
+        rows = order_along(labels.cells, axes[0]) or list(range(len(values)))
+        columns = order_along(header, axes[-1]) or list(range(len(matrix.gains)))
     values = values[np.ix_(rows, columns)]
 
     # The corner, or every column alike, may state the kind.
     name = next((x for x in (*header[:1], labels.name) if _tells_kind(x)), "table")
-    source = g.raw_gains(name, values, request._replace(axes=axes), False)
+    titles = lines[: grid.above_line - 1 if header and not matrix.on_top else grid.lines[0] - 1]
+    source = g.raw_gains(name, values, request.under(titles)._replace(axes=axes), False)
     shape = g.require_axes(name, values.shape, axes, False)[1]
 
     def like_gains(by_row: Sequence[float | complex]) -> np.ndarray:
@@ -151,16 +156,16 @@ def _require_only_gains(matrix: Matrix, labels: Column, has_axes: bool) -> None:
         if _TOTAL.fullmatch(x.name) or is_other or (is_unlike and has_axes):
             odd.append((f"column {x.place}", x.name))
     for place, label in odd:
-        shown = listing([label])
         raise ValueError(
-            f"{place} is labelled {shown}, unlike gains; remove it, or pass --ignore {shown}"
+            f"{place} is labelled {listing([label])}, unlike gains; remove it, or pass "
+            + as_ignored(label)
         )
 
 
 def _require_axes(matrix: Matrix, labels: Column, axes: list[str], is_square: bool) -> list[str]:
     """The stated axes, which the labels must not contradict, or else those of the labels."""
     (rows, columns), header = matrix.shape, matrix.header
-    labelled = labelled_axes(labels.cells, header, labels.name)
+    labelled = labelled_axes(labels.cells, header, labels.name, "station" in axes)
     if not axes and columns > 1 and (named := list(filter(names.names_gains, header))):
         raise ValueError(
             f"it has the column {named[0]}, but none named tone, tx or rx; name those, or if each "
@@ -175,6 +180,11 @@ def _require_axes(matrix: Matrix, labels: Column, axes: list[str], is_square: bo
         advice += [suggest_axes(matrix.shape, "--axes")] * (not axes or min(rows, columns) > 1)
         where = f"lines {matrix.lines[0]} to {matrix.lines[-1]}"
         raise ValueError(f"the table on {where} is {rows} by {columns}, {'; '.join(advice)}")
+    if is_square and (other := {"tone", "batch"}.intersection(labelled)):
+        raise ValueError(
+            f"it is labelled by {min(other)}, so it is no matrix of tx and rx; pass --axes in its "
+            "order, such as batch,tone, or for the users of one cell, rx,tone"
+        )
     if not axes and set(labelled) == {"tx", "rx"}:
         return list(map(str, labelled))
     for side, stated, own in zip(("rows", "columns"), axes, labelled, strict=False):

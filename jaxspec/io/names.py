@@ -1,7 +1,7 @@
 """What a name says that a column or a variable holds. Case and punctuation are free."""
 
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ _UNITS = {
     Unit.RATIO: "db",
     Unit.RATE: r"[kmg]?((bit|nat)s?(/s|/s/hz|/symbol)?|bps(/hz)?|b/s)",
 }
+_HINTS = r"\w*db[mwi]?|hlog|rsrp|rssi?|[hg]?(abs|mag|imag)|amp|amplitudes?|magnitudes?"
 _LINEAR = {"dbm": "mw", "dbw": "w", "db": ""}
 
 
@@ -76,9 +77,9 @@ def words_in(name: str) -> list[str]:
 
 def field_in_name(name: str) -> FieldName | None:
     """The field that a name such as `mask`, "Noise (dBm/Hz)" or `min_rate_mbps` stands for."""
-    # A character that could not be decoded may have been the µ of µW, so it counts as a letter.
-    written = last_part(name).casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
-    words = re.findall(r"[^\W_]+", written.replace("\ufffd", "x"))
+    # Windows' code pages have the µ of µW and a space that does not break at these bytes.
+    written = re.sub(r"\N{GREEK SMALL LETTER MU}|\\xb5", "u", last_part(name).casefold())
+    words = re.findall(r"[^\W_]+", written.replace("\\xa0", " "))
     written = "/".join(word for word in words if word != "per")
     for keyword, field in STORED.items():
         stem = "(snr/?)?gap" if keyword == "gap" else keyword.removesuffix("s").replace("_", "/?")
@@ -89,21 +90,23 @@ def field_in_name(name: str) -> FieldName | None:
 
 
 def fields_among(
-    *scopes: Iterable[str], overridden: Container[str], station: bool = False
+    *scopes: Iterable[str],
+    overridden: Container[str],
+    station: bool = False,
+    agree: Callable[[FieldName, FieldName], bool] = lambda *_: False,
 ) -> dict[str, FieldName]:
     """The name that sets each field which is not `overridden`. A later scope has precedence.
 
     Args:
         station: whether a `station` is known to be each link's, even with no budget beside it.
+        agree: whether two names hold the same. Scripts keep `mask_dbm` beside `mask`.
     """
     found: dict[str, FieldName] = {}
     for scope in scopes:
         own: dict[str, FieldName] = {}
         for x in filter(None, sorted(map(field_in_name, scope), key=lambda x: bool(x and x.unit))):
             first = own.setdefault(sets := x.field.name, x)
-            # Scripts keep `noise_dbm` beside the `noise` that they make of it.
-            is_origin = x.field.required and x.unit and not first.unit
-            if first is not x and sets not in overridden and not is_origin:
+            if first is not x and sets not in overridden and not agree(first, x):
                 raise ValueError(
                     f"{first.name} and {x.name} both set {sets}; keep one, or --ignore the other"
                 )
@@ -114,26 +117,33 @@ def fields_among(
 
 def names_gains(name: str) -> bool:
     """Whether a column holds gains by its name alone."""
-    gains = "(channel|path|power)?gains?(db)?|(path)?loss(db)?|(pl|attenuation|[hg]|[sc]nr)db"
+    gains = "(channel|path|power)?gains?(db)?|(path)?loss(db)?|(pl|attenuation|[hg]|[sc]i?nr)db"
     return bool(re.fullmatch(gains, plain_name(name)))
 
 
 def names_a_loss(name: str) -> bool:
     words = {*words_in(name := last_part(name)), plain_name(name).removesuffix("db")}
-    return bool(words & {"loss", "losses", "pathloss", "pl", "attenuation", "atten", "att"})
+    return bool(words & {"loss", "losses", "pathloss", "pl", "attenuation", "atten", "att", "il"})
 
 
 def kind_in_name(name: str) -> str | None:
     """The kind that a name such as `H_dB` states. It is "?" if it only hints at one."""
-    # In `H_10dB`, the decibels are those of a setting.
-    name = re.sub(r"(?i)(^|[\W_]|snr)m?[\d.]+ ?dbm?", " ", last_part(name))
-    words = re.split(r"[\W_]+|(?<=\d)(?=\D)", re.sub("(?<=[a-zA-Z])(?=dB|DB)", " ", name).lower())
-    if "db" in words or re.fullmatch("(.|.*(gains?|loss|[sc]nr)|pl)db", plain_name(name)):
-        is_setting = re.search(r"(?i)[\W_]\d+_db", name)
-        return "?" if is_setting else "loss-db" if names_a_loss(name) else "db"
-    hints = {"dbm", "dbw", "dbi", "abs", "amp", "amplitude", "amplitudes", "mag", "magnitude"}
-    is_squared = re.search("(?i)sq|pow|2$", name) and not {"dbm", "dbw"} & set(words)
-    return "?" if hints.intersection([*words, *words_in(name)]) and not is_squared else None
+    if re.search(r"(?i)^[a-z]\d+db$|[\W_]\d+_db|^c?l_?db$", own := last_part(name)[:200]):
+        return "?"
+    # In `H_10dB` or "SNR 10 dB", the decibels are those of a setting.
+    own = re.sub(r"(?i)\d ?dbm?", " ", own)
+    words = words_in(re.sub(r"dB|DB", " db ", re.sub("dB([mWi])(?![a-z])", " dbm ", own)))
+    if {"lin", "linear"} & {*words} or words[-2:] in (["from", "db"], ["no", "db"]):
+        return None
+    if {"db", "decibel", "decibels"} & {*words} or (
+        names_gains(own) and plain_name(own).endswith("db")
+    ):
+        return "loss-db" if names_a_loss(own) else "db"
+    is_hint = any(re.fullmatch(_HINTS, word) for word in words)
+    is_hint = is_hint and not re.search(r"(?i)sq|(abs|mag)\W?2|\^2", own)
+    return (
+        "?" if is_hint or any(map(kind_in_name, filter(None, group_of(name).split("/")))) else None
+    )
 
 
 def imaginary_part(real: str, names: Iterable[str]) -> str | None:

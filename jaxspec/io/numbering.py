@@ -20,7 +20,7 @@ def may_be_labels(cells: Cells, others: Sequence[Sequence[str]]) -> bool:
     written = [cell for row in rows for cell in row if cell]
     if not written or not np.isfinite(labels).all() or len(set(labels)) < len(cells):
         return False
-    if counts(cells, (0, 1) if len(cells) > 2 else (0,)) and _is_ordered(labels):
+    if counts(cells, (0, 1) if len(cells) > 2 else (0,)) and (np.diff(labels) > 0).all():
         return True
     is_brief = max(map(_digits, cells)) + 3 <= np.median([_digits(cell) for cell in written])
     fractions = np.mean([not are_whole([cell]) for cell in written])

@@ -49,7 +49,7 @@ def _from_table(path: Path, request: Request, limit: Limit) -> Source:
     table = read_table(path, request.variable, limit)
     if table.sheet is None:
         return from_text(table.lines, request, limit)
-    request = request._replace(variable=table.variable, title=f"{request.title} {table.sheet}")
+    request = request._replace(variable=table.variable, titles=(*request.titles, table.sheet))
     with naming(f"sheet {table.sheet}"):
         source = from_text(table.lines, request, limit)
     others = [f"sheet {name}" for name in table.other_sheets if not request.ignores(name)]
@@ -145,9 +145,22 @@ def fields_beside(archive: Archive, request: Request, gains: str) -> Named:
     is_saved = is_saved_problem(archive, request)
     # A saved problem's noise may have any gap in it already.
     overridden = request.overridden | ({"gap"} if is_saved else set())
-    return names.fields_among(
-        *scopes, overridden=overridden, station=is_saved or request.by_station
-    )
+
+    def agree(bare: names.FieldName, other: names.FieldName) -> bool:
+        """A bare power may be in watts or milliwatts, and a density has any bandwidth."""
+        if bare.unit or not (other.unit or other.keyword != bare.keyword):
+            return False
+        first, second = archive.array(bare.name), other.linear(archive.array(other.name))
+        scales = {"mw": (1, 1e-3), "bit": (np.log(2),), "bits": (np.log(2),)}.get(
+            other.linear_unit, (1,)
+        )
+        is_same = first.shape == second.shape and any(
+            np.allclose(first, x * second, 1e-3, 0) for x in scales
+        )
+        return is_same or bare.field.required or "/" in other.unit
+
+    station = is_saved or request.by_station
+    return names.fields_among(*scopes, overridden=overridden, station=station, agree=agree)
 
 
 def unused_variables(archive: Archive, gains: str, named: Named, *more: object) -> tuple[str, ...]:

@@ -1,6 +1,5 @@
 """The gains in a table whose header names the index columns, with a row for each entry."""
 
-import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +22,10 @@ from jaxspec.io.unused import listing
 from jaxspec.model import kinds
 from jaxspec.model.axes import AXES, parse_axes
 
+_BY_USER = (
+    "for gains by user, save an array or a plain matrix, for --axes rx,station,tone or rx,tone"
+)
+
 
 def from_text(lines: Sequence[str], request: Request, limit: Limit) -> Source:
     if check_version(lines):
@@ -41,15 +44,21 @@ def from_text(lines: Sequence[str], request: Request, limit: Limit) -> Source:
         tried = [x for x in (exact, *[loose] * (is_meant and loose != exact)) if _suffice(x)]
         if values and tried:
             _require_no_layout(header, "tx" in tried[0], request)
-            if tried[1:]:
-                with contextlib.suppress(RepeatedEntry):
-                    return _from_entries(lines, header._replace(columns=exact), request, limit)
-            return _from_entries(lines, header._replace(columns=tried[-1]), request, limit)
+            request = request.under(lines[: header.line - 1])
+            for columns in tried:
+                try:
+                    return _from_entries(lines, header._replace(columns=columns), request, limit)
+                except RepeatedEntry as error:
+                    repeated = error
+            if "tx" not in loose and {"user", "ue"} & {*map(plain_name, header.cells)}:
+                raise ValueError(f"line {header.line} has no columns tx and rx; {_BY_USER}")
+            raise repeated
         if {"tx", "rx"} & exact.keys() and len(exact) + bool(values) > 1:
             absent = next((axis for axis in ("tx", "rx") if axis not in exact), "gain")
             fault = fault or f"line {header.line} has no column {absent}"
     if fault:
-        raise ValueError(f"{fault}; the header must name tx, rx, gain, or pick one with --variable")
+        advice = "pick it with --variable" if fault.endswith("gain") else _BY_USER
+        raise ValueError(f"{fault}; the header must name tx, rx, gain, or else {advice}")
     return from_matrix(lines, request)
 
 

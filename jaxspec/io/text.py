@@ -50,7 +50,8 @@ def plain_text(text: str) -> str:
 
 def decode(data: bytes) -> str:
     # Names and numbers are ASCII, which every legacy code page shares, so none need be guessed.
-    return data.decode(json.detect_encoding(data), errors="replace")
+    # Escaped, the labels in any other letters still differ.
+    return data.decode(json.detect_encoding(data), errors="backslashreplace")
 
 
 def split_lines(text: str) -> list[str]:

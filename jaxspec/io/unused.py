@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import shlex
 from collections.abc import Container, Sequence
 
 from jaxspec.io import names
@@ -11,12 +12,14 @@ from jaxspec.model.words import printable
 _MOST_LISTED = 30
 # Words for what a keyword of `load` sets, beside the keyword itself. The narrower come first.
 _WORDS = {
+    "limit_gains": "interferencelimit interferencethreshold",
     "self_interference": "selfinterf",
     "station_budget": "stationpower bsbudget bspower cellbudget",
-    "min_rate": "minrate ratemin rmin target qos demand minsinr sinrmin",
-    "max_sinr": "maxsinr sinrmax sinrcap maxbit maxbits bitcap bmax",
+    "min_rate": "minrate ratemin rmin target qos demand minsinr sinrmin minsnr snrmin "
+    "requiredrate rreq sinrthreshold snrthreshold",
+    "max_sinr": "maxsinr sinrmax sinrcap maxbit maxbits bitcap bmax bitsmax snrmax maxsnr",
     "noise": "sigma",
-    "mask": "psd cap allowed forbidden blocked enabled disabled notch",
+    "mask": "psd cap allowed forbidden blocked enabled disabled notch peakpower",
     "budget": "pmax maxpower powermax ptotal totalpower txpower",
     "weights": "weight priority priorities",
     "gap": "gammadb",
@@ -27,12 +30,21 @@ _WORDS = dict.fromkeys(_OTHERS, "") | _WORDS
 # Words for a part of the channel. The cell-free literature's signal is b_k.
 _PARTS = {"signal", "direct", "desired", "useful", "interference", "interf", "cross", "crosstalk"}
 _PARTS |= {"fext", "bk"}
-IMAGINARY = {"im", "imag", "imaginary"}
+IMAGINARY = {"im", "imag", "imaginary", "himag", "gimag"}
+# A bare name would be read as linear, or in nats.
+_UNITS = {"min_rate": "_bits", "max_sinr": " or max_sinr_db (for bits, max_bits or --max-bits)"}
+_UNITS |= {"gap": " or gap_db", "mask": " or mask_dbm"}
 
 
 def listing(items: Sequence[str]) -> str:
     more = f" and {len(items) - _MOST_LISTED:,} more" * (len(items) > _MOST_LISTED)
     return ", ".join(printable(item[:60]) for item in items[:_MOST_LISTED]) + more
+
+
+def as_ignored(*labels: str) -> str:
+    return (
+        f"--ignore {shlex.quote(listing([x.replace(',', '') for x in labels]).replace(', ', ','))}"
+    )
 
 
 def keyword_like(name: str) -> str | None:
@@ -47,7 +59,8 @@ def _keyword_in(*words: str) -> str | None:
     said |= {word.removesuffix("s") for word in said}
     for keyword, others in _WORDS.items():
         own = names.plain_name(keyword)
-        if said & {own, *others.split()} or difflib.get_close_matches(own, [*said], cutoff=0.85):
+        near = [word for word in said if word[:1] == own[0]]  # Heights are no weights.
+        if said & {own, *others.split()} or difflib.get_close_matches(own, near, cutoff=0.85):
             return keyword
     return None
 
@@ -63,7 +76,7 @@ def require_no_look_alike(unused: Sequence[str], settled: Container[str]) -> Non
         if keyword and keyword not in settled and keyword not in READ_ONLY_WITH:
             faults[name] = (
                 f"the {keyword}; if it is, pass {as_flag(keyword)}, or keep it beside the gains "
-                f"under the name {keyword}"
+                f"under the name {keyword}{_UNITS.get(keyword, '')}"
             )
         elif not keyword and IMAGINARY.intersection(words):
             faults[name] = "an imaginary part; if it is, name the two parts real and imag"
@@ -75,6 +88,6 @@ def require_no_look_alike(unused: Sequence[str], settled: Container[str]) -> Non
             )
     for name, fault in faults.items():
         raise ValueError(
-            f"{listing([name])} is not read, but looks like {fault}; if not, pass --ignore "
-            + listing([*faults]).replace(", ", ",")
+            f"{listing([name])} is not read, but looks like {fault}; if not, pass "
+            + as_ignored(*faults)
         )

@@ -54,7 +54,7 @@ def with_plausible_snr(fields: Mapping[str, Any], gains: v.Values, kind: str) ->
         arrays["station_budget"] = arrays["station_budget"][..., np.asarray(fields["station"], int)]
     found = _judge_snr(arrays, gains)
     if v.is_traced(found):
-        return jnp.where(found.too_low | found.too_high, np.nan, fields["noise"])
+        return fields["noise"] * jnp.where(found.too_low | found.too_high, np.nan, 1)
     if not (found.too_low or found.too_high):
         return fields["noise"]
     decibels = np.median(10 * np.log10(found.snr[found.snr > 0]))
@@ -104,7 +104,7 @@ def with_plain_diagonal(crosstalk: v.Values) -> v.Values:
     if not v.is_traced(crosstalk) and np.isin(crosstalk.diagonal(0, -2, -1), (0, 1)).all():
         return crosstalk
     if v.is_traced(lost := _lost(crosstalk)):
-        return jnp.where(lost[..., None], np.nan, crosstalk)
+        return crosstalk * jnp.where(lost[..., None], np.nan, 1)  # Its gradient is NaN too.
     if lost.any():
         index = np.argwhere(lost)[0].tolist()
         raise ValueError(
@@ -121,8 +121,9 @@ def _lost(crosstalk: v.Values) -> v.Values:
     own = crosstalk.diagonal(0, -2, -1)
     most, least = crosstalk.max((-2, -1))[..., None], crosstalk.min((-2, -1))[..., None]
     is_set = (own > ZERO_GAIN) & (own < np.inf)
-    is_small = (own <= STEP) & (own <= 10 * STEP * most)
-    is_step_from_zero = is_small & (is_set.sum(-1, keepdims=True) == 1)
+    # One entry was moved from zero, or all were, by far less than the crosstalk.
+    is_step_from_zero = (own <= STEP) & (is_set.sum(-1, keepdims=True) == 1)
+    is_step_from_zero |= own.max(-1, keepdims=True) <= STEP / 20 * most.clip(0, 1)
     varies = (least >= 0) & (least < (1 - 10 * STEP) * most)  # A bad entry has its own error.
     return is_set & (abs(own - 1) > STEP) & ~is_step_from_zero & varies
 

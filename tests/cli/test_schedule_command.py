@@ -39,6 +39,9 @@ def test_a_run_inherits_and_keeps_its_earlier_slots(run):
     assert "was made with --weights 1,2; pass that again" in run(again, 1).err
     for _ in range(2):
         assert "greedy over" in run(f"{again} --weights 1,2").out
+    run(f"{again} --weights 1,2".replace("./s.npz", "t.npz"))
+    back = f"{again} --weights 1,2".replace("--state s.npz", "--state t.npz")
+    assert "s.npz may hold earlier slots" in run(back, 1).err
     whole, joined = map(js.io.load_schedule, ("whole.npz", "s.npz"))
     np.testing.assert_array_equal(joined.power, whole.power)
     np.testing.assert_array_equal(joined.rates, whole.rates)

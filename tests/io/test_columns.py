@@ -97,10 +97,30 @@ def test_a_gap_in_the_file(tmp_path, table, load, name, cell):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        *((name, 100) for name in ("H_dB", "snr_db", "gains_db", "HdB", "H1_dB", "G_DB")),
-        *((name, 0.01) for name in ("PL_dB", "pathLoss_dB", "attenuation_db")),
-        *((name, 20) for name in ("H", "H_10dB", "feedback", "H_abs_sq")),
-        *((name, None) for name in ("H_abs", "amplitude", "rx_dBm", "H_20_dB", "PL")),
+        *(
+            (name, 100)
+            for name in ("H_dB", "snr_db", "gains_db", "HdB", "H1_dB", "G_DB", "dBH", "H_dB2")
+        ),
+        *((name, 0.01) for name in ("PL_dB", "pathLoss_dB", "attenuation_db", "IL_dB")),
+        *(
+            (name, 20)
+            for name in ("H", "H_10dB", "feedback", "H_abs_sq", "H_P10dB", "H_P23dBm", "H_from_db")
+        ),
+        *(
+            (name, None)
+            for name in (
+                "H_abs",
+                "amplitude",
+                "rx_dBm",
+                "H_20_dB",
+                "PL",
+                "H10dB",
+                "betadb",
+                "Hlog",
+                "Habs",
+                "H_abs_v2",
+            )
+        ),
     ],
 )
 def test_the_kind_in_a_name(tmp_path, table, gains, refused, name, expected):
@@ -126,15 +146,33 @@ def test_the_two_parts_of_an_amplitude(tmp_path, table, gains, pair):
         assert gains(path, axes="tone").item() == 25
 
 
-def test_a_unit_that_the_code_page_lost_is_not_read_as_watts(tmp_path, refused):
-    (path := tmp_path / "g.csv").write_text("tone,gain,mask (µW)\n0,1,5", "cp1252")
-    refused(path, "looks like the mask", noise="1W", budget="1W")
+def test_a_legacy_code_page_loses_no_unit_and_no_label(tmp_path, load, gains):
+    (path := tmp_path / "g.csv").write_text("tone,gain,mask\xa0(µW)\n0,1,5", "cp1252")
+    assert load(path, noise="1uW", budget="1W").mask.item() == pytest.approx(5e-6)
+    path.write_text(",Иван,Анна\nАнна,0.5,8\nИван,4,0.25", "cp1251")
+    assert gains(path, axes="tx,rx").tolist() == [[[8, 0.5], [0.25, 4]]]
+
+
+@pytest.mark.parametrize("body", ["tone,gain / 0,20", "gain / 20"])
+def test_decibels_in_a_title(table, gains, refused, body):
+    refused(table(f"Gains in dB / {body}"), "Gains in dB.*--kind db", axes="tone")
+    assert gains(table(f"# Gains at an SNR of 10 dB / {body}"), axes="tone").item() == 20
+
+
+def test_decibels_in_a_groups_name(tmp_path, refused):
+    refused(write(tmp_path / "g.h5", **{"gains_db/train": [20.0]}), "--kind db", axes="tone")
+
+
+def test_a_duality_gap_is_no_snr_gap(tmp_path, refused):
+    refused(write(tmp_path / "g.mat", H=2.0, gap=1e-3), "gap is 0.001.*--ignore", axes="tone")
 
 
 def test_two_names_for_one_field(tmp_path, load, refused):
     path = write(tmp_path / "g.npz", H=[2.0], noise=4.0, noise_dBm=36.0, mask=1, Mask=2)
     refused(path, "mask and Mask both set mask", axes="tone", noise=None)
     assert load(path, axes="tone", noise=None, mask=3).noise.item() == 2
+    assert load(write(path, H=[2.0], mask=0.1, mask_dBm=20), axes="tone").mask.item() == 0.1
+    refused(write(path, H=[2.0], mask=1, mask_dBm=20), "both set mask", axes="tone")
 
 
 def test_fields_beside_a_matrix(table, load):
@@ -194,7 +232,7 @@ def test_a_look_alike_is_refused_until_it_is_ignored(table, gains, refused, tmp_
 
 
 def test_other_columns_are_left_alone(table, load):
-    others = "freq_mhz,distance,note,noise_figure,pathloss_db,x,phase,height,pmax,psd_mask"
+    others = "freq_mhz,distance,note,noise_figure,pathloss_db,x,phase,heights,pmax,psd_mask"
     load(table(f"tone,gain,{others} / 1,1" + ",2" * 10), mask=1)
 
 

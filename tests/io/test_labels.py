@@ -140,6 +140,12 @@ def test_decibels_in_a_matrixs_labels(table, gains, text):
     np.testing.assert_allclose(gains(table(text), axes="tx,rx")[0], [[10, 1], [1, 100]])
 
 
+@pytest.mark.parametrize("matrix", [np.eye(2), np.eye(3), [[80, 9, 7], [9, 81, 5], [7, 5, 82]]])
+def test_whole_numbers_that_fit_only_as_gains(table, gains, matrix):
+    text = " / ".join(",".join(f"{x:g}" for x in row) for row in matrix)
+    np.testing.assert_allclose(gains(table(text), axes="tx,rx")[0], matrix)
+
+
 def test_one_column_with_decimal_commas(table, gains):
     assert gains(table("gain / 4 / 0,5 / 0,25"), axes="tone").ravel().tolist() == [4, 0.5, 0.25]
     assert gains(table("0,80 / 1,91 / 2,77"), axes="tone").ravel().tolist() == [80, 91, 77]

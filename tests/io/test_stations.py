@@ -66,6 +66,15 @@ def test_a_matrix_of_users_and_stations(table, load):
     assert problem.noise.tolist() == [[1 / 4, 1 / 2, 1 / 8]]
 
 
+def test_the_labels_of_stations_and_tones(table, load, refused):
+    cells, path = {"station": [0, 1]}, table(",bs1,bs0 / ue0,0.5,8 / ue1,4,0.25")
+    assert load(path, axes="rx,station", **cells).noise.tolist() == [[1 / 8, 1 / 4]]
+    refused(path, "pass --axes rx,station", axes="station,rx", **cells)
+    refused(table(",tone1,tone2 / ue1,3,1 / ue2,1,3"), "labelled by tone.*rx,tone", axes="tx,rx")
+    for header in ("user,tone", "rx,tone"):
+        refused(table(f"{header},gain / 0,0,1 / 1,0,2"), "for gains by user, save an array")
+
+
 def test_a_station_that_serves_no_user():
     cells = {"axes": "rx,station,tone", "station_budget": [1, 2, 3]}
     problem = js.Problem.from_gains(GAINS, 1, 1, station=[1] * 5, **cells)

@@ -147,12 +147,14 @@ def test_a_diagonal_that_would_be_lost(diagonal):
         build(CROSS + np.diag(diagonal))
     both = np.stack([CROSS + np.diag(diagonal), CROSS])
     assert (status_under_jit(build, both) == js.Status.INVALID_INPUT).tolist() == [True, False]
+    slope = jax.jit(jax.grad(lambda x: js.sum_rate(build(x * both[0]), np.ones((1, 2)))))
+    assert np.isnan(slope(1.0))
 
 
 @pytest.mark.parametrize("base", [CROSS, CROSS + np.eye(2), np.full((1, 2, 2), 0.3)])
 @pytest.mark.parametrize("step", [1e-7, 1e-3])
 def test_a_finite_difference_passes(base, step):
-    for change in np.eye(4).reshape(4, 1, 2, 2) * step:
+    for change in (*np.eye(4).reshape(4, 1, 2, 2) * step, step / 100):
         problem = js.Problem([[1, 1]], base + change, 1)
         np.testing.assert_array_equal(problem.crosstalk, np.where(np.eye(2), 1, base + change))
 

@@ -319,7 +319,7 @@ def test_gradients_reach_self_interference_and_limits():
 
 
 def test_exclusive_tones_reach_the_method():
-    gains = torch.ones(2, 2, 2, dtype=torch.float64)
+    gains = torch.ones(1, 2, 2, 2, dtype=torch.float64)
     with pytest.raises(ValueError, match="IWFA cannot honour max_tones or orthogonal"):
         jt.solve(gains, 1.0, 1.0, "iwfa", max_tones=torch.tensor([1, 2]), orthogonal=True)
     rates = jt.rates(gains, 1.0, torch.ones(2, 2), max_tones=1, orthogonal=True)
