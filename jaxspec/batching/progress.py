@@ -4,6 +4,7 @@ Around work that goes through `map_batch`, add `eager.reporting_to(bar.advance)`
 """
 
 import contextlib
+import shutil
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -18,7 +19,7 @@ from jaxspec.model.describing import printable
 SECONDS_BETWEEN_FRAMES, SECONDS_IN_A_LOG = 0.2, 10.0
 # JAX announces the start and the end of tracing, lowering and compiling under these names.
 _COMPILING = "/jax/core/compile/"
-_FORMAT = "{desc}: {bar:20} {n:,} of {total:,} {unit}, {elapsed}, {remaining} left{postfix}"
+_FORMAT = "{desc}: {bar:16} {n:,} of {total:,} {unit}, {elapsed}, {remaining} left{postfix}"
 
 
 class Bar(tqdm):
@@ -62,20 +63,21 @@ def progress_bar(
             hears only of long work.
     """
     is_log = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    with (
-        Bar(
-            desc=printable(label),
-            total=total,
-            unit=noun,
-            disable=not is_wanted(shown),
-            leave=not transient,
-            delay=SECONDS_IN_A_LOG * (is_log and transient),
-            mininterval=SECONDS_IN_A_LOG if is_log else SECONDS_BETWEEN_FRAMES,
-            miniters=1,
-            bar_format=_FORMAT,
-        ) as bar,
-        _hearing_compilations(bar) if shown else contextlib.nullcontext(),
-    ):
+    size = shutil.get_terminal_size()  # tqdm would draw nothing where a terminal reports 0 by 0.
+    bar = Bar(
+        desc=printable(label),
+        total=total,
+        unit=noun,
+        disable=not is_wanted(shown),
+        leave=not transient,
+        delay=SECONDS_IN_A_LOG * (is_log and transient),
+        mininterval=SECONDS_IN_A_LOG if is_log else SECONDS_BETWEEN_FRAMES,
+        miniters=1,
+        ncols=size.columns - 1 if sys.stderr.isatty() else 200,
+        nrows=size.lines,
+        bar_format=_FORMAT,
+    )
+    with bar, _hearing_compilations(bar) if shown else contextlib.nullcontext():
         yield bar
 
 

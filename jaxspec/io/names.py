@@ -30,7 +30,7 @@ _UNITS = {
     Unit.RATIO: "db",
     Unit.RATE: r"[kmg]?((bit|nat)s?(/s|/s/hz|/symbol)?|bps(/hz)?|b/s)",
 }
-_HINTS = r"\w*db[mwi]?|hlog|rsrp|rssi?|[hg]?(abs|mag|imag)|amp|amplitudes?|magnitudes?"
+_HINTS = r"\w*db[mwi]?|hlog|rsrp|rssi?|[hg]?(abs|mag|imag)|sqrt|amp|amplitudes?|magnitudes?"
 _LINEAR = {"dbm": "mw", "dbw": "w", "db": ""}
 
 
@@ -77,9 +77,8 @@ def words_in(name: str) -> list[str]:
 
 def field_in_name(name: str) -> FieldName | None:
     """The field that a name such as `mask`, "Noise (dBm/Hz)" or `min_rate_mbps` stands for."""
-    # Windows' code pages have the µ of µW and a space that does not break at these bytes.
-    written = re.sub(r"\N{GREEK SMALL LETTER MU}|\\xb5", "u", last_part(name).casefold())
-    words = re.findall(r"[^\W_]+", written.replace("\\xa0", " "))
+    written = last_part(name).casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+    words = re.findall(r"[^\W_]+", written)
     written = "/".join(word for word in words if word != "per")
     for keyword, field in STORED.items():
         stem = "(snr/?)?gap" if keyword == "gap" else keyword.removesuffix("s").replace("_", "/?")
@@ -140,7 +139,7 @@ def kind_in_name(name: str) -> str | None:
     ):
         return "loss-db" if names_a_loss(own) else "db"
     is_hint = any(re.fullmatch(_HINTS, word) for word in words)
-    is_hint = is_hint and not re.search(r"(?i)sq|(abs|mag)\W?2|\^2", own)
+    is_hint = is_hint and not re.search(r"(?i)sq(?!rt)|(abs|mag)[\W_]?2|\^2", own)
     return (
         "?" if is_hint or any(map(kind_in_name, filter(None, group_of(name).split("/")))) else None
     )

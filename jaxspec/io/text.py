@@ -45,7 +45,8 @@ def read_lines(path: Path, limit: Limit) -> list[str]:
 
 
 def plain_text(text: str) -> str:
-    return text.translate(_PLAIN)
+    # Windows' code pages have the µ of µW, and a space that does not break, at these bytes.
+    return text.translate(_PLAIN).replace("\\xb5", "µ").replace("\\xa0", "\xa0")
 
 
 def decode(data: bytes) -> str:
