@@ -22,16 +22,7 @@ if TYPE_CHECKING:
     from jaxspec.io.assembling import Reading
 
 # The settings that a continued run need not repeat: ever, on another file, and if time moves on.
-_FREE = (
-    "slots",
-    "jaxspec",
-    "max_size",
-    "power_unit",
-    "goal",
-    "method",
-    "set",
-    "memory",
-)
+_FREE = ("slots", "jaxspec", "max_size", "power_unit", "goal", "method", "set", "memory")
 _OF_ONE_FILE = ("axes", "header", "index_column", "ignore")
 _OF_TIME = ("file", "variable", "seed", "trials")
 

@@ -132,7 +132,7 @@ def choose_kind(name: str, values: np.ndarray, request: Request) -> str:
     amplifies = (finite > 0 if named == "db" else finite < 0).any()
     if stated:
         is_flipped = stated.endswith("db") and amplifies
-        if names.names_gains(name) and named not in (None, stated) and not is_flipped:
+        if names.names_gains(name) and named not in (None, "?", stated) and not is_flipped:
             raise ValueError(f"{name} holds {kinds.KINDS[str(named)]}; leave out --kind {stated}")
         return stated
     if named == "loss-db" and amplifies and finite.max() <= 0:
@@ -146,7 +146,7 @@ def choose_kind(name: str, values: np.ndarray, request: Request) -> str:
     hints = [name] * (named == "?") + [*filter(names.kind_in_name, request.titles * is_nameless)]
     if hints:
         raise ValueError(
-            f"by the name {listing(hints[:1])}, these may not be "
-            "linear power gains; pass --kind db, --kind loss-db, --kind amplitude or --kind power"
+            f"by the name {listing(hints[:1])}, these may not be linear power gains; pass "
+            "--kind db, --kind loss-db, --kind amplitude or --kind power"
         )
     return named or "power"

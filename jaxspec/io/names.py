@@ -134,15 +134,13 @@ def kind_in_name(name: str) -> str | None:
     words = words_in(re.sub(r"dB|DB", " db ", re.sub("dB([mWi])(?![a-z])", " dbm ", own)))
     if {"lin", "linear"} & {*words} or words[-2:] in (["from", "db"], ["no", "db"]):
         return None
-    if {"db", "decibel", "decibels"} & {*words} or (
-        names_gains(own) and plain_name(own).endswith("db")
-    ):
+    is_known = names_gains(own) and plain_name(own).endswith("db")
+    if is_known or {"db", "decibel", "decibels"} & {*words}:
         return "loss-db" if names_a_loss(own) else "db"
     is_hint = any(re.fullmatch(_HINTS, word) for word in words)
     is_hint = is_hint and not re.search(r"(?i)sq(?!rt)|(abs|mag)[\W_]?2|\^2", own)
-    return (
-        "?" if is_hint or any(map(kind_in_name, filter(None, group_of(name).split("/")))) else None
-    )
+    groups = filter(None, group_of(name).split("/"))
+    return "?" if is_hint or any(map(kind_in_name, groups)) else None
 
 
 def imaginary_part(real: str, names: Iterable[str]) -> str | None:

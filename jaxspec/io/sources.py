@@ -18,6 +18,7 @@ from jaxspec.model.axes import Shape, parse_axes
 from jaxspec.model.fields import as_flag
 
 Named = Mapping[str, names.FieldName]
+_SCALES = {"mw": [1, 1e-3], "bit": [np.log(2)], "bits": [np.log(2)]}
 _OF_A_PROBLEM = ("format", "format_version", "batch_rank", TONE_NUMBER)
 
 
@@ -151,12 +152,9 @@ def fields_beside(archive: Archive, request: Request, gains: str) -> Named:
         if bare.unit or not (other.unit or other.keyword != bare.keyword):
             return False
         first, second = archive.array(bare.name), other.linear(archive.array(other.name))
-        scales = {"mw": (1, 1e-3), "bit": (np.log(2),), "bits": (np.log(2),)}.get(
-            other.linear_unit, (1,)
-        )
-        is_same = first.shape == second.shape and any(
-            np.allclose(first, x * second, 1e-3, 0) for x in scales
-        )
+        scales = _SCALES.get(other.linear_unit, [1.0])
+        matches = (np.allclose(first, x * second, 1e-3, 0) for x in scales)
+        is_same = first.shape == second.shape and any(matches)
         return is_same or bare.field.required or "/" in other.unit
 
     station = is_saved or request.by_station
@@ -168,13 +166,9 @@ def unused_variables(archive: Archive, gains: str, named: Named, *more: object) 
     if archive.own_format() == "problem":
         used.update(_OF_A_PROBLEM)
     # A group with gains of its own is another channel.
-    twins = (
-        x for x in archive.variables if x != gains and x.endswith(f"/{names.last_part(gains)}")
-    )
-    others = {x.rpartition("/")[0] for x in twins}.difference(_groups_of(gains))
-    return tuple(
-        x for x in archive.variables if x not in used and x.rpartition("/")[0] not in others
-    )
+    twins = (x for x in archive.variables if names.last_part(x) == names.last_part(gains))
+    others = set(map(names.group_of, twins)).difference(_groups_of(gains))
+    return tuple(x for x in archive.variables if x not in used and names.group_of(x) not in others)
 
 
 def read_fields(archive: Archive, named: Named, links: Shape) -> dict[str, np.ndarray]:

@@ -37,12 +37,13 @@ def configured(name: str, changes: Sequence[str] = ()) -> Method:
 
 def written(method: Method) -> tuple[str, ...]:
     """What `configured` makes `method` of, or nothing if only Python can."""
+    found = []
     for name in (name for name, known in BY_NAME.items() if type(known) is type(method)):
         changes = {n: x for n, x in vars(method).items() if x is not getattr(BY_NAME[name], n)}
         plain = {n: x.item() if isinstance(x, np.generic) else x for n, x in changes.items()}
         if all(isinstance(x, int | float | str) for x in jax.tree.leaves(plain)):
-            return name, *(f"{n}={x!r}" for n, x in plain.items())
-    return ()
+            found.append((name, *(f"{n}={x!r}" for n, x in plain.items())))
+    return min(found, key=len, default=())
 
 
 def _read(text: str) -> Any:

@@ -7,7 +7,8 @@ import jaxspec as js
 from jaxspec import utilities
 from jaxspec.cli import main
 from jaxspec.goals.names import as_goal
-from jaxspec.methods.settings import configured
+from jaxspec.methods.registry import BY_NAME
+from jaxspec.methods.settings import configured, written
 
 
 @pytest.mark.parametrize(
@@ -66,3 +67,14 @@ def test_a_switch_shows_no_value(command, capsys):
     assert main([*command, "--help"]) == 0
     shown = capsys.readouterr().out
     assert "Show this message" in shown and "<bool>" not in shown and "BOOLEAN" not in shown
+
+
+@pytest.mark.parametrize("name", BY_NAME)
+def test_a_method_is_written_as_its_name(name):
+    assert written(BY_NAME[name]) == (name,)
+
+
+def test_changed_settings_are_written_too():
+    method = js.IWFA(update="asynchronous", tol=1e-5)
+    name, *changes = written(method)
+    assert configured(name, changes) == method and not written(js.Hybrid(iwfa=method))
