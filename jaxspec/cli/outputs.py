@@ -15,14 +15,9 @@ CREATOR = "jaxspec --plot"
 
 
 def require_outputs(
-    file: Path | None,
-    out: Path | None,
-    plot: Path | None,
-    suffixes: Iterable[str],
-    content: str,
-    force: bool,
+    file: Path | None, out: Path | None, plot: Path | None, suffixes: Iterable[str]
 ) -> None:
-    """`file` holds the channels. `out` will hold a `content`, in a format among `suffixes`."""
+    """`file` holds the channels, and `suffixes` are the formats that `out` may have."""
     from jaxspec.io.saving import require_output
 
     if out is not None:
@@ -31,12 +26,15 @@ def require_outputs(
         from jaxspec.cli.plot import PLOT_SUFFIXES
 
         require_output(plot, PLOT_SUFFIXES)
-    for output, kind in ((out, content), (plot, "picture")):
-        if output is None or not output.exists() or not output.stat().st_size:
-            continue
-        if file and file.exists() and file.samefile(output):
+    for output in (out, plot):
+        if file and output and file.exists() and output.exists() and file.samefile(output):
             raise ValueError(f"{output} is the file of channels; choose another name to write")
-        if not force and not _holds_only(output, kind):
+
+
+def require_own(out: Path | None, plot: Path | None, content: str) -> None:
+    """Refuse to replace anything but an earlier `content` and an earlier picture."""
+    for output, kind in ((out, content), (plot, "picture")):
+        if output and output.exists() and output.stat().st_size and not _holds_only(output, kind):
             raise ValueError(
                 f"{output} exists, and is not just a {kind} from jaxspec; choose another name, or "
                 "pass --force to replace it"

@@ -13,7 +13,7 @@ from jaxspec.cli.channels import File, ScenarioOptions, get_channels, require_so
 from jaxspec.cli.display import complain, counted, say
 from jaxspec.cli.goals import EFFICIENCY, score_in_words
 from jaxspec.cli.options import FileOptions, given, option
-from jaxspec.cli.outputs import Force, require_outputs
+from jaxspec.cli.outputs import Force, require_outputs, require_own
 from jaxspec.cli.scenario_table import show_setting
 from jaxspec.model.fields import as_flag
 
@@ -73,12 +73,8 @@ def schedule(
     from jaxspec.methods.settings import configured
     from jaxspec.scheduling.policy import policy_of
 
-    require_outputs(file, out, plot, ARRAY_SUFFIXES, "schedule", force)
+    require_outputs(file, out, plot, ARRAY_SUFFIXES)
     earlier, before = read_schedule(state, source.max_size or MAX_SIZE) if state else (None, {})
-    is_same = bool(state and out and out.exists() and out.samefile(state))
-    is_replaced = earlier and out and out.exists() and out.stat().st_size and not (is_same or force)
-    if is_replaced and _slots_in(read_schedule(f"{out}", MAX_SIZE)[0]) < _slots_in(earlier):
-        raise ValueError(f"{out} may hold earlier slots; choose another name, or pass --force")
     if changes and method is None:
         method, *had = (earlier and earlier.state.policy.method) or ("auto",)
         changes = [*had, *changes]
@@ -95,6 +91,12 @@ def schedule(
         raise ValueError(f"--channel is {channel}; use an index from 0 to {networks - 1}")
     if "jaxspec" in before:  # A schedule saved from Python has no flags.
         _require_same(f"{state}", before, settings, {"file", *given(source), *given(scenario)})
+    if not force:
+        require_own(out, plot, "schedule")
+    is_same = bool(state and out and out.exists() and out.samefile(state))
+    is_replaced = earlier and out and out.exists() and out.stat().st_size and not (is_same or force)
+    if is_replaced and _slots_in(read_schedule(f"{out}", MAX_SIZE)[0]) < _slots_in(earlier):
+        raise ValueError(f"{out} may hold earlier slots; choose another name, or pass --force")
 
     found = js.schedule(
         reading.problem, slots, goal=aim, method=chosen, memory=memory, state=earlier, progress=True

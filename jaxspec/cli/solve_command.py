@@ -10,7 +10,7 @@ from jaxspec.cli import goals
 from jaxspec.cli.channels import Channels, File, ScenarioOptions, get_channels, require_source
 from jaxspec.cli.display import complain, counted, say
 from jaxspec.cli.options import FileOptions, option
-from jaxspec.cli.outputs import Force, require_outputs
+from jaxspec.cli.outputs import Force, require_outputs, require_own
 
 if TYPE_CHECKING:
     import jaxspec as js
@@ -55,7 +55,7 @@ def solve(
     from jaxspec.io.saving import RESULT_SUFFIXES
     from jaxspec.methods.settings import configured
 
-    require_outputs(file, out, plot, RESULT_SUFFIXES, "result", force)
+    require_outputs(file, out, plot, RESULT_SUFFIXES)
     goal.require_fit([method])
     channels = get_channels(file, source, scenario)
     chosen = configured(method, changes or ())
@@ -67,6 +67,8 @@ def solve(
     problem = running.flatten(channels.reading.problem)
     if not 0 <= channel < (size := problem.batch_shape[0]):
         raise ValueError(f"--channel is {channel}; use an index from 0 to {size - 1}")
+    if not force:
+        require_own(out, plot, "result")
 
     with running.watched(method, size):
         solution = jax.device_get(js.solve(problem, chosen, goal=aim))

@@ -18,7 +18,7 @@ from jaxspec.model.axes import Shape, parse_axes
 from jaxspec.model.fields import as_flag
 
 Named = Mapping[str, names.FieldName]
-_SCALES = {"mw": [1, 1e-3], "bit": [np.log(2)], "bits": [np.log(2)]}
+_SCALES: dict[str, list[float]] = {"mw": [1, 1e-3], "bit": [np.log(2)], "bits": [np.log(2)]}
 _OF_A_PROBLEM = ("format", "format_version", "batch_rank", TONE_NUMBER)
 
 

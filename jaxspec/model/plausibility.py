@@ -22,6 +22,9 @@ from jaxspec.model.normalising import ZERO_GAIN
 LOWEST_SNR_DB, HIGHEST_SNR_DB = -50.0, 130.0
 # No path amplifies. A gain above this is relative to the noise, and then the SNR is modest.
 AMPLIFYING_GAIN, HIGHEST_RELATIVE_SNR_DB = 30.0, 90.0
+# No loss in dB is larger. A descent may pass through larger gains, as at a short distance in a
+# model without units, so where the outcome would be NaN and not an error, those are let be.
+LARGEST_LOSS_DB = 400.0
 # Entries this near are the same, but for rounding or a finite difference.
 STEP = 2e-3
 
@@ -90,7 +93,8 @@ def _judge_snr(arrays: Mapping[str, v.Values], gains: v.Values) -> _Snr:
             even = xp.minimum(even, xp.where(least < np.inf, limit / least, np.inf))
         snr = (xp.minimum(even, arrays.get("mask", np.inf)) / noise).max(-2)
     direct = gains.diagonal(0, -2, -1).max(-2)
-    amplifies, heard = 2 * (direct > AMPLIFYING_GAIN).sum() > direct.size, (snr > 0).sum()
+    is_large = (direct > AMPLIFYING_GAIN) & (direct < (LARGEST_LOSS_DB if xp is jnp else np.inf))
+    amplifies, heard = 2 * is_large.sum() > direct.size, (snr > 0).sum()
     highest = xp.where(amplifies, HIGHEST_RELATIVE_SNR_DB, HIGHEST_SNR_DB)
     too_low = 2 * ((snr > 0) & (snr < 10 ** (LOWEST_SNR_DB / 10))).sum() > heard
     too_high = 2 * (snr > 10 ** (highest / 10)).sum() > heard

@@ -76,9 +76,9 @@ def test_a_name_stays_text_in_the_summary_and_the_plot(run, tmp_path):
 
 def test_chunks_show_progress_and_give_the_answer_of_one_batch(run, monkeypatch):
     monkeypatch.setattr(layout, "FEW_BLOCKS", 10)  # One channel a chunk.
-    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0.001)
+    monkeypatch.setattr(progress, "SECONDS_IN_A_LOG", 0.001)
     update = progress.Bar.update  # Each chunk must last long enough to be shown.
-    monkeypatch.setattr(progress.Bar, "update", lambda *given: (update(*given), time.sleep(0.02)))
+    monkeypatch.setattr(progress.Bar, "update", lambda *given: (time.sleep(0.02), update(*given)))
     gains = np.arange(1.0, 11.0).reshape(2, 5, 1, 1, 1) * np.ones((2, 1, 1))
     np.save("many.npy", gains)
     flags = "--axes batch,batch,tone,tx,rx --noise 1 --budget 2 --method iwfa --out r.mat"

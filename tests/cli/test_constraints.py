@@ -31,7 +31,7 @@ def test_missed_targets_are_counted_by_solve_compare_and_check(run):
     np.testing.assert_allclose(result.values["min_rate_bits"], [[1.5, 0]] * 3)
 
     out = run(f"compare {flags} --methods auto --goal max-min").out
-    assert "Missed targets" in out and re.search(r"auto .*% +1 +66.7%", out)
+    assert "Missed targets" in out and re.search(r"auto +\S+ +\+/-\S+ +1 .* 66.7% +66.7%", out)
     out, err = run(f"check {flags.replace('.npy', '.npy r.csv')}")
     assert "missed on 1 of 3 channels" in out and "Goal: max-min" in out and err == ""
     assert "solved with a min_rate" in run(f"check apart.npy r.csv {APART[10:]} --budget 1W").err

@@ -118,6 +118,13 @@ def test_path_losses_in_decibels(noise):
             np.testing.assert_allclose(run(values).noise, [[noise * 1e7, noise * 1e8]])
 
 
+def test_a_descent_may_pass_through_large_gains():
+    def noise(gain):
+        return js.Problem.from_gains(gain.reshape(1, 1, 1), 1e-4, 20.0).noise.sum()
+
+    assert jax.jit(jax.grad(noise))(np.array(1e5)) == pytest.approx(-1e-14, abs=0, rel=1e-9)
+
+
 def test_a_low_snr_is_refused_unless_the_kind_is_given():
     with pytest.raises(ValueError, match="-75 dB, .* low; check the units of noise and budget"):
         js.Problem.from_gains(10 ** (-LOSS_DB / 10), 1, 1)

@@ -38,7 +38,7 @@ def test_float64_is_kept_though_the_user_never_turned_it_on():
 import jax, torch
 import jaxspec.torch as jt
 before = dict(jax.config.values)
-gains = torch.tensor([[[1.0]], [[0.25]]], dtype=torch.float64)
+gains = torch.tensor([[[[1.0]], [[0.25]]]], dtype=torch.float64)
 budget = torch.tensor(5 + 2e-10, dtype=torch.float64, requires_grad=True)
 solution = jt.solve(gains, 1.0, budget, "iwfa")
 assert abs(solution.power[0, 0].item() - (4 + 1e-10)) < 1e-13
