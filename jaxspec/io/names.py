@@ -30,7 +30,8 @@ _UNITS = {
     Unit.RATIO: "db",
     Unit.RATE: r"[kmg]?((bit|nat)s?(/s|/s/hz|/symbol)?|bps(/hz)?|b/s)",
 }
-_HINTS = r"\w*db[mwi]?|hlog|rsrp|rssi?|[hg]?(abs|mag|imag)|sqrt|amp|amplitudes?|magnitudes?"
+_HINTS = r"([hg](mat)?|beta|\w*(gains?|loss|nr))?db[mwi]?"
+_HINTS += r"|hlog|rsrp|rssi?|[hg]?(abs|mag|imag)|sqrt|amp|amplitudes?|magnitudes?"
 _LINEAR = {"dbm": "mw", "dbw": "w", "db": ""}
 
 

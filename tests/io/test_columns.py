@@ -104,7 +104,16 @@ def test_a_gap_in_the_file(tmp_path, table, load, name, cell):
         *((name, 0.01) for name in ("PL_dB", "pathLoss_dB", "attenuation_db", "IL_dB")),
         *(
             (name, 20)
-            for name in ("H", "H_10dB", "feedback", "H_abs_sq", "H_P10dB", "H_P23dBm", "H_from_db")
+            for name in (
+                "H",
+                "H_10dB",
+                "feedback",
+                "bandb",
+                "H_abs_sq",
+                "H_P10dB",
+                "H_P23dBm",
+                "H_from_db",
+            )
         ),
         *(
             (name, None)
