@@ -11,7 +11,7 @@ from jaxspec.io import constraints
 from jaxspec.io.archive import Limit, declared_size
 from jaxspec.io.gains import Source
 from jaxspec.io.names import STORED, FieldName
-from jaxspec.io.unused import listing, require_no_look_alike
+from jaxspec.io.unused import listing
 from jaxspec.model import plausibility, units
 from jaxspec.model import validation as v
 from jaxspec.model.arguments import as_switch
@@ -73,7 +73,6 @@ def apply_settings(
 ) -> Reading:
     """Build the problem from `source` and `given`, which holds keywords of `load`."""
     replaced = constraints.replaced(given)
-    require_no_look_alike(source.unused, {*replaced, *source.stored, *source.named})
     stored = {n: x for n, x in source.stored.items() if n not in replaced}
     named = {n: x for n, x in source.named.items() if n in stored}
     stored |= {n: x.linear(stored[n]) for n, x in named.items()}

@@ -13,6 +13,7 @@ from jaxspec.io.atomic import PathLike
 from jaxspec.io.gains import as_request
 from jaxspec.io.names import STORED
 from jaxspec.io.sources import read_source
+from jaxspec.io.unused import require_no_look_alike
 from jaxspec.model.problem import Problem
 from jaxspec.model.units import Quantity
 
@@ -122,6 +123,7 @@ def read_problem(
     request = as_request(given, constraints.replaced(given), path.stem)
     with naming(path):
         source = read_source(path, request, limit)
+        require_no_look_alike(source.unused, {*request.overridden, *source.stored, *source.named})
         reading = apply_settings(source, given, tone_spacing, limit)
         require_plausible(reading.problem, source, request.kind)
     stored = (

@@ -6,6 +6,7 @@ The messages name flags. `from_gains` turns those into its keywords.
 import numpy as np
 
 from jaxspec.model import validation as v
+from jaxspec.model.units import from_db
 
 KINDS = {
     "power": "power gains",
@@ -41,7 +42,7 @@ def kind_of(name: str, values: v.Values, stated: str | None) -> str:
 
 
 def as_power_gains(values: v.Values, kind: str) -> v.Values:
-    with np.errstate(over="ignore"):
-        if kind == "amplitude":
+    if kind == "amplitude":
+        with np.errstate(over="ignore"):
             return values.real**2 + values.imag**2
-        return values if kind == "power" else 10 ** (values / (10 if kind == "db" else -10))
+    return values if kind == "power" else from_db(-values if kind == "loss-db" else values)

@@ -111,9 +111,9 @@ def show_size(size: float) -> str:
     return f"{size:g} bytes"
 
 
-def from_db(decibels: ArrayLike) -> np.ndarray:
+def from_db(decibels: ArrayLike) -> v.Values:
     with np.errstate(over="ignore"):
-        return 10 ** (np.asarray(decibels) / 10)
+        return 10 ** (v.namespace(decibels).asarray(decibels) / 10)
 
 
 def is_written(quantity: Quantity) -> bool:

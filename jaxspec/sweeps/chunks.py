@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxspec.io.atomic import atomic_write, sync_folder
-from jaxspec.model.solution import Status
+from jaxspec.model.solution import Status, missed_targets
 from jaxspec.sweeps.moments import Moments, Totals
 
 NATS_PER_BIT = np.log(2)
@@ -143,5 +143,5 @@ def _totals(arrays: Mapping[str, np.ndarray], skip: int) -> Totals:
         score=Moments.of(score, valid & ("score" in arrays)),
         converged=(status == Status.CONVERGED).sum(1),
         steps=steps.sum(1, dtype=float, where=valid),
-        missed=np.isin(status, (Status.INFEASIBLE, Status.TARGETS_MISSED)).sum(1),
+        missed=missed_targets(status).sum(1),
     )

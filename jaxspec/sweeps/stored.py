@@ -16,6 +16,7 @@ from jaxspec.io.binary import open_archive
 from jaxspec.io.constraints import replaced
 from jaxspec.io.gains import Source, as_request, raw_gains, require_axes
 from jaxspec.io.loading import read_problem
+from jaxspec.io.unused import require_no_look_alike
 from jaxspec.model.axes import STANDARD, Shape, standard_shape
 from jaxspec.model.problem import Problem
 from jaxspec.scenarios.drawing import require_room
@@ -77,6 +78,7 @@ class ChannelFile:
 
         self.named = named = sources.fields_beside(archive, request, self.name)
         self.unused = sources.unused_variables(archive, self.name, named)
+        require_no_look_alike(self.unused, {*request.overridden, *named})
         batched = {n: archive.variables[x.name] for n, x in named.items() if not x.field.static}
         if any(x.holds != NUMBERS or x.window is None for x in batched.values()):
             return False
