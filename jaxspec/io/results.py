@@ -12,6 +12,7 @@ import numpy as np
 from jaxspec.io.archive import MAX_SIZE, NUMBERS, Archive, Limit, declared_size, naming
 from jaxspec.io.atomic import PathLike
 from jaxspec.io.binary import open_archive, read_table
+from jaxspec.io.names import field_in_name
 from jaxspec.io.tables import check_version, headers, own_numbers, read_entries
 from jaxspec.io.text import split_rows
 from jaxspec.model import fields as problem_fields
@@ -164,7 +165,7 @@ def _from_text(lines: list[str], name: str, limit: Limit) -> Result:
     wanted = [*POWER_AXES, name, "settings", *fields]
     placed = (x._replace(columns=x.placed(wanted)) for x in headers(lines))
     # With spaces between the cells, a title has words too.
-    whole = (x for x in placed if x.delimiter != " " or len(x.columns) == len(x.cells))
+    whole = (x for x in placed if x.delimiter != " " or all(map(field_in_name, x.others)))
     if (header := next((x for x in whole if {"user", name} <= x.columns.keys()), None)) is None:
         raise ValueError(f"found no header; it must name the columns tone, user and {name}")
     numbered = {x: _numbered_columns(x, header.cells) for x in known if x in NUMBERED}

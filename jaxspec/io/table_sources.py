@@ -84,8 +84,7 @@ def _value_columns(cells: Sequence[str], variable: str | None) -> list[str]:
 def _from_entries(lines: Sequence[str], header: Header, request: Request, limit: Limit) -> Source:
     column = _choose_column(_value_columns(header.cells, request.variable), request.variable)
     parts = [column, *filter(None, [names.imaginary_part(column, header.cells)])]
-    indices = header.columns.values()
-    rest = [x for i, x in enumerate(header.cells) if x and i not in indices and x not in parts]
+    rest = [x for x in header.others if x and x not in parts]
     if twice := [
         x for x in (*parts, *filter(names.field_in_name, rest)) if header.cells.count(x) > 1
     ]:

@@ -36,6 +36,10 @@ class Header(NamedTuple):
     cells: list[str]
     columns: dict[str, int] = {}
 
+    @property
+    def others(self) -> list[str]:
+        return [cell for i, cell in enumerate(self.cells) if i not in self.columns.values()]
+
     def placed(self, wanted: Iterable[str]) -> dict[str, int]:
         """The place of each of the names `wanted` that it has. Case and punctuation are free."""
         plain = [plain_name(cell) for cell in self.cells]

@@ -284,3 +284,4 @@ def test_a_sweep_refuses_them_too(tmp_path, suffix):
 def test_another_solvers_column_of_powers(table):
     path = table("tone,user,power,mine / 0,0,1,2")
     assert js.io.load_result(path, variable="mine").power.item() == 2
+    assert js.io.load_result(table("tone user power mask / 0 0 1 2")).power.item() == 1
