@@ -6,7 +6,7 @@
 which is problem (4) of Hayashi and Luo, "Spectrum Management for Interference-limited Multiuser
 Communication Systems", with more constraints. The limits are those that `kernels.constraints`
 lists. They are only relaxed here, and relaxing a constraint never lowers the optimum. For
-that reason `max_tones` and `orthogonal` can be left out altogether.
+that reason `min_power`, `max_tones` and `orthogonal` can be left out altogether.
 """
 
 from functools import partial
@@ -29,7 +29,7 @@ from jaxspec.kernels.constraints import (
     tolerance,
 )
 from jaxspec.kernels.limits import most_power
-from jaxspec.kernels.projection import projecting_call, require_assignment
+from jaxspec.kernels.projection import projecting_call, require_assignment, require_floors
 from jaxspec.model import validation as v
 from jaxspec.model.fields import FIELDS
 from jaxspec.model.problem import Problem
@@ -136,6 +136,7 @@ def require_feasible(
         row = FIELDS[limit.name].axes[-1]
         v.require("power.sum(-2)" if row == "user" else f"power by {row}", load, within)
         fitted = limit.scaled_to_fit(fitted)
+    require_floors(problem, "power", power)
     require_assignment(problem, "power", power)
     return np.moveaxis(fitted, (0, 1), (-1, -2))
 

@@ -115,7 +115,7 @@ def _within_limits(model: LocalModel, step: Power) -> Power:
     """`step`, cut to the bounds, and with its increases scaled down to fit each limit."""
     power = model.point.power
     up = jnp.clip(step, 0, jnp.maximum(model.program.upper - power, 0))
-    down = jnp.clip(-step, 0, power)
+    down = jnp.clip(-step, 0, power - model.program.lower)
     for limit in model.program.limits:
         room = jnp.maximum(limit.bound - limit.load(power), 0) + limit.load(down)
         up = dataclasses.replace(limit, bound=room).scaled_to_fit(up)

@@ -142,7 +142,7 @@ def _search_faces(
             lambda: _correction(pencil, found, last._replace(step=step)),
             lambda: correction,
         )
-    is_maximum = last.is_maximum & _caps_are_limits(model, strong | weak)
+    is_maximum = last.is_maximum & _caps_are_limits(model, found, strong | weak)
     is_settled = is_maximum | step.any((0, 1))
     return SecondOrder(
         curvature=jnp.where(is_settled, last.curvature, jnp.maximum(last.curvature, 0)),
@@ -189,10 +189,16 @@ def _correction(pencil: Pencil, found: Stationarity, saddle: _Search) -> Power:
     return jnp.where(step.any((0, 1)) & moving, moved, 0)
 
 
-def _caps_are_limits(model: LocalModel, active: RowFlags) -> Done:
-    """Whether power above a cap is of no use: neither in lowering another rate, nor in itself."""
-    if CAP not in model.program.shapes or not model.is_curved:
+def _caps_are_limits(model: LocalModel, found: Stationarity, active: RowFlags) -> Done:
+    """Whether an SINR above its cap is of no use: neither in lowering another rate, nor for the
+    power itself, nor in sparing the interference that keeps a power on its floor at its cap."""
+    if CAP not in model.program.shapes:
         return jnp.ones_like(active[0])
-    capped = model.program.split(active)[CAP]
-    likes_power = model.program.goal.uses_power & (capped.any(1) & (model.by_spent > 0)).any(0)
-    return ~capped.any((0, 1)) | ~((model.by_rate < 0).any(0) | likes_power)
+    parts, is_of_use = model.program.split(active), jnp.zeros_like(active[0])
+    if model.program.block.constraints.min_power is not None:
+        is_held = parts[CAP] & parts[FLOOR] & (model.rate_weights(found.multipliers) < 0)
+        is_of_use |= is_held.any((0, 1))
+    if model.is_curved:
+        likes_power = model.program.goal.uses_power & parts[CAP].any(1) & (model.by_spent > 0)
+        is_of_use |= parts[CAP].any((0, 1)) & ((model.by_rate < 0) | likes_power).any(0)
+    return ~is_of_use

@@ -43,7 +43,7 @@ class Question(NamedTuple):
 class Feasibility(NamedTuple):
     violations: dict[str, PerLane]  # as in `Report`
     shortfall: PerUser
-    power: Power  # cut to zero and the mask, and without residue where no power may be on
+    power: Power  # cut to its bounds, and without residue where no power may be on
     residue: PowerFlags
 
 
@@ -57,6 +57,8 @@ def assess(question: Question) -> Feasibility:
         lambda: significance(block, power, scale, zero_tol) <= zero_tol,
         lambda: shares <= 0,
     )
+    if (floor := given.min_power) is not None:  # A floor may be as small as residue is.
+        residue &= (floor == 0) | (given.is_exclusive & (power < floor / 2))
     counted = jnp.where(residue, 0, power)
 
     def excess(load: Power, bound: Power) -> PerLane:
@@ -74,7 +76,13 @@ def assess(question: Question) -> Feasibility:
         shortfall = shortfall_of(rates, target, tolerances.accuracy)
         is_missed = misses_target(rates, target, tolerances.target_tol)
         found["min_rate"] = (is_missed * lanes.divide(target - rates, target)).max(0)
-    power = jnp.clip(power, 0, jnp.where(most_power(block) > 0, mask, 0))
+    if floor is not None:
+        floor = jnp.where(counted > 0, floor, 0) if given.is_exclusive else floor
+        lack = lanes.divide(floor - jnp.maximum(power, 0), floor)
+        found["min_power"] = jnp.where(lack > tolerances.limit_tol, lack, 0).max((0, 1))
+    power = jnp.clip(
+        power, 0 if floor is None else floor, jnp.where(most_power(block) > 0, mask, 0)
+    )
     if given.is_exclusive:
         on = counted > 0
         surplus = jnp.where(strongest(given, counted), 0, shares)

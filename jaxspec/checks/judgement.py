@@ -17,6 +17,7 @@ from jaxspec.checks.verdicts import Report, multiplier_fields, verdict_of
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerLane, Power
 from jaxspec.kernels.targets import targets_of
+from jaxspec.kkt.constrained.program import Program
 
 # A stationary point at which all the powers could rise by this share is tried with them raised.
 SPARE = 0.1
@@ -60,7 +61,7 @@ def judge(question: Question, first: FirstOrder) -> Report:
     return Report(
         verdict=verdict_of(valid, breach > 0, rise > 0, is_saddle, curved.is_maximum),
         kkt_residual=if_valid(residual),
-        direction=_rounded(step, given.power, model.program.upper, question.dtype),
+        direction=_rounded(step, given.power, model.program, question.dtype),
         improvement=rise,
         curvature=if_valid(curved.curvature, is_stationary),
         shortfall=if_valid(given.shortfall),
@@ -84,7 +85,9 @@ def _spare_share(model: LocalModel) -> PerLane:
     return jnp.where((spare >= SPARE) & (not program.goal.uses_power), spare, 0)
 
 
-def _rounded(step: Power, power: Power, upper: Power, dtype: DTypeLike) -> Power:
+def _rounded(step: Power, power: Power, program: Program, dtype: DTypeLike) -> Power:
     """`step` in the caller's precision, whose rounding must not carry a power over its bound."""
-    step, power, upper = (x.astype(dtype) for x in (step, power, upper))
-    return jnp.where((step > 0) & (power + step > upper), jnp.nextafter(step, 0), step)
+    arrays = step, power, program.lower, program.upper
+    step, power, lower, upper = (jnp.asarray(x).astype(dtype) for x in arrays)
+    passes = jnp.where(step > 0, power + step > upper, power + step < lower)
+    return jnp.where(passes, jnp.nextafter(step, 0), step)

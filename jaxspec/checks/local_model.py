@@ -82,8 +82,8 @@ class LocalModel(Linearisation):
         self.spendable = spendable(block)
         at_others = charged(block.crosstalk, curve.over(power > 0, interference))
         heard = curve.rate_by_power(power, interference) + at_others
-        scale = jnp.where(program.upper > 0, 1 / jnp.maximum(heard, 1 / self.spendable[:, None]), 0)
-        scale = lanes.stored(scale)
+        scale = 1 / jnp.maximum(heard, 1 / self.spendable[:, None])
+        scale = lanes.stored(jnp.where(program.upper > program.lower, scale, 0))
 
         rates, spent = lanes.total(tone_rates, 1), lanes.total(power, 1)
         within_reach = lanes.total(curve.rate_by_power(power, interference, scale), 1)

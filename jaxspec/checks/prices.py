@@ -34,7 +34,7 @@ def shadow_prices(model: LocalModel, found: Stationarity, tol: PerLane) -> dict[
     on_bounds = program.split(active)
     is_free = ~on_bounds[FLOOR] & ~on_bounds[CEILING]
     can_rise = True if block.mask is None else (block.mask - power) * found.resolution > tol
-    can_rise |= False if block.mask is None else (block.mask > 0) & (model.scale == 0)
+    can_rise |= False if block.mask is None else (block.mask > program.lower) & (model.scale == 0)
     net = found.net * model.point.level
     for limit in power_limits(block):
         price = share_of(parts.get(limit.name, 0 * limit.bound), limit.bound)
@@ -43,6 +43,8 @@ def shadow_prices(model: LocalModel, found: Stationarity, tol: PerLane) -> dict[
         least = is_loose * _least_price(limit, jnp.where(can_rise, jnp.maximum(net, 0), 0))
         net -= limit.price(least)
         prices[limit.name] = jnp.where(is_loose, least, price)
+    if block.constraints.min_power is not None:
+        prices["min_power"] = jnp.where(on_bounds[FLOOR] & (net < 0) & (power > 0), -net, 0)
     return prices
 
 
@@ -52,9 +54,11 @@ def active_constraints(
     """`Report.active`. A constraint that is broken is active too."""
     program, power = model.program, model.point.power
     parts = program.split(model.active(found.resolution, tol))
-    active = {ZERO: parts[FLOOR]}
+    active = {ZERO: parts[FLOOR] & (program.lower == 0)}
+    if block.constraints.min_power is not None:
+        active["min_power"] = parts[FLOOR] & (program.lower > 0)
     if block.mask is not None:
-        at_ceiling = parts[CEILING] & (model.scale > 0)
+        at_ceiling = parts[CEILING] & ((model.scale > 0) | (program.lower > 0))
         active["mask"] = (at_ceiling & (block.mask <= program.upper)) | (block.mask == 0)
     active |= {limit.name: _is_reached(limit, power, tol) for limit in power_limits(block)}
     if (target := block.constraints.min_rate) is not None:

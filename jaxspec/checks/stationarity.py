@@ -45,7 +45,7 @@ class Stationarity(NamedTuple):
 
         # A power that no receiver notices may yet be much of what the goal pays for.
         resolution = jnp.maximum(model.resolution, program.block.tones * gross / model.worth)
-        distance = resolution * jnp.where(net > 0, program.upper - power, power)
+        distance = resolution * jnp.where(net > 0, program.upper - power, power - program.lower)
         violation = jnp.minimum(lanes.divide(abs(net), gross + model.floor), distance)
         forgone = (multipliers * model.slacks).max(0)
         residual = jnp.maximum(

@@ -94,8 +94,9 @@ class Report:
         min_rate_multipliers: what the optimum loses for each nat more of a user's `min_rate`.
         max_sinr_multipliers: what it gains for each unit more of an entry's `max_sinr`.
         station_multipliers: what it gains for each unit more of a `station_budget`.
-        limit_multipliers: what it gains for each unit more of a `limit`. Each of these
-            four is `None` if the problem has no such constraint.
+        limit_multipliers: what it gains for each unit more of a `limit`.
+        min_power_multipliers: what it loses for each unit more of a `min_power` above zero. Each
+            of these five is `None` if the problem has no such constraint.
     """
 
     verdict: Int[Array, "*batch"]
@@ -112,6 +113,7 @@ class Report:
     max_sinr_multipliers: Float[Array, "*batch N K"] | None = _multipliers_of("max_sinr")
     station_multipliers: Float[Array, "*batch S"] | None = _multipliers_of("station_budget")
     limit_multipliers: Float[Array, "*batch L"] | None = _multipliers_of("limit")
+    min_power_multipliers: Float[Array, "*batch N K"] | None = _multipliers_of("min_power")
 
     @property
     def breaks_max_tones(self) -> Bool[Array, "*batch"] | None:

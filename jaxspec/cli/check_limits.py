@@ -12,6 +12,7 @@ from jaxspec.cli.report import MOST_LISTED, loads_in_words
 from jaxspec.io.assembling import Reading
 from jaxspec.io.results import CONSTRAINT_FIELDS, Result, constraint_values
 from jaxspec.model.describing import BITS_PER_NAT
+from jaxspec.model.fields import Unit
 
 
 def warn_of_another_problem(problem: js.Problem, saved: Result, path: Path) -> None:
@@ -53,8 +54,11 @@ def show_constraints(
         per_nat = report.max_sinr_multipliers * np.where(cap < np.inf, 1 + cap, 0)
         title = f"max_sinr, by user: {gain} gained for a bit more on every tone"
         prices[title] = per_nat.sum(1) * scale / BITS_PER_NAT
+    if report.min_power_multipliers is not None:
+        title = f"min_power, by user: {gain} lost per {unit} more on every tone"
+        prices[title] = report.min_power_multipliers.sum(1) * scale
     for field in CONSTRAINT_FIELDS.values():
-        if field.is_power and getattr(problem, field.name) is not None:
+        if field.unit is Unit.TOTAL_POWER and getattr(problem, field.name) is not None:
             by = f", by {field.axes[-1]}" * (field.name != field.axes[-1])
             title = f"{field.name}{by}: {gain} gained per {unit}"
             prices[title] = getattr(report, f"{field.constraint}_multipliers") * scale

@@ -15,6 +15,7 @@ from jaxspec.batching.precision import as_floats, in_float64
 from jaxspec.batching.rows import map_blocks
 from jaxspec.driver.loop import laid_out
 from jaxspec.kernels.block import from_lanes, to_lanes
+from jaxspec.kernels.edges import at_filled_limits
 from jaxspec.kernels.limits import allowed_power
 from jaxspec.kernels.method import Count, Done
 from jaxspec.kernels.projection import LINEAR, by_water_filling, projecting_call
@@ -32,9 +33,9 @@ Given = tuple[Problem, Float[Array, "*batch N K"]]
 def project(problem: Problem, power: PowerLike) -> Float[Array, "*batch N K"]:
     """The feasible allocation nearest to `power` in the Euclidean norm; differentiable.
 
-    Feasible means not negative, under the mask, and within each budget and linear limit, which need
-    not be spent. On one tone it also means that every `min_rate` is met. If no powers meet those,
-    that is an error, or under `jit` gives NaN for that channel.
+    Feasible means from zero or `min_power` up to the mask, and within each budget and linear limit,
+    which need not be spent. On one tone it also means that every `min_rate` is met. If no powers
+    meet those, that is an error, or under `jit` gives NaN for that channel.
 
     `max_tones`, `orthogonal`, and `min_rate` on several tones are not convex, and are refused.
     """
@@ -102,4 +103,5 @@ def _again(_: None, shared: Any, given: Given, found: Nearest) -> tuple[Nearest,
         is_mute = (allowed_power(block) == 0) | (block.noise == jnp.inf)
         jumps.append((is_mute[:, 0].T, problem.min_rate))
     unknown = [jnp.where(jump & (x == 0), x, 0) for jump, x in jumps]
+    unknown += [jnp.moveaxis(x, -1, 0) for x in at_filled_limits(block)]
     return found._replace(power=with_unknown_derivative(from_lanes(power, 2), unknown)), holds

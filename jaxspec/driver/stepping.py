@@ -163,7 +163,7 @@ def result(method: Method, ending: Ending, *, is_search: bool, whole_bits: bool)
     if is_rounded:
         block, power, history = as_floats((block, power, history), posed.noise.dtype)
     finite = jnp.isfinite(lanes.total(lanes.total(power)))
-    power = lanes.stored(block.clip(jnp.where(valid & finite, power, 0)))
+    power = lanes.stored(jnp.where(valid & finite, block.clip(jnp.where(finite, power, 0)), 0))
     done, steps = method.ending(state, done, steps)
 
     def publish(x: Array) -> Array:

@@ -40,6 +40,11 @@ class Goal(abc.ABC):
     #: As in `Method`: the fields for which a new number compiles nothing. It is not inherited.
     traced_settings: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether `value` depends on `weights @ rates` and `spent.sum()` alone. That is quicker."""
+        return self.is_linear
+
     @abc.abstractmethod
     def value(self, rates: PerUser, spent: PerUser, weights: PerUser) -> Scalar:
         """One channel's objective, in `jax.numpy`. It must be twice differentiable.

@@ -130,6 +130,11 @@ class Efficiency(Goal):
             raise ValueError(f"per_link is {self.per_link!r}; pass True or False")
         object.__setattr__(self, "per_link", bool(self.per_link))
 
+    @property
+    def is_pooled(self) -> bool:
+        # A subclass may have another `value`.
+        return not self.per_link and type(self).value is Efficiency.value
+
     def value(self, rates: PerUser, spent: PerUser, weights: PerUser) -> Scalar:
         if self.per_link:
             return jnp.sum(self._per_power_drawn(weights * rates, spent))

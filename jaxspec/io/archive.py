@@ -11,7 +11,7 @@ import numpy as np
 from jaxspec.model.units import parse_size, show_size
 
 #: The versions that are written. Readers accept every earlier one too.
-FORMAT_VERSION = 4  # of problems and results
+FORMAT_VERSION = 5  # of problems and results
 SCHEDULE_VERSION = 1
 MAX_SIZE = "2GB"
 

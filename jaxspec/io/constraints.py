@@ -138,6 +138,8 @@ def _describe(
         return f"limit gains {spread(values)}"
     if field.name == "max_tones":
         return f"at most {spread(values, 'tone' if (values == 1).all() else 'tones')} a link"
+    if field.name == "min_power":
+        return f"at least {spread(values, power_unit or '')} on a tone"
     if field.is_power:
         rows = counted(values.shape[-1], field.axes[-1])
         if np.isinf(values).all():

@@ -44,6 +44,7 @@ def load(
     limit: Quantity | None = None,
     max_tones: Quantity | None = None,
     orthogonal: bool | None = None,
+    min_power: Quantity | None = None,
     ignore: str | Sequence[str] | None = None,
 ) -> Problem:
     """Read channels from a .npy, .npz, .mat, HDF5, CSV, TSV or .xlsx file. Nothing is unpickled.
@@ -84,6 +85,7 @@ def load(
         max_tones: as in `Problem`, or text such as "1,2,inf". By default it is the file's own, and
             "none" leaves that out.
         orthogonal: as in `Problem`. By default it is the file's own, and `False` leaves that out.
+        min_power: the least power on a tone, given as `mask` is. "none" leaves out the file's own.
         ignore: the columns, variables, sheets and labelled rows to leave out, such as "psd,Total".
     """
     return read_problem(**locals()).problem

@@ -15,6 +15,7 @@ _WORDS = {
     "limit_gains": "interferencelimit interferencethreshold",
     "self_interference": "selfinterf",
     "station_budget": "stationpower bsbudget bspower cellbudget",
+    "min_power": "pmin powermin minimumpower powerfloor minpsd psdmin",
     "min_rate": "minrate ratemin rmin target qos demand minsinr sinrmin minsnr snrmin "
     "requiredrate rreq sinrthreshold snrthreshold",
     "max_sinr": "maxsinr sinrmax sinrcap maxbit maxbits bitcap bmax bitsmax snrmax maxsnr",
@@ -33,7 +34,7 @@ _PARTS |= {"fext", "bk"}
 IMAGINARY = {"im", "imag", "imaginary", "himag", "gimag"}
 # A bare name would be read as linear, or in nats.
 _UNITS = {"min_rate": "_bits", "max_sinr": " or max_sinr_db (for bits, max_bits or --max-bits)"}
-_UNITS |= {"gap": " or gap_db", "mask": " or mask_dbm"}
+_UNITS |= {"gap": " or gap_db", "mask": " or mask_dbm", "min_power": " or min_power_dbm"}
 
 
 def listing(items: Sequence[str]) -> str:

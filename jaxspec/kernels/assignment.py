@@ -28,19 +28,20 @@ def groups_of(given: Constraints, users: int) -> Int[np.ndarray, " K"]:
     return np.unique(given.station or np.zeros(users), return_inverse=True)[1]
 
 
+def members_of(given: Constraints, users: int) -> Int[np.ndarray, "S M"]:
+    """A row of links for each group, in order. A shorter row repeats its links."""
+    group = groups_of(given, users)
+    sizes = np.bincount(group)
+    return np.stack([np.resize(np.flatnonzero(group == g), sizes.max()) for g in range(len(sizes))])
+
+
 def over_group(given: Constraints, x: AnyArray, reduce: str) -> AnyArray:
     """For each link, the "sum", "max" or "min" of `x`, `[K, ...]`, over its group."""
-    group = groups_of(given, len(x))
-    sizes = np.bincount(group)
-    # A row of links for each group. A shorter one repeats its links, which only a sum must skip.
-    places = np.arange(sizes.max())
-    members = np.stack(
-        [np.resize(np.flatnonzero(group == g), len(places)) for g in range(len(sizes))]
-    )
+    group, members = groups_of(given, len(x)), members_of(given, len(x))
     rows = x[members]
     if reduce == "sum":
-        counts = (places < sizes[:, None]).reshape(members.shape + (1,) * (x.ndim - 1))
-        rows = namespace(x).where(counts, rows, 0)
+        counts = np.arange(members.shape[1]) < np.bincount(group)[:, None]
+        rows = namespace(x).where(counts.reshape(members.shape + (1,) * (x.ndim - 1)), rows, 0)
     return getattr(rows, reduce)(1)[group]
 
 
@@ -60,8 +61,9 @@ def broken_rules(given: Constraints, on: Assigned) -> dict[str, Assigned]:
 
 
 def vacant(given: Constraints, on: Assigned) -> Assigned:
-    """The powers that are off, and of which any one could be switched on."""
-    return functools.reduce(operator.and_, (x > 0 for x in room(given, on).values()), ~on)
+    """The powers that are off, and of which any one could be switched on, however little."""
+    off = ~on if given.min_power is None else ~on & (given.min_power == 0)
+    return functools.reduce(operator.and_, (x > 0 for x in room(given, on).values()), off)
 
 
 def strongest(given: Constraints, score: PerPower) -> Assigned:

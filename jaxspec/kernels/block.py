@@ -1,6 +1,7 @@
 """A problem as the solvers see it: users first, then tones, then channels."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxspec.kernels.constraints import Constraints, power_limits
 from jaxspec.kernels.curve import capped_rate
 from jaxspec.kernels.folding import received
 from jaxspec.machine import on_cpu
+from jaxspec.model import floors
 from jaxspec.model.normalising import ZERO_GAIN, if_differentiated
 from jaxspec.model.problem import Problem, arrays_of, with_arrays
 
@@ -78,19 +80,43 @@ class Block(NamedTuple):
         return lanes.total(self.weighted(self.rates(power)))
 
     def clip(self, power: Power) -> Power:
-        """Make `power` feasible: cut it to the mask, and scale down whoever overspends.
+        """Make `power` feasible: cut it to its bounds, and scale down whoever overspends.
 
         Under `max_tones` or `orthogonal`, the powers of the least SNR are switched off first.
         """
-        xp = lanes.namespace(power, self.noise)
+        xp, floor = lanes.namespace(power, self.noise), self.constraints.min_power
         power = xp.where(power < 0, 0, power)  # At a bound, `clip` has half the derivative.
         if self.mask is not None:
             power = xp.where(power > self.mask, self.mask, power)
         if self.constraints.is_exclusive:
-            power = xp.where(assignment.strongest(self.constraints, power / self.noise), power, 0)
+            on = assignment.strongest(self.constraints, snr := power / self.noise)
+            if floor is not None:
+                on = _affordable(*jax.lax.stop_gradient((self, snr)), on)
+                floor = xp.where(on, floor, 0)
+            power = xp.where(on, power, 0)
+        if floor is not None:
+            power = xp.where(power < floor, floor, power)
         for limit in power_limits(self):
-            power = limit.scaled_to_fit(power)
+            power = limit.scaled_to_fit(power, floor)
         return power
+
+
+def _affordable(block: Block, snr: Power, on: PowerFlags) -> PowerFlags:
+    """`on`, without the weakest powers of each row that their floors alone would overload."""
+    floor = block.constraints.min_power
+
+    def overloading(on: PowerFlags) -> PowerFlags:
+        load = jnp.where(on, floor, 0)  # type: ignore[arg-type]
+        most = 1 + floors.rounding(load.dtype)
+        shares = (x.tightest(x.bound * most - x.load(load)) for x in power_limits(block))
+        return (load > 0) & (functools.reduce(jnp.minimum, shares) < 0)
+
+    def drop_one(on: PowerFlags) -> PowerFlags:
+        over = overloading(on)
+        weakest = jnp.where(over, snr, jnp.inf).reshape(-1, *on.shape[2:]).argmin(0)
+        return on & ~(over & lanes.one_hot(weakest, block.users * block.tones).reshape(on.shape))
+
+    return jax.lax.while_loop(lambda on: overloading(on).any(), drop_one, on)
 
 
 def relaxed(block: Block) -> Block:
@@ -111,7 +137,10 @@ def on_assignment(block: Block, assigned: PowerFlags) -> Block:
     """`block` with a mask in place of `max_tones` and `orthogonal`: zero where not `assigned`."""
     xp = lanes.namespace(assigned, block.noise)
     mask = xp.full_like(block.noise, np.inf) if block.mask is None else block.mask
-    return with_shared_tones(block)._replace(mask=xp.where(assigned, mask, 0))
+    rest = with_shared_tones(block).constraints
+    if rest.min_power is not None:
+        rest = dataclasses.replace(rest, min_power=xp.where(assigned, rest.min_power, 0))
+    return block._replace(mask=xp.where(assigned, mask, 0), constraints=rest)
 
 
 def to_lanes(x: lanes.AnyArray, axes: int, xp: Any = jnp) -> lanes.AnyArray:

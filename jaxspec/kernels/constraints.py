@@ -10,9 +10,9 @@
 | `Stations` | station | its links' total power <= station_budget |
 | `LinearLimits` | limit | the sum of limit_gains * power <= limit |
 
-A kind gives its `excess`. Only the last stores a matrix: a budget is a plain sum. A mask and zero
-are simple bounds on each power, and need no row. `max_tones` and `orthogonal` are no rows either:
-see `assignment`.
+A kind gives its `excess`. Only the last stores a matrix: a budget is a plain sum. A mask and
+`min_power` are simple bounds on each power, and need no row. `max_tones` and `orthogonal` are no
+rows either: see `assignment`.
 
 Arrays are `[user, tone, ...]` or `[row, ...]`, in JAX or in NumPy.
 """
@@ -53,6 +53,7 @@ class Constraints:
     limit: Float[Array, "L lanes"] | None = None
     max_tones: Float[Array, "K lanes"] | None = None
     orthogonal: bool = dataclasses.field(default=False, metadata={"static": True})
+    min_power: Float[Array, "K N lanes"] | None = None
 
     @property
     def is_exclusive(self) -> bool:
@@ -149,8 +150,16 @@ class PowerLimit(Constraint):
             return np.stack([self.price(row) for row in unit_rows], 2)
         return jax.vmap(self.price, out_axes=2)(unit_rows)
 
-    def scaled_to_fit(self, power: PerPower) -> PerPower:
-        """`power`, with those that overload a row scaled down alike."""
+    def above(self, floor: PerPower) -> "PowerLimit":
+        """The same limit, on what the powers add to `floor`."""
+        left = self.bound - self.load(floor)
+        return dataclasses.replace(self, bound=namespace(left).where(left > 0, left, 0))
+
+    def scaled_to_fit(self, power: PerPower, floor: PerPower | None = None) -> PerPower:
+        """`power`, with those that overload a row scaled down alike, towards any `floor`."""
+        if floor is not None:
+            fitted = self.above(floor).scaled_to_fit(above := power - floor)
+            return namespace(fitted).where(fitted < above, floor + fitted, power)
         load = self.load(power)
         xp, over = namespace(load, self.bound), load > self.bound
         share = self.tightest(xp.where(over, self.bound, 1) / xp.where(over, load, 1))

@@ -15,6 +15,7 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import vacant
 from jaxspec.kernels.block import Block, PerUser, Power, PowerFlags, own_weights
 from jaxspec.kernels.constraints import power_limits
+from jaxspec.kernels.limits import is_filled, is_pinned, row_limits
 from jaxspec.kernels.targets import accuracy, meets_targets, targets_of
 
 
@@ -68,7 +69,20 @@ def unknown_entries(
         missed = ~meets_targets(block, block.rates(power), accuracy(power.dtype))
         has_price = (is_open & hears).any(1) & ~(may_jump & hears).any(1)
         pairs.append((given.min_rate, is_idle & (missed | ~has_price)))
-    return [jnp.where((x == 0) & unknown, x, 0) for x, unknown in pairs if x is not None]
+    entries = [jnp.where((x == 0) & unknown, x, 0) for x, unknown in pairs if x is not None]
+    return entries + at_filled_limits(block)
+
+
+def at_filled_limits(block: Block) -> list[Float[Array, "... lanes"]]:
+    """The entries that make up a limit which the floors fill. Either way, a change frees powers
+    at once or leaves none that are feasible. The other entries are zero."""
+    given = block.constraints
+    if given.min_power is None or given.is_exclusive:
+        return []
+    filled = [jnp.where(is_filled(x, given.min_power), x.bound, 0) for x in row_limits(block)]
+    pinned = jnp.asarray(is_pinned(block))
+    gains = [] if given.limit_gains is None else [jnp.where(pinned[:, None], given.limit_gains, 0)]
+    return [jnp.where(pinned, given.min_power, 0), *filled, *gains]
 
 
 def _is_idle(block: Block, power: Power) -> Bool[Array, "K lanes"]:

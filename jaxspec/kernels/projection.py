@@ -9,20 +9,33 @@ from jaxspec.kernels.assignment import broken_rules
 from jaxspec.kernels.block import as_block, from_lanes, host_block, to_lanes
 from jaxspec.kernels.constraints import power_limits
 from jaxspec.kernels.waterfill import Level, Tones, fill
-from jaxspec.model.constraints import constraints_of
+from jaxspec.model import validation as v
+from jaxspec.model.constraints import constraints_of, is_exclusive
 from jaxspec.model.fields import PARTS
-from jaxspec.model.problem import Problem
+from jaxspec.model.problem import Problem, with_arrays
 
 # A cap or self-interference forbids no power. Targets and exclusive tones are not convex.
-LINEAR = ("max_sinr", "self_interference", "station", "limit")
+LINEAR = ("max_sinr", "self_interference", "station", "limit", "min_power")
 
 
 def projecting_call(problem: Problem) -> str:
     """For messages: the call that brings a power within every limit on power of `problem`."""
-    parts = (PARTS[name] for name in constraints_of(problem) if name not in LINEAR)
+    # Without their rules, floors would bind the powers that are off too.
+    kept = set(LINEAR) - ({"min_power"} if is_exclusive(problem) else set())
+    parts = (PARTS[name] for name in constraints_of(problem) if name not in kept)
     refused = ", ".join(f"{x}={getattr(Problem, x)}" for names in parts for x in names)
     rest = f"dataclasses.replace(problem, {refused})" if refused else "problem"
     return f"jaxspec.project({rest}, power)"
+
+
+def require_floors(problem: Problem, name: str, power: Float[np.ndarray, "*batch N K"]) -> None:
+    """Refuse a `power` that is below `min_power`, by more than float32's rounding."""
+    if problem.min_power is None:
+        return
+    floor, may_be_off = np.asarray(problem.min_power), is_exclusive(problem)
+    fix = "set it to exactly 0, or raise it" if may_be_off else f"use {projecting_call(problem)}"
+    rule = v.Rule(lambda x: x >= floor * (1 - 1e-5), f"that is below its min_power: {fix}")
+    v.require(name, power, rule, unless=np.isnan(power) | (may_be_off & (power == 0)))
 
 
 def require_assignment(problem: Problem, name: str, power: Float[np.ndarray, "*batch N K"]) -> None:
@@ -41,6 +54,18 @@ def require_assignment(problem: Problem, name: str, power: Float[np.ndarray, "*b
 def by_water_filling(
     problem: Problem, power: Float[Array, "*batch N K"]
 ) -> Float[Array, "*batch N K"]:
+    if (floor := problem.min_power) is not None:  # It is the same problem, above the floors.
+        left = {x.name: x.above(to_lanes(floor, 2)).bound for x in power_limits(as_block(problem))}
+        left = {name: from_lanes(x, 1) for name, x in left.items()}
+        if problem.mask is not None:
+            left["mask"] = jnp.where(problem.mask < floor, 0, problem.mask - floor)
+        above = by_water_filling(with_arrays(problem, min_power=None, **left), power - floor)
+        fitted = jnp.where(above == power - floor, power, floor + above)
+        return (
+            fitted
+            if problem.mask is None
+            else jnp.where(fitted > problem.mask, problem.mask, fitted)
+        )
     wanted = jnp.moveaxis(power, (-2, -1), (0, 1))
     mask = None if problem.mask is None else jnp.moveaxis(problem.mask, (-2, -1), (0, 1))
     nearest = _within_budget(wanted, to_lanes(problem.budget, 1), mask)

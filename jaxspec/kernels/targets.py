@@ -102,7 +102,7 @@ def is_infeasible(block: Block) -> LaneFlags:
     target, cap = targets_of(block), block.constraints.max_sinr
     if block.tones == 1:
         sinr = sinr_of_rate(target)[:, None]
-        power = least_power(block, sinr)
+        power = least_on_floors(block, sinr)
         beyond = (power > tone_caps(block)) | (power == jnp.inf)
         if cap is not None:
             beyond |= sinr > cap
@@ -147,6 +147,29 @@ def least_power(block: Block, sinr: Float[Array, "K N lanes"]) -> Power:
     # There is a solution just if crosstalk raises every power. The half allows for rounding.
     solved = ((power >= alone / 2) & (power < jnp.inf) & possible).all(0)
     return jnp.where(wanted, jnp.where(solved, power, jnp.inf), 0)
+
+
+def least_on_floors(block: Block, sinr: Float[Array, "K N lanes"]) -> Power:
+    """The least powers that give at least these SINRs, and keep `min_power`.
+
+    Every power starts on its floor, and is freed once that gives too little. Each round only raises
+    the powers, so none goes back.
+    """
+    if (floor := block.constraints.min_power) is None:
+        return least_power(block, sinr)
+    floor = jnp.where(sinr > 0, floor, 0) if block.constraints.is_exclusive else floor
+
+    def is_short(power: Power) -> Array:
+        return (sinr > 0) & (power < sinr * block.interference(power))
+
+    def free_more(now: tuple[Power, Array]) -> tuple[Power, Array]:
+        is_free = now[1] | is_short(now[0])
+        held = jnp.where(is_free, 0, floor)
+        louder = block._replace(noise=block.interference(held))
+        return held + least_power(louder, jnp.where(is_free, sinr, 0)), is_free
+
+    first = floor, jnp.zeros(floor.shape, bool)
+    return jax.lax.while_loop(lambda x: (is_short(x[0]) & ~x[1]).any(), free_more, first)[0]
 
 
 def power_solver(block: Block, sinr: Power, scale: Power) -> Callable[[Power], Power]:

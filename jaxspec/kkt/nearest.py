@@ -1,6 +1,6 @@
 """The nearest powers that keep any linear limits, and on one tone the targets too.
 
-    minimise |power - wanted|**2    subject to    0 <= power <= upper,    A power <= b.
+    minimise |power - wanted|**2    subject to    lower <= power <= upper,    A power <= b.
 
 A target on one tone is such a row: SINR * interference - power <= 0. Mehrotra's predictor-corrector
 method solves this quadratic program (Nocedal and Wright, "Numerical Optimization", section 16.6).
@@ -18,11 +18,11 @@ from jaxtyping import Array, Bool, Float
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, Power
 from jaxspec.kernels.conditions import nearly
-from jaxspec.kernels.constraints import power_limits, share_of, shared_limits, tolerance
+from jaxspec.kernels.constraints import share_of, tolerance
 from jaxspec.kernels.curve import sinr_of_rate
 from jaxspec.kernels.edges import first_powers
 from jaxspec.kernels.ldl import factorise
-from jaxspec.kernels.limits import allowed_power
+from jaxspec.kernels.limits import allowed_power, lower_bounds, row_limits
 from jaxspec.kernels.targets import LaneFlags, meets_targets
 
 Matrix = Float[Array, "M K N lanes"]
@@ -57,7 +57,10 @@ class _Iterate(NamedTuple):
 
 
 def nearest(block: Block, wanted: Power) -> Nearest:
-    upper, (matrix, bound) = allowed_power(block), _rows(block)
+    lower, highest, (matrix, bound) = lower_bounds(block), allowed_power(block), _rows(block)
+    # From here on, powers are measured from their floors.
+    upper, wanted = highest - lower, wanted - lower
+    bound -= _times(matrix, lower + jnp.zeros_like(upper))
     size = abs(matrix * upper).max((1, 2))
     matrix = lanes.divide(matrix * upper, size[:, None, None])
     bound = jnp.where((size > 0) & (bound < 2 * upper[..., 0].size * size), bound / size, jnp.inf)
@@ -79,8 +82,9 @@ def nearest(block: Block, wanted: Power) -> Nearest:
     last = jax.lax.while_loop(lambda x: (x[0] < MOST_STEPS) & x[2].any(), step, first)[1]
     is_off, is_full, binds = jax.tree.map(jnp.greater, last.multipliers, last.slacks)
     if (target := block.constraints.min_rate) is not None:
-        is_off &= (target == 0)[:, None]
-    power = block.clip(upper * jnp.where(is_off, 0, jnp.where(is_full, 1, last.slacks[0])))
+        is_off &= (target == 0)[:, None] | (lower > 0)
+    power = jnp.where(is_full, highest, lower + upper * last.slacks[0])
+    power = block.clip(jnp.where(is_off, lower, power))
     is_met = meets_targets(block, block.rates(power), tolerance(power.dtype))
     is_met &= jnp.isfinite(unit + matrix.sum((0, 1, 2)))
     return Nearest(jnp.where(is_met, power, jnp.nan), ~is_off & ~is_full & (upper > 0), binds)
@@ -106,7 +110,11 @@ def on_active_set(block: Block, wanted: Power, found: Nearest) -> tuple[Power, L
         surplus = wanted - _transposed(matrix, prices)
         return jnp.where(is_free, surplus, held), surplus
 
-    held = jnp.where(power > 0, upper, 0)
+    lower = lower_bounds(block)
+    is_full = power > lower
+    if block.constraints.min_power is not None:  # Where both bounds are one, either may hold it.
+        is_full |= (power > 0) & (power == upper) & (solved(power)[1] > power)
+    held = jnp.where(is_full, upper, lower)
     surplus = stop_gradient(solved(held)[1])
     again = solved(held + first_powers(stop_gradient(block), block, power, surplus))[0]
     most = nearly(power) * jnp.maximum(upper, abs(wanted)).max((0, 1))
@@ -114,9 +122,9 @@ def on_active_set(block: Block, wanted: Power, found: Nearest) -> tuple[Power, L
 
 
 def _rows(block: Block) -> tuple[Matrix, PerRow]:
-    """A and b, with the targets last. On one tone a link's budget is just its upper bound."""
+    """A and b, with the targets last."""
     matrices, bounds = [], []
-    for limit in (power_limits if block.tones > 1 else shared_limits)(block):
+    for limit in row_limits(block):
         shares = share_of(jnp.eye(len(limit.bound))[..., None], limit.bound)
         matrices.append(jax.vmap(limit.price)(shares) + jnp.zeros_like(block.noise))
         bounds.append(jnp.ones_like(limit.bound))

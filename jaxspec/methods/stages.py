@@ -133,9 +133,9 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
     """The table above."""
     constrained = bool(constraints_of(problem))
     if problem.tones == 1 and not is_exclusive(problem):
-        if goal.is_minimum:
+        if goal.is_minimum and problem.min_power is None:
             return Stage(ExactMaxMin(), constrained)
-        if isinstance(goal, LeastPower):
+        if isinstance(goal, LeastPower) and problem.min_power is None:
             return Stage(TargetsOnly(), constrained)
         if _is_concave_in_log_power(goal):
             return _local(goal, problem)
@@ -216,4 +216,4 @@ def _as_written(method: Method, problem: Problem) -> Stage:
 def _is_concave_in_log_power(goal: Goal) -> bool:
     """On one tone, where every constraint is convex in the logarithms too."""
     is_fair = isinstance(goal, Utility) and goal.function is utilities.proportional_fair
-    return is_fair or isinstance(goal, SinrProduct)
+    return is_fair or goal.is_minimum or isinstance(goal, SinrProduct | LeastPower)

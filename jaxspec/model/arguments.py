@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxspec.model import kinds, plausibility
+from jaxspec.model import floors, kinds, plausibility
 from jaxspec.model import validation as v
 from jaxspec.model.axes import (
     STANDARD,
@@ -76,6 +76,11 @@ def checked_fields(given: Mapping[str, Any]) -> dict[str, Any]:
         if name != "crosstalk":  # Its rule has exceptions, which `tidy_crosstalk` knows.
             v.require(name, values, FIELDS[name].rule)
             v.require_no_underflow(name, values)
+    if "min_power" in given:
+        whole = {
+            x: v.namespace(y).broadcast_to(y, batches[x] + shapes[x]) for x, y in arrays.items()
+        }
+        floors.require_room(whole | stored)
     crosstalk = plausibility.with_plain_diagonal(arrays["crosstalk"])
     arrays["crosstalk"] = tidy_crosstalk(crosstalk, arrays["noise"])
     for name, values in arrays.items():

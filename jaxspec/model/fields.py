@@ -105,6 +105,16 @@ _TABLE = (
         help="The most power on one tone.",
     ),
     Field(
+        "min_power",
+        BY_TONE,
+        rules.NON_NEGATIVE,
+        Unit.TONE_POWER,
+        metavar="POWER",
+        help="The least power on one tone. Under --max-tones or --orthogonal, of those that are on.",
+        constraint="min_power",
+        version=5,
+    ),
+    Field(
         "min_rate",
         ("user",),
         rules.TARGET,

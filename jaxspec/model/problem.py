@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxspec.model import describing, plausibility
+from jaxspec.model import describing, floors, plausibility
 from jaxspec.model import validation as v
 from jaxspec.model.arguments import checked_fields, given_fields, physical_fields
 from jaxspec.model.axes import Axes, with_tone_and_user
@@ -72,6 +72,9 @@ class Problem:
         max_tones: `[..., K]` or one number, the most tones on which a link sends; `inf` for any.
         orthogonal: whether the links of one station never share a tone, as in OFDMA. With no
             `station`, no two links do: the paper's FDMA. Like `station`, it is never traced.
+        min_power: `[..., N, K]` or one number, the least power that a user puts on a tone. Under
+            `max_tones` or `orthogonal` a power is either zero or at least this. Floors that exceed
+            a mask, a budget or a limit are an error.
     """
 
     noise: Float[Array, "*batch N K"]
@@ -88,6 +91,7 @@ class Problem:
     limit: Float[Array, "*batch L"] | None = None
     max_tones: Float[Array, "*batch K"] | None = None
     orthogonal: bool = False
+    min_power: Float[Array, "*batch N K"] | None = None
 
     @public
     def __init__(
@@ -107,6 +111,7 @@ class Problem:
         limit: ArrayLike | None = None,
         max_tones: ArrayLike | None = None,
         orthogonal: bool = False,
+        min_power: ArrayLike | None = None,
     ) -> None:
         stored = checked_fields(given_fields(locals()))
         absent = {name: None for name in FIELDS if name not in stored}
@@ -135,6 +140,7 @@ class Problem:
         limit: Quantity | None = None,
         max_tones: Quantity | None = None,
         orthogonal: bool = False,
+        min_power: Quantity | None = None,
         tone_spacing: float | str | None = None,
         symbol_rate: float | str | None = None,
     ) -> "Problem":
@@ -150,7 +156,7 @@ class Problem:
             noise: the noise power at each receiver on one tone, in the unit of `budget`: one
                 number, `[K]`, or `[..., N, K]`.
             budget, weights, mask, min_rate, station, station_budget: as in `Problem`.
-            limit_gains, limit, max_tones, orthogonal: as in `Problem`.
+            limit_gains, limit, max_tones, orthogonal, min_power: as in `Problem`.
             self_interference: a power gain, shaped like `noise`. The link's own power, times this,
                 adds to its interference.
             max_sinr: as in `Problem`. It caps the SINR that is left after the gap.
@@ -275,7 +281,7 @@ def is_valid(problem: Problem) -> Bool[Array, "*batch"]:
     for name, values in arrays_of(problem).items():
         if name != "crosstalk":
             valid &= FIELDS[name].rule.accepts(values).all(range(-len(FIELDS[name].axes), 0))
-    return valid
+    return valid if problem.min_power is None else valid & floors.fit(fields_of(problem))
 
 
 def require_problem(problem: object) -> None:

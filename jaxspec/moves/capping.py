@@ -7,6 +7,7 @@ from jaxtyping import Array
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, Power, relaxed
 from jaxspec.kernels.curve import sinr_without_self
+from jaxspec.kernels.limits import lower_bounds
 from jaxspec.kernels.targets import power_solver
 
 # `trim` converges linearly, and slowly only where capped links hear little but each other.
@@ -35,8 +36,8 @@ def plain_cap(block: Block) -> Power | None:
 
 @jax.custom_jvp
 def trim(block: Block, power: Power) -> Power:
-    """Take off the power that is above the cap. No one's rate falls."""
-    cap, block = plain_cap(block), relaxed(block)
+    """Take off the power that is above the cap, down to any floor. No one's rate falls."""
+    cap, floor, block = plain_cap(block), lower_bounds(block), relaxed(block)
     if cap is None:
         return power
 
@@ -45,7 +46,7 @@ def trim(block: Block, power: Power) -> Power:
     # Less power lowers the others' interference, which may put them above the cap in turn.
     def lower(carry: tuple[Array, Power, Array]) -> tuple[Array, Power, Array]:
         count, power, going = carry
-        most = cap * block.interference(power)
+        most = jnp.maximum(cap * block.interference(power), floor)
         power, wasted = (
             jnp.where(going, jnp.minimum(power, most), power),
             power > most * (1 + slack),

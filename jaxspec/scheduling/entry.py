@@ -27,6 +27,7 @@ from jaxspec.kernels.method import Method, require_runnable
 from jaxspec.machine import near
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.stages import slot_stages
+from jaxspec.model.constraints import is_exclusive
 from jaxspec.model.problem import Problem, require_problem, with_arrays
 from jaxspec.model.public import public
 from jaxspec.model.schedule import Schedule, SchedulerState
@@ -164,9 +165,11 @@ def _constant(name: str, values: Float[jax.Array, "rows slots K"] | None, defaul
 
 
 def _in_slot(channels: Problem, slot: int, weights: Rows) -> Problem:
-    """A user of weight zero gets no budget: a method may let it send, but the goal may suffer."""
+    """A user of weight zero gets only its floors: more power may harm the goal."""
     now = jax.tree.map(lambda x: x[:, slot], channels)
-    new: Any = {"weights": weights.astype(now.noise.dtype), "budget": now.budget * (weights > 0)}
+    least = 0 if now.min_power is None or is_exclusive(now) else now.min_power.sum(-2)
+    budget = np.where(weights > 0, now.budget, least)
+    new: Any = {"weights": weights.astype(now.noise.dtype), "budget": budget}
     return with_arrays(now, **new)
 
 

@@ -14,7 +14,7 @@ from jaxspec.goals.standard import SumRate
 from jaxspec.kernels.block import host_block, to_lanes
 from jaxspec.kernels.constraints import power_limits, shortfall_of, tolerance
 from jaxspec.kernels.evaluate import rates
-from jaxspec.kernels.projection import projecting_call, require_assignment
+from jaxspec.kernels.projection import projecting_call, require_assignment, require_floors
 from jaxspec.model.problem import Problem, with_power
 from jaxspec.model.solution import Solution, Status, missed_targets
 
@@ -71,6 +71,7 @@ def given_run(problem: Problem, goal: Goal | None, label: str, power: Solution |
             f"{problem.batch_shape}"
         )
     _require_within_limits(problem, name, np.asarray(power))
+    require_floors(problem, name, np.asarray(power))
     require_assignment(problem, name, np.asarray(power))
     own = np.asarray(rates(problem, power))
     status = steps = np.zeros(problem.batch_shape, np.int32)

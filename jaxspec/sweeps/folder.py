@@ -15,7 +15,7 @@ from jaxspec.sweeps.description import digest
 from jaxspec.sweeps.listing import chunk_name, names_in, saved_trials
 from jaxspec.sweeps.settings import Point, grid_points
 
-FORMAT, VERSION = "jaxspec-sweep", 5
+FORMAT, VERSION = "jaxspec-sweep", 6
 MANIFEST, SUMMARY = "sweep.json", "summary.csv"
 
 

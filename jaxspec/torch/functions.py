@@ -90,6 +90,7 @@ def solve(
     limit: Quantity | None = None,
     max_tones: Quantity | None = None,
     orthogonal: bool = False,
+    min_power: Quantity | None = None,
     tone_spacing: float | str | None = None,
     symbol_rate: float | str | None = None,
     start: PowerLike | None = None,
@@ -106,7 +107,7 @@ def solve(
         budget: one number or `[..., K]`, each user's total power, in the unit of `noise`.
         gap, weights, mask, axes, kind, min_rate, max_sinr, station, station_budget: as in
             `Problem.from_gains`. For `[batch, K, K]` on one tone, pass `axes="batch,tx,rx"`.
-        self_interference, limit_gains, limit, max_tones, orthogonal: as there too.
+        self_interference, limit_gains, limit, max_tones, orthogonal, min_power: as there too.
         tone_spacing, symbol_rate: as there too.
         method, goal, start, key: as in `jaxspec.solve`, so a goal of your own is written in
             `jax.numpy`. Gradients reach `start`, and tensors among the settings of the other two.
@@ -154,6 +155,7 @@ def rates(
     limit: Quantity | None = None,
     max_tones: Quantity | None = None,
     orthogonal: bool = False,
+    min_power: Quantity | None = None,
     tone_spacing: float | str | None = None,
     symbol_rate: float | str | None = None,
 ) -> Float[Tensor, "*batch K"]:
@@ -168,7 +170,7 @@ def rates(
             `noise`: watts, if that is text with a unit.
         weights, mask, min_rate, station, station_budget, limit_gains, limit: checked, so that one
             set of keywords serves both functions. As in `jaxspec.rates`, they change no rate.
-        max_tones, orthogonal: likewise.
+        max_tones, orthogonal, min_power: likewise.
     """
     power = power.power if isinstance(power, Solution | solution.Solution) else power
     fixed, given = _split(locals(), "gains", "gap", "power")

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxspec.kernels import lanes
+from jaxspec.kernels.block import own_weights
 from jaxspec.kernels.inverse import for_each
 from jaxspec.kernels.marginals import ToneMatrices
 from jaxspec.kkt.constrained.linearisation import Linearisation, Totals
@@ -45,10 +46,11 @@ def closed_form(model: Linearisation, multipliers: Rows) -> Curvature:
     On one tone the goal's own curvature belongs to that tone too.
     """
     jacobian, scale = model.rate_jacobian, model.scale
-    factor = model.rate_weights(multipliers) * (jacobian + 2 * model.raised)
+    senders = model.program.senders
+    factor = senders.pick(model.rate_weights(multipliers)) * (jacobian + 2 * model.raised)
     if not model.is_curved:
         return Curvature(factor=factor)
-    if model.program.block.tones > 1:
+    if model.program.block.tones > 1 or senders.link is not None:
         totals = jnp.concatenate([model.rates, model.spent])
         return Curvature(factor=factor, goal=goal_curvature(model, totals))
     own = lanes.identity(jacobian) * scale
@@ -58,10 +60,21 @@ def closed_form(model: Linearisation, multipliers: Rows) -> Curvature:
 
 def goal_curvature(model: Linearisation, sizes: Totals) -> GoalCurvature:
     """The eigenvectors are found in units of `sizes`, so that none is lost in rounding."""
-    values, vectors = for_each(jnp.linalg.eigh, model.goal_hessian(sizes).T)
-    users, vectors = len(model.rates), jnp.moveaxis(vectors, 0, -1)
+    users, pick = len(model.rates), model.program.senders.pick
+    if model.program.goal.is_pooled:  # G has a rank of two, however many users there are.
+        weighted = own_weights(model.program.block) * sizes[:users]
+        along = [lanes.divide(x, jnp.sqrt((x**2).sum(0))) for x in (weighted, sizes[users:])]
+        basis = jnp.stack(
+            [jnp.concatenate([along[0], 0 * along[1]]), jnp.concatenate([0 * along[0], along[1]])]
+        )
+        hessian = (model.goal_hessian(sizes, basis)[:, None] * basis).sum(2)
+        values, vectors = for_each(jnp.linalg.eigh, hessian.T)
+        vectors = (basis[:, :, None] * jnp.moveaxis(vectors, 0, -1)[:, None]).sum(0)
+    else:
+        values, vectors = for_each(jnp.linalg.eigh, model.goal_hessian(sizes).T)
+        vectors = jnp.moveaxis(vectors, 0, -1)
     vectors = lanes.divide(vectors, sizes[: len(vectors), None])[:, :, None]
-    columns = lanes.matmul(model.rate_jacobian, vectors[:users])
+    columns = lanes.matmul(model.rate_jacobian, pick(vectors[:users]))
     if len(vectors) > users:
-        columns += model.scale[:, None] * vectors[users:]
+        columns += pick(model.scale)[:, None] * pick(vectors[users:])
     return GoalCurvature(columns, -values.T)

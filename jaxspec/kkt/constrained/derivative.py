@@ -22,12 +22,12 @@ from jaxspec.kernels.constraints import misses_target
 from jaxspec.kernels.curve import over
 from jaxspec.kernels.edges import first_nats, first_powers
 from jaxspec.kernels.folding import charged
-from jaxspec.kernels.limits import allowed_power
+from jaxspec.kernels.limits import allowed_power, saturated
 from jaxspec.kernels.targets import LaneFlags, accuracy, meets_targets, targets_of
 from jaxspec.kkt.constrained.barrier import penalty_of_targets
 from jaxspec.kkt.constrained.curvature import closed_form
 from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
-from jaxspec.kkt.constrained.program import CEILING, FLOOR, TARGET, Point, Program, Rows
+from jaxspec.kkt.constrained.program import CEILING, FLOOR, TARGET, Program, Rows
 from jaxspec.kkt.constrained.system import KKTSystem, Step, stiffness_of
 from jaxspec.model.unknown import nan_unless_zero
 
@@ -108,8 +108,8 @@ class ConstrainedKKT(Conditions):
         level = jnp.ones_like(at.power[0, 0])
 
         def lagrangian(given: Parameters, power: Power) -> PerLane:
-            program = Program(given.block, given.method.goal)
-            usage = Point.at(given.block, power, level).usage
+            program = _program(given, power)
+            usage = program.at(power, level).usage
             rows = at.others * program.slacks(usage, level)
             return program.objective(usage.rates, usage.spent, level) + rows.sum(0)
 
@@ -117,7 +117,7 @@ class ConstrainedKKT(Conditions):
         return jax.jvp(lagrangian, (given, at.power), (change, forced))[1]
 
     def _forced_change(self, given: Parameters, change: Block, at: Answer) -> tuple[Power, Power]:
-        """A power that presses against its mask, or on one tone its budget, follows that.
+        """A power that presses against its floor, its mask or on one tone its budget, follows that.
 
         A silent user's first nats cost more, the more it hears. That change in the Lagrangian's
         gradient is the second result.
@@ -136,7 +136,12 @@ class ConstrainedKKT(Conditions):
         for_nats = first_nats(block, asked, power, surplus)
         first = first_powers(block, change, power, surplus) + for_nats
         cost = charged(block.crosstalk, over(surplus, block.interference(power)) * for_nats)
-        return jnp.where((power >= most) & (power > 0), most_change, first), cost
+        is_full = (power >= most) & (power > 0)
+        if (floor := block.constraints.min_power) is not None:
+            is_low = (power <= floor) & ((power > 0) | (not block.constraints.is_exclusive))
+            first += jnp.where(is_low, change.constraints.min_power, 0)  # type: ignore[arg-type]
+            is_full &= ~is_low | (surplus > 0)
+        return jnp.where(is_full, most_change, first), cost
 
 
 def _is_undecided(model: Linearisation, multipliers: Rows) -> PowerFlags:
@@ -149,6 +154,9 @@ def _is_undecided(model: Linearisation, multipliers: Rows) -> PowerFlags:
 
 def _linearised(given: Parameters, power: Power, level: PerLane | None = None) -> Linearisation:
     level = jnp.ones_like(power[0, 0]) if level is None else level
-    return Linearisation(
-        Program(given.block, given.method.goal), Point.at(given.block, power, level)
-    )
+    program = _program(given, power)
+    return Linearisation(program, program.at(power, level))
+
+
+def _program(given: Parameters, power: Power) -> Program:
+    return Program(given.block, given.method.goal, saturated(*stop_gradient((given.block, power))))

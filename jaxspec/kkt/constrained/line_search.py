@@ -16,7 +16,7 @@ from jaxspec.kernels.block import PerLane, Power
 from jaxspec.kernels.method import Count, Done
 from jaxspec.kkt.constrained.barrier import BarrierProblem
 from jaxspec.kkt.constrained.linearisation import Gradient, distance_to_bounds
-from jaxspec.kkt.constrained.program import CEILING, FLOOR, Point, Rows
+from jaxspec.kkt.constrained.program import CEILING, FLOOR, Program, Rows
 from jaxspec.kkt.constrained.system import KKTSystem
 
 # Shares of Newton's step. Each gets one trial as it is, and then this many corrections.
@@ -61,8 +61,8 @@ def line_search(
         predicted = jnp.where(slacks > 0, jnp.maximum(predicted, LEAST_LEFT * slacks), predicted)
 
         power, level = lanes.choose(is_correction, (last.power, last.level), start[:2])
-        power = _moved(power, step.power, program.upper)
-        point = Point.at(program.block, power, level * jnp.maximum(1 + step.level, LEAST_LEFT))
+        power = _moved(program, power, step.power)
+        point = program.at(power, level * jnp.maximum(1 + step.level, LEAST_LEFT))
         new_slacks = program.slacks(point.usage, point.level)
         trial = Trial(
             found=problem.merit(point, new_slacks) >= least_merit,
@@ -83,7 +83,6 @@ def line_search(
     return jax.lax.while_loop(goes_on, attempt, (jnp.int32(0), first))[1]
 
 
-def _moved(power: Power, step: Power, upper: Power) -> Power:
-    most = 1 - LEAST_LEFT
-    change = distance_to_bounds(power, upper) * step
-    return lanes.stored(power + jnp.clip(change, -most * power, most * (upper - power)))
+def _moved(program: Program, power: Power, step: Power) -> Power:
+    reach = ((1 - LEAST_LEFT) * (bound - power) for bound in (program.lower, program.upper))
+    return lanes.stored(power + jnp.clip(distance_to_bounds(program, power) * step, *reach))

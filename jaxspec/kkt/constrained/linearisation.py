@@ -17,8 +17,9 @@ from jaxspec.goals.standard import LeastPower
 from jaxspec.kernels import curve, lanes
 from jaxspec.kernels.block import PerLane, PerUser, Power
 from jaxspec.kernels.constraints import Usage
-from jaxspec.kernels.folding import charged, received
+from jaxspec.kernels.limits import budget_can_bind
 from jaxspec.kkt.constrained.program import (
+    BUDGET,
     CAP,
     CEILING,
     FLOOR,
@@ -42,9 +43,10 @@ NEAR_PEAK = 1e-2
 NEARLY_ZERO = 1e-100
 
 
-def distance_to_bounds(power: Power, upper: Power) -> Power:
+def distance_to_bounds(program: Program, power: Power) -> Power:
     """The distance to the nearer bound, within a factor of two, as a smooth function."""
-    return lanes.stored(lanes.divide(power * jnp.maximum(upper - power, 0), upper))
+    above, below = jnp.maximum(power - program.lower, 0), jnp.maximum(program.upper - power, 0)
+    return lanes.stored(lanes.divide(above * below, program.upper - program.lower))
 
 
 class Gradient(NamedTuple):
@@ -68,13 +70,17 @@ class Linearisation:
     def __init__(self, program: Program, point: Point, scale: Power | None = None) -> None:
         self.program, self.point, (power, level, interference, _) = program, point, point
         self.rates, self.spent = point.usage.rates, point.usage.spent
-        self.scale = distance_to_bounds(power, program.upper) if scale is None else scale
+        self.scale = distance_to_bounds(program, power) if scale is None else scale
         self.by_power = curve.rate_by_power(power, interference)
         self.by_interference = curve.loss_by_interference(power, interference)
-        # `[k, r]`, for a step of k: the change in ln(r's interference), and in r's rate.
-        self.raised = program.block.crosstalk * self.scale[:, None] * curve.over(1, interference)
-        own = lanes.identity(self.raised) * (self.by_power * self.scale)
-        harm = self.raised * curve.signal_share(power, interference)
+        # `[k, r]` among the senders, for a step of k: the change in ln(r's interference), and in
+        # r's rate.
+        pick = program.senders.pick
+        self.raised = (
+            program.crosstalk * pick(self.scale)[:, None] * curve.over(1, pick(interference))
+        )
+        own = lanes.identity(self.raised) * pick(self.by_power * self.scale)
+        harm = self.raised * pick(curve.signal_share(power, interference))
         self.rate_jacobian = lanes.stored(own - harm)
         self.slacks, self._pull_back = jax.vjp(program.slacks, point.usage, level)
 
@@ -90,15 +96,21 @@ class Linearisation:
         """The objective's Hessian times these changes."""
         return jax.jvp(self.goal_slopes, (self.rates, self.spent), (rates, spent))[1]
 
-    def goal_hessian(self, sizes: Totals) -> Float[Array, "V V lanes"]:
-        """By the rates and, if the goal uses them, then the total powers, in units of `sizes`."""
+    def goal_hessian(
+        self, sizes: Totals, basis: Float[Array, "V 2K lanes"] | None = None
+    ) -> Float[Array, "V V lanes"]:
+        """By the rates and, if the goal uses them, then the total powers, in units of `sizes`.
+
+        With a `basis`, it is the product with each of those vectors.
+        """
         users = len(self.rates)
         count = users * (1 + self.program.goal.uses_power)
 
         def column(change: Totals) -> Float[Array, "V lanes"]:
             return (jnp.concatenate(self.slope_change(*jnp.split(change, 2))) * sizes)[:count]
 
-        return jax.vmap(column)(jnp.eye(count, 2 * users)[..., None] * sizes)
+        basis = jnp.eye(count, 2 * users)[..., None] if basis is None else basis
+        return jax.vmap(column)(basis * sizes)
 
     def row_slopes(self, multipliers: Rows) -> Usage:
         """The slopes of the sum of multipliers times slacks, by the rates and by the powers."""
@@ -125,7 +137,7 @@ class Linearisation:
     def usage_change(self, step: Power) -> Usage:
         """What a step does to the rates, to first order, and to the powers."""
         moved = self.scale * step
-        raised = received(self.program.block.crosstalk, moved)
+        raised = self.program.received(moved)
         return Usage(self.by_power * moved - self.by_interference * raised, moved)
 
     def row_change(self, change: Usage) -> Rows:
@@ -143,15 +155,18 @@ class Linearisation:
 
     def by_powers(self, slopes: Usage, harm: int = -1) -> Power:
         """The chain rule. `harm` is the sign of what a power's crosstalk costs the others."""
-        crosstalk = self.program.block.crosstalk
-        others = charged(crosstalk, self.by_interference * slopes.tone_rates)
+        others = self.program.charged(self.by_interference * slopes.tone_rates)
         return self.by_power * slopes.tone_rates + harm * others + slopes.power
 
     def rows_in_use(self) -> RowFlags:
         """The rows that the problem has, and that some step can change."""
         program, free = self.program, self.scale > 0
         moves = (self.point.power > 0) & free.any(0)  # a rate on a tone
+        if program.saturated is not None:
+            moves &= ~program.saturated
         parts = {kind.name: kind.can_move(free) for kind in program.limits}
+        if program.senders.link is not None and BUDGET in parts:
+            parts[BUDGET] &= budget_can_bind(program.block)
         parts |= {LEVEL: program.at_level(self.rates), FLOOR: free, CEILING: free}
         if (target := program.block.constraints.min_rate) is not None:
             parts[TARGET] = (target > 0) & moves.any(1)
@@ -161,8 +176,8 @@ class Linearisation:
 
     def row_sizes(self) -> Rows:
         """The slack that counts as large, and whose rounding limits a row's accuracy."""
-        given = self.program.block.constraints
-        parts: Parts = {LEVEL: self.point.level, FLOOR: 0.0, CEILING: self.program.upper}
+        program, given = self.program, self.program.block.constraints
+        parts: Parts = {LEVEL: self.point.level, FLOOR: program.lower, CEILING: program.upper}
         if given.min_rate is not None:
             parts[TARGET] = given.min_rate
         if given.max_sinr is not None:

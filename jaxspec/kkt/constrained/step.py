@@ -12,6 +12,7 @@ holds are put exactly on them, and the steps go on with the rest: the *crossover
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.block import PerLane, Power, PowerFlags
@@ -20,9 +21,18 @@ from jaxspec.kernels.method import Done
 from jaxspec.kernels.targets import accuracy
 from jaxspec.kkt.constrained.barrier import ROUNDING, BarrierProblem
 from jaxspec.kkt.constrained.curvature import closed_form
-from jaxspec.kkt.constrained.line_search import LEAST_LEFT, LENGTHS, line_search
+from jaxspec.kkt.constrained.line_search import LEAST_LEFT, LENGTHS, Trial, line_search
 from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
-from jaxspec.kkt.constrained.program import CEILING, FLOOR, LEVEL, TARGET, Point, Program, Rows
+from jaxspec.kkt.constrained.program import (
+    BUDGET,
+    CEILING,
+    FLOOR,
+    LEVEL,
+    TARGET,
+    Point,
+    Program,
+    Rows,
+)
 from jaxspec.kkt.constrained.system import KKTSystem, stiffness_of
 
 # A barrier problem is solved once every error is within this many times its barrier.
@@ -47,6 +57,9 @@ CROSSOVER = 1e-9
 CLEAR_SLOPE = 1e-7
 # A looser tolerance than this would stop at a barrier too high for a crossover.
 LOOSEST = 1e-3
+# In a downlink the links' own budgets seldom can bind. From this many, a second version of Newton's
+# step that leaves them out is worth compiling.
+MANY_BUDGETS = 32
 
 
 class Iterate(NamedTuple):
@@ -68,28 +81,29 @@ class Progress(NamedTuple):
     keeps_limits: Done  # whether every row but the targets holds
     residual: PerLane  # of the KKT conditions, in the objective's unit
     gradient: Power  # the Lagrangian's, in that unit too, or zero where it is not clear
+    rate_weights: Power  # what a nat on each tone is worth to it
     converged: Done
     margin: PerLane  # what the objective could gain within the accuracy to which the rows hold
 
 
 def first_iterate(program: Program, power: Power, barrier: PerLane) -> Iterate:
     """Each power moves off its bounds, until that changes the rates by the share `barrier`."""
-    block, upper = program.block, program.upper
-    rates = block.rates(power)
+    block, lower, upper = program.block, program.lower, program.upper
+    rates = program.at(power, barrier).usage.rates
     # A silent user counts as having a small rate, so that it gets one.
     slopes = marginals(block, power, lanes.divide(1, jnp.maximum(rates, barrier * rates.mean(0))))
     # For each unit of a power, the relative changes in: its own rate, the others' rates, a typical
     # user's total power, and its own range.
-    effect = (
-        slopes.gain + slopes.interference_price + lanes.divide(1, power.sum(1).mean(0)) + 1 / upper
-    )
-    gap = barrier / block.tones / effect
-    power = jnp.where(upper > 0, jnp.clip(power, gap, upper - gap), 0)
+    effect = slopes.gain + slopes.interference_price + lanes.divide(1, power.sum(1).mean(0))
+    gap = barrier / block.tones / (effect + 1 / (upper - lower))
+    above = jnp.where(upper > lower, jnp.clip(power - lower, gap, upper - lower - gap), 0)
     for limit in program.limits:
-        power = limit.scaled_to_fit(power * (1 + barrier)) / (1 + barrier)
+        left = limit if block.constraints.min_power is None else limit.above(lower)
+        above = left.scaled_to_fit(above * (1 + barrier)) / (1 + barrier)
+    power = lower + above
     return Iterate(
         power=power,
-        level=program.least_level(block.rates(power)) * (1 - barrier),
+        level=program.least_level(program.at(power, barrier).usage.rates) * (1 - barrier),
         multipliers=program.join({}) * barrier,
         barrier=barrier,
         penalty=jnp.full_like(barrier, FIRST_PENALTY),
@@ -104,7 +118,7 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     The barrier must be that much lower because a row's room is the barrier over its multiplier, and
     where interference drowns the noise a budget's multiplier is tiny.
     """
-    model = Linearisation(program, Point.at(program.block, now.power, now.level))
+    model = Linearisation(program, program.at(now.power, now.level))
     unit, slacks, sizes = model.unit(), model.slacks, model.row_sizes()
     held = jnp.clip(now.held_unit, unit, MOST_HELD * unit)
     problem = BarrierProblem.at(model, now.multipliers, now.barrier * unit, now.penalty * held)
@@ -139,16 +153,29 @@ def interior_step(program: Program, now: Iterate, tol: float) -> tuple[Iterate, 
     # Steps 2 and 3, or else the crossover. Lanes cannot branch, so both are computed.
     problem = BarrierProblem.at(model, multipliers, barrier * unit, penalty * held)
     moved = _newton_step(problem, model, now, gradient, gross, rounding=ROUNDING * magnitude)
-    nearer_bound = jnp.where(2 * now.power > program.upper, program.upper, 0)
+    bounds = program.upper, program.lower
+    nearer_bound = jnp.where(2 * now.power > sum(bounds), *bounds)
     crossed = now._replace(power=jnp.where(settled, nearer_bound, now.power))
 
-    is_clear = abs(gradient.power) > jnp.maximum(CLEAR_SLOPE, tol / LOOSEST) * gross
+    def clear_part(gradient: Gradient, gross: Power) -> Power:
+        is_clear = abs(gradient.power) > jnp.maximum(CLEAR_SLOPE, tol / LOOSEST) * gross
+        return jnp.where(is_clear, gradient.power, 0) / unit
+
+    def of_every_link() -> Power:
+        whole = Program(program.block, program.goal, program.saturated)
+        model = Linearisation(whole, whole.at(now.power, now.level))
+        return clear_part(model.gradient(multipliers), model.gross_gradient(multipliers))
+
+    slopes = clear_part(gradient, gross)
+    if program.senders.link is not None:
+        slopes = lax.cond(lanes.some(is_last), of_every_link, lambda: slopes)
     is_limit = program.join({TARGET: False, LEVEL: False}, True)
     return lanes.choose(crosses | is_last, crossed, moved), Progress(
         point=model.point,
         keeps_limits=~(is_limit & (slacks < -ROUNDING * sizes)).any(0),
         residual=residual,
-        gradient=jnp.where(is_clear, gradient.power, 0) / unit,
+        gradient=slopes,
+        rate_weights=model.rate_weights(multipliers),
         converged=is_last & ~crosses & (tol > 0),
         margin=(tol + accuracy(unit.dtype)) * magnitude,
     )
@@ -198,9 +225,19 @@ def _newton_step(
         model, multipliers, problem.effective_slacks(multipliers, model.slacks)
     )
     damping = now.damping * model.scale * gross
-    system = KKTSystem(model, closed_form(model, multipliers), stiffness, damping, must_ascend=True)
-    wanted = problem.central_slacks(multipliers) - model.slacks
-    trial = line_search(problem, system, gradient, wanted, rounding)
+    wanted, program = problem.central_slacks(multipliers) - model.slacks, problem.program
+
+    def search(has_budgets: bool) -> tuple[Trial, Done]:
+        curvature = closed_form(model, multipliers)
+        system = KKTSystem(model, curvature, stiffness, damping, True, has_budgets=has_budgets)
+        return line_search(problem, system, gradient, wanted, rounding), system.is_concave
+
+    is_wide = program.senders.link is not None and program.block.users >= MANY_BUDGETS
+    if is_wide and BUDGET in program.shapes and not {LEVEL, TARGET} & program.shapes.keys():
+        in_use = program.split(problem.in_use)[BUDGET].any()
+        trial, is_concave = lax.cond(in_use, lambda: search(True), lambda: search(False))
+    else:
+        trial, is_concave = search(True)
 
     # The multipliers take their whole step even if the powers take none. They are not in the merit,
     # and poor ones may be why no trial was accepted.
@@ -210,7 +247,7 @@ def _newton_step(
         level=jnp.where(trial.found, trial.level, now.level),
         multipliers=jnp.clip(multipliers + trial.multiplier_step, least, most),
     )
-    is_poor = ~system.is_concave | ~trial.found | (trial.length < LENGTHS[1])
+    is_poor = ~is_concave | ~trial.found | (trial.length < LENGTHS[1])
     damping = jnp.where(trial.length == 1, now.damping / DAMPING_FALL, now.damping)
     damping = jnp.where(
         is_poor, jnp.clip(DAMPING_RISE * now.damping, FIRST_DAMPING, MOST_DAMPING), damping
@@ -234,6 +271,8 @@ def _belong_on_bounds(
     pressure = lanes.divide(abs(parts[FLOOR] - parts[CEILING]), gross)
     # With these as multipliers, the gross gradient counts each such rate's relative change.
     per_size = lanes.divide(program.join({LEVEL: 1.0, TARGET: 1.0}) * unit, model.row_sizes())
-    per_power = model.gross_gradient(per_size) / unit + lanes.divide(1, program.upper)
+    per_power = model.gross_gradient(per_size) / unit + lanes.divide(
+        1, program.upper - program.lower
+    )
     distance = program.block.tones * model.scale * per_power
     return pressure > 100 * distance

@@ -71,6 +71,7 @@ class KKTSystem:
         must_ascend: if the system does not lead to a maximum, make its negative pivots positive.
         among: picks the powers that may move, if only a few do. `curvature.blocks` and the powers
             in `eliminate` are then just those.
+        has_budgets: whether a link's own budget is in use. If not, the border is far narrower.
 
     Attributes:
         is_concave: whether it led to a maximum as it stood.
@@ -84,6 +85,7 @@ class KKTSystem:
         damping: Power | float = 0.0,
         must_ascend: bool = False,
         among: Among = everyone,
+        has_budgets: bool = True,
     ) -> None:
         self.model, self.stiffness = model, stiffness
         # Where the blocks take a product with the Jacobian anyway, one tone's targets join it.
@@ -92,7 +94,7 @@ class KKTSystem:
             model, curvature, stiffness, damping, local_targets, among
         )
         border, level_row, column_stiffness, self.border_rows = _border(
-            model, curvature, stiffness, local_targets
+            model, curvature, stiffness, local_targets, has_budgets
         )
         # Each column is scaled so that its stiffness is 1 or -1. Then none is divided by zero.
         self.root, signs = abs(column_stiffness) ** 0.5, jnp.where(column_stiffness < 0, -1.0, 1.0)
@@ -120,15 +122,18 @@ class KKTSystem:
 
     def solve(self, gradient: Gradient, wanted: Rows) -> Step:
         """It is linear in both arguments, so JAX can transpose it."""
-        model, count = self.model, self.border_rows
+        model, rows, senders = self.model, self.border_rows, self.model.program.senders
+        index, count = jnp.arange(len(wanted))[:, None], rows.stop - rows.start
         # The rows in the blocks.
-        local = jnp.where(jnp.arange(len(wanted))[:, None] < count, 0, self.stiffness)
+        local = jnp.where(index < rows.stop, 0, self.stiffness)
         right = model.scale * (gradient.power + model.transposed(local * wanted))
         # The goal's columns come last, and no change is wanted of them.
-        of_columns = jnp.pad(wanted[:count], ((0, len(self.root) - count), (0, 0)))
-        step, level, of_border = self.eliminate(right, gradient.level, of_columns)
+        of_columns = jnp.pad(wanted[rows], ((0, len(self.root) - count), (0, 0)))
+        step, level, of_border = self.eliminate(senders.pick(right), gradient.level, of_columns)
+        step = senders.place(step)
         of_blocks = local * (wanted - model.slack_change(step))
-        return Step(step, level, jnp.concatenate([of_border[:count], of_blocks[count:]]))
+        parts = of_blocks[: rows.start], of_border[:count], of_blocks[rows.stop :]
+        return Step(step, level, jnp.concatenate(parts))
 
     def eliminate(
         self, right: Power, by_level: PerLane, wanted: PerColumn | float
@@ -159,12 +164,13 @@ def _factorised_blocks(
     """
     stiff, scale = model.program.split(stiffness), model.scale
     diagonal = jnp.where(scale > 0, (stiff[FLOOR] + stiff[CEILING]) * scale**2 + damping, 1)
-    diagonal, jacobian = among(diagonal), among(model.rate_jacobian)
+    pick = model.program.senders.pick
+    diagonal, jacobian = among(pick(diagonal)), among(model.rate_jacobian)
     factors = [] if curvature.factor is None else [curvature.factor]
     if CAP in stiff:
-        factors.append(stiff[CAP] * jacobian)
+        factors.append(pick(stiff[CAP]) * jacobian)
     if local_targets and TARGET in stiff:
-        factors.append(stiff[TARGET][:, None] * jacobian)
+        factors.append(pick(stiff[TARGET][:, None]) * jacobian)
     terms = [] if curvature.blocks is None else [curvature.blocks]
     if factors:
         terms.append(lanes.matmul(functools.reduce(jnp.add, factors), jacobian.swapaxes(0, 1)))
@@ -175,22 +181,28 @@ def _factorised_blocks(
 
 
 def _border(
-    model: Linearisation, curvature: Curvature, stiffness: Rows, local_targets: bool
-) -> tuple[Columns, PerColumn, PerColumn, int]:
-    """V, its row for the level, each column's stiffness, and how many columns are rows of A."""
-    program, scale, jacobian = model.program, model.scale[:, None], model.rate_jacobian
-    block, columns = program.block, [jacobian[:, :0]]
+    model: Linearisation,
+    curvature: Curvature,
+    stiffness: Rows,
+    local_targets: bool,
+    has_budgets: bool,
+) -> tuple[Columns, PerColumn, PerColumn, slice]:
+    """V, its row for the level, each column's stiffness, and the rows of A that are columns."""
+    program, block, senders = model.program, model.program.block, model.program.senders
+    scale, jacobian = senders.pick(model.scale)[:, None], senders.place(model.rate_jacobian)
+    columns, first = [jacobian[:, :0]], 0 if has_budgets else block.users
     if LEVEL in program.shapes:
+        assert has_budgets  # Only the first rows can be left out.
         columns.append(jacobian * per_weight(block, jnp.ones_like(block.budget))[:, None])
-    for limit in program.limits:
-        rows = share_of(jnp.eye(len(limit.bound))[..., None], limit.bound)
-        columns.append(-scale * jax.vmap(limit.price, out_axes=1)(rows))
+    for limit in program.limits[not has_budgets :]:
+        shares = share_of(jnp.eye(len(limit.bound))[..., None], limit.bound)
+        columns.append(-scale * senders.pick(jax.vmap(limit.price, out_axes=1)(shares)))
     if TARGET in program.shapes and not local_targets:
         columns.append(jacobian)
-    count = sum(x.shape[1] for x in columns)
-    stiffness = stiffness[:count]
+    rows = slice(first, first + sum(x.shape[1] for x in columns))
+    stiffness = stiffness[rows]
     if (goal := curvature.goal) is not None:
         columns.append(goal.columns)
         stiffness = jnp.concatenate([stiffness, goal.stiffness])
     is_level = jnp.arange(len(stiffness))[:, None] < block.users * (LEVEL in program.shapes)
-    return jnp.concatenate(columns, 1), jnp.where(is_level, -model.point.level, 0), stiffness, count
+    return jnp.concatenate(columns, 1), jnp.where(is_level, -model.point.level, 0), stiffness, rows

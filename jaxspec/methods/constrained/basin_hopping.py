@@ -23,7 +23,7 @@ from jaxspec.kernels.block import Block, Power, with_shared_tones
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Count, Done, Start, Steps
 from jaxspec.kkt.constrained.derivative import KKTPoint
-from jaxspec.kkt.constrained.program import CAP, Point, Program
+from jaxspec.kkt.constrained.program import CAP, Program
 from jaxspec.kkt.constrained.step import Iterate
 from jaxspec.methods.constrained.incumbent import is_as_good
 from jaxspec.methods.constrained.interior_point import (
@@ -100,8 +100,7 @@ class BasinHopping(EndsAtKKTPoint):
         best = lanes.choose((failures < 0) | ~is_as_good(old, new), now, best)
         failures = jnp.where((failures < 0) | is_as_good(new, clearly_better), 0, failures + 1)
 
-        program = Program(with_shared_tones(block), self.goal)  # `clip` restores an assignment.
-        annealed, gain = _anneal_lagrangian(program, best.iterate, self.effort, count)
+        annealed, gain = _anneal_lagrangian(block, self.goal, best.iterate, self.effort, count)
         is_taken = gain >= failures / PATIENCE * lanes.largest(gain)
         power = block.clip(jnp.where(is_taken, annealed, best.iterate.power))
         pays = lanes.total(gain) > LEAST_GAIN
@@ -121,13 +120,15 @@ class BasinHopping(EndsAtKKTPoint):
 
 
 def _anneal_lagrangian(
-    program: Program, now: Iterate, effort: float, count: Count
+    block: Block, goal: Goal, now: Iterate, effort: float, count: Count
 ) -> tuple[Power, PerTone]:
     """Each tone's best powers, and their gain as a share of the whole weighted sum-rate."""
-    block = program.block
+    # The caller's `clip` restores an assignment.
+    is_shared, block = not block.constraints.is_exclusive, with_shared_tones(block)
+    program = Program(block, goal)
     # The annealing keeps the caps itself, so they need no multipliers.
     multipliers = now.multipliers * program.join({CAP: 0.0}, 1.0)
-    slopes = program.slopes(Point.at(block, now.power, now.level), multipliers)
+    slopes = program.slopes(program.at(now.power, now.level), multipliers)
     price = jnp.maximum(lanes.smallest(-slopes.power, 1), 0)
     weights = jnp.maximum(slopes.tone_rates[:, 0], 0)
     block = block._replace(weights=weights, budget=lanes.largest(most_power(block), 1))
@@ -137,6 +138,8 @@ def _anneal_lagrangian(
         # The polish knows no caps, and so can spoil a trial. Under them, alternate rounds skip it.
         sweeps = POLISHING_SWEEPS * (1 if block.constraints.max_sinr is None else number % 2)
         trial = anneal_and_polish(block, best[0], price, schedule, sweeps)
+        if (floor := block.constraints.min_power) is not None:
+            trial = jnp.where((trial > 0) | is_shared, jnp.maximum(trial, floor), 0)
         value = tone_values(block, trial, -slopes.power)
         return lanes.choose(value > best[1], (trial, value), best)
 

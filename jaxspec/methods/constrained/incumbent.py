@@ -10,7 +10,7 @@ from jaxspec.kernels import lanes
 from jaxspec.kernels.block import Block, PerLane, PerUser, Power
 from jaxspec.kernels.curve import sinr_of_rate
 from jaxspec.kernels.method import Done, goal_value
-from jaxspec.kernels.targets import accuracy, least_power, meets_targets
+from jaxspec.kernels.targets import accuracy, least_on_floors, meets_targets
 
 
 class Incumbent(NamedTuple):
@@ -41,7 +41,7 @@ def least_powers(block: Block) -> list[Power]:
     """On one tone with targets, the one power that meets them if any does. Otherwise nothing."""
     if (target := block.constraints.min_rate) is None or block.tones > 1:
         return []
-    least = least_power(block, sinr_of_rate(target)[:, None])
+    least = least_on_floors(block, sinr_of_rate(target)[:, None])
     return [jnp.where(least < jnp.inf, least, 0)]
 
 

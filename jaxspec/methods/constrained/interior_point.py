@@ -4,10 +4,11 @@ Its iterates may miss the targets, and need not improve. So this stage answers w
 the best of its start and of the iterates that keep every limit. Having converged, it restarts from
 the incumbent with a lower barrier and a higher penalty
 
-- if that is better, because the first barrier or a missed target has led it away; or
+- if that is better, because the first barrier or a missed target has led it away;
 - if some power on a bound should leave it, unless the last such restart gained nothing. Under
   `max_tones` or `orthogonal` that is how a vacant tone gets a user: between restarts, a mask takes
-  the place of those rules.
+  the place of those rules; or
+- if a power has become `saturated`, or has ceased to be.
 """
 
 import dataclasses
@@ -21,8 +22,9 @@ from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import Assigned, strongest, vacant
 from jaxspec.kernels.block import Block, PerLane, Power, PowerFlags, on_assignment
-from jaxspec.kernels.limits import upper_bounds
+from jaxspec.kernels.limits import ON_THE_CAP, lower_bounds, saturated, upper_bounds
 from jaxspec.kernels.method import Count, Done, GoalMethod, Start
+from jaxspec.kernels.senders import Senders
 from jaxspec.kernels.targets import targets_of, with_room_under_caps
 from jaxspec.kkt.constrained.derivative import GAIN_TO_LEAVE, ConstrainedKKT, KKTPoint
 from jaxspec.kkt.constrained.program import AUGMENTATION, Program
@@ -57,6 +59,7 @@ class Solving(NamedTuple):
     last_end: Incumbent  # where it converged before, if it has
     iterate: Iterate
     assigned: Assigned | None  # under `max_tones` or `orthogonal`, the powers that may be on
+    saturated: PowerFlags | None
     first_barrier: PerLane
     is_restarting: Done  # at the next step
     residual: PerLane
@@ -89,13 +92,14 @@ class InteriorPoint(EndsAtKKTPoint):
         one = jnp.ones_like(best.value)
         blank = Iterate(best.power, one, Program(block, self.goal).join({}) * one, *[one] * 4)
         never = best._replace(shortfall=jnp.inf * one)
-        first = Solving(best, never, blank, None, self.first_barrier * one, one > 0, one)
+        first = Solving(best, never, blank, None, None, self.first_barrier * one, one > 0, one)
         return restarted(block, first, best.power, self.first_barrier)
 
     def step(self, block: Block, state: Solving, count: Count) -> tuple[Solving, Done]:
-        best, last_end, now, assigned, first_barrier, is_restarting, _ = state
+        best, last_end, now, assigned, held, first_barrier, is_restarting, _ = state
         allowed = block if assigned is None else on_assignment(block, assigned)
-        program = Program(with_room_under_caps(allowed), self.goal)
+        senders = Senders.of(block, assigned)
+        program = Program(with_room_under_caps(allowed), self.goal, held, senders)
 
         def afresh() -> Iterate:
             first = first_iterate(program, now.power, now.barrier)
@@ -106,7 +110,8 @@ class InteriorPoint(EndsAtKKTPoint):
 
         now = lax.cond(lanes.some(is_restarting), afresh, lambda: now)
         now, progress = interior_step(program, now, self.tol)
-        here = judge(block, self.goal, progress.point.power, progress.point.usage.rates)
+        power, rates = progress.point.power, progress.point.usage.rates
+        here = judge(block, self.goal, power, rates if held is None else block.rates(power))
         # A goal may have no value at the first iterate, although it has one at the start.
         has_value, had_value = jnp.isfinite(here.value), jnp.isfinite(best.value)
         is_worse = progress.converged & ~is_as_good(self._favoured(block, here, progress), best)
@@ -116,17 +121,19 @@ class InteriorPoint(EndsAtKKTPoint):
 
         leaving = _leaving_bounds(block, progress)
         has_gained = ~is_as_good(self._favoured(block, last_end, progress), here)
-        must_leave = is_end & has_gained & leaving.any((0, 1))
+        flipped = False if held is None else _crossing_caps(block, progress, held)
+        must_leave = is_end & has_gained & (leaving | flipped).any((0, 1))
         last_end = lanes.choose(is_end, here, last_end)
         if assigned is not None:
             assigned = jnp.where(must_leave, leaving | (here.power > 0), assigned)
         is_restarting = is_worse | must_leave
+        held = None if held is None else held ^ (flipped & is_restarting)
         first_barrier = jnp.where(is_restarting, first_barrier / CAUTION, first_barrier)
         now = lanes.choose(
             is_restarting, now._replace(power=best.power, barrier=first_barrier), now
         )
         state = Solving(
-            best, last_end, now, assigned, first_barrier, is_restarting, progress.residual
+            best, last_end, now, assigned, held, first_barrier, is_restarting, progress.residual
         )
         # With no value at either, the status will be NOT_FINITE whatever follows.
         return state, (is_end & ~is_restarting) | ~(has_value | had_value)
@@ -159,17 +166,26 @@ def restarted(block: Block, state: Solving, power: Power, barrier: PerLane | flo
     if block.constraints.is_exclusive:
         assigned = _with_vacancies(block, power, upper_bounds(block) / block.noise)
     iterate = state.iterate._replace(power=power, barrier=barrier * one)
-    return state._replace(iterate=iterate, assigned=assigned, is_restarting=one > 0)
+    state = state._replace(iterate=iterate, assigned=assigned, is_restarting=one > 0)
+    return state._replace(saturated=saturated(block, power))
+
+
+def _crossing_caps(block: Block, progress: Progress, held: PowerFlags) -> PowerFlags:
+    """Of the powers on their floors: those `held` as saturated that are below their caps, and the
+    others whose caps only keep the interference up."""
+    power, floor, cap = progress.point.power, lower_bounds(block), block.constraints.max_sinr
+    is_below = floor < cap * block.interference(power) * (1 - ON_THE_CAP)  # type: ignore[operator]
+    return jnp.where(held, is_below, ~is_below & (power == floor) & (progress.rate_weights < 0))
 
 
 def _leaving_bounds(block: Block, progress: Progress) -> PowerFlags:
     """The powers on a bound that would gain by leaving it, and may."""
     power, upper = progress.point.power, upper_bounds(block)
     gain = progress.gradient * upper
-    rises = (power == 0) & (gain > GAIN_TO_LEAVE)
+    rises = (power <= lower_bounds(block)) & (power < upper) & (gain > GAIN_TO_LEAVE)
     if block.constraints.is_exclusive:
         rises &= _with_vacancies(block, power, jnp.where(rises, gain, 0))
-    return rises | ((power == upper) & (gain < -GAIN_TO_LEAVE))
+    return rises | ((power == upper) & (power > lower_bounds(block)) & (gain < -GAIN_TO_LEAVE))
 
 
 def _with_vacancies(block: Block, power: Power, score: Power) -> Assigned:

@@ -66,7 +66,8 @@ class WholeBits(Method):
     effort: float = 1.0
 
     solves = AtFixedBits()
-    honours = CONSTRAINTS
+    # A floor would raise powers that the bits alone decide.
+    honours = tuple(x for x in CONSTRAINTS if x != "min_power")
     takes_start = False
     typical_steps = GREEDY_FROM
     traced_settings = ("effort",)
