@@ -26,6 +26,7 @@ from .kernels.method import Start as Start
 from .kernels.waterfill import water_fill as water_fill
 from .methods.auto.method import Auto as Auto
 from .methods.dual import DualDecomposition as DualDecomposition
+from .methods.equal_power import EqualPower as EqualPower
 from .methods.fdma_exact import ExactFDMA as ExactFDMA
 from .methods.fp import FP as FP
 from .methods.fplinq import FPLinQ as FPLinQ

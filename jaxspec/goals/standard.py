@@ -146,6 +146,12 @@ class Efficiency(Goal):
         return rate / drawn / self.circuit_power
 
 
+def is_logarithmic(goal: Goal) -> bool:
+    """Whether it is proportional fairness or the SINR product."""
+    is_fair = isinstance(goal, Utility) and goal.function is utilities.proportional_fair
+    return is_fair or isinstance(goal, SinrProduct)
+
+
 def least_level(rates: Float[Array, "K ..."], weights: Float[Array, "K ..."]) -> Array:
     """The least of rate / weight over the users with a weight, or zero if there are none."""
     counted = (weights > 0) & (rates < jnp.inf)

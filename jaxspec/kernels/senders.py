@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxspec.kernels import lanes
 from jaxspec.kernels.assignment import Assigned, groups_of, members_of
-from jaxspec.kernels.block import Block
+from jaxspec.kernels.block import Block, PerUser, Power
+from jaxspec.kernels.curve import capped_rate
+from jaxspec.kernels.folding import received
 
 
 class Senders(NamedTuple):
@@ -54,3 +56,14 @@ class Senders(NamedTuple):
         tone, lane = np.indices(whole.shape[2:], np.int32, sparse=True)
         entries = whole.at[self.link[:, None], self.link, tone, lane]
         return lanes.stored(entries.get(mode="promise_in_bounds", wrap_negative_indices=False))
+
+
+def rates_of_senders(block: Block, power: Power) -> PerUser:
+    """`Block.rates`, for a power that keeps `orthogonal` if the block has that."""
+    senders, cap = Senders.of(block, power > 0), block.constraints.max_sinr
+    if senders.link is None:
+        return block.rates(power)
+    sent = senders.pick(power)
+    heard = senders.pick(block.noise) + received(senders.crosstalk(block.crosstalk), sent)
+    rates = capped_rate(sent, heard, None if cap is None else senders.pick(cap))
+    return lanes.total(senders.place(lanes.stored(rates)), 1)

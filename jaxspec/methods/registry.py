@@ -9,6 +9,7 @@ from jaxspec.goals.names import NAMED
 from jaxspec.kernels.method import Method
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.dual import DualDecomposition
+from jaxspec.methods.equal_power import EqualPower
 from jaxspec.methods.fdma_exact import ExactFDMA
 from jaxspec.methods.fp import FP
 from jaxspec.methods.fplinq import FPLinQ
@@ -33,6 +34,7 @@ ONE_TONE_METHODS: Mapping[str, Method] = MappingProxyType(
 METHODS: Mapping[str, Method] = MappingProxyType(
     {
         "iwfa": IWFA(),
+        "equal-power": EqualPower(),
         "dual-a": DualDecomposition(stepsize="a"),
         "dual-b": DualDecomposition(stepsize="b"),
         "local-a": LocalSearchA(),

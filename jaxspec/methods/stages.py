@@ -11,8 +11,8 @@ first row that fits:
 | least power, one tone | none | `TargetsOnly`, exact |
 | proportional fairness or SINR product, one tone | none: convex | `InteriorPoint` |
 | any, under FDMA | `AssignmentSearch`, from `dual-b` and `local-b` | `InteriorPoint` |
-| any other, on a large problem | `GoalSearch` | `BasinHopping` |
-| any other | `GoalSearch` | `InteriorPoint` |
+| sum-rate or efficiency, in several cells | `CellSearch`, then `GoalSearch` | within `GoalSearch` |
+| any other | `GoalSearch` | within `GoalSearch` |
 
 FDMA is `orthogonal` with one station or none. There `GoalSearch` follows `AssignmentSearch`, unless
 water-filling is exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and
@@ -26,17 +26,17 @@ local solver.
 other method runs its own steps, after its prerequisites.
 """
 
+import dataclasses, os
 from typing import Any, NamedTuple
 
-from jaxspec import goals, utilities
 from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import name_of
-from jaxspec.goals.standard import LeastPower, SinrProduct, SumRate, Utility
+from jaxspec.goals.standard import LeastPower, SumRate, Utility, is_logarithmic
 from jaxspec.kernels.method import Method, honoured_by
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.auto.tone_search import ToneSearch
 from jaxspec.methods.constrained.assignment_search import AssignmentSearch
-from jaxspec.methods.constrained.basin_hopping import BasinHopping
+from jaxspec.methods.constrained.cell_search import CellSearch
 from jaxspec.methods.constrained.cooling import is_large
 from jaxspec.methods.constrained.interior_point import NEAR_BARRIER, InteriorPoint
 from jaxspec.methods.constrained.search import GoalSearch
@@ -142,16 +142,26 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
     if goal.is_linear and not constrained:
         search = Stage(ToneSearch(effort), is_search=True, alone=True)
         return Stage(Priced(), start=search, alone=True)
-    search = Stage(GoalSearch(goal=goal, effort=effort), constrained, is_search=True, alone=True)
-    local: Method = InteriorPoint(goal=goal, first_barrier=NEAR_BARRIER)
-    if _is_fdma(problem):
+    last, seeds = GoalSearch(goal=goal, effort=effort), ()
+    if _is_fdma(problem) and not os.environ.get("NOAS"):
         free = without_constraints(problem)
-        seeds = tuple(_as_written(x, free) for x in (DualDecomposition(), LocalSearchB()))
-        seed = search._replace(method=AssignmentSearch(goal=goal, effort=effort), seeds=seeds)
-        search = seed if _is_water_filling(goal, problem) else search._replace(seeds=(seed,))
-    elif is_large(problem.users, problem.tones):
-        local = BasinHopping(goal=goal, effort=effort)
-    return Stage(local, constrained, start=search, alone=True)
+        first = tuple(_as_written(x, free) for x in (DualDecomposition(), LocalSearchB()))
+        search = Stage(AssignmentSearch(goal=goal, effort=effort), True, first, is_search=True, alone=True)
+        if _is_water_filling(goal, problem):
+            local = InteriorPoint(goal=goal, first_barrier=NEAR_BARRIER)
+            return Stage(local, constrained, start=search, alone=True)
+        seeds = (search,)
+    elif _is_priced_by_station(goal, problem):
+        seeds = (Stage(CellSearch(goal=goal, effort=effort), True, is_search=True, alone=True),)
+        last = dataclasses.replace(last, follows_prices=True)
+    elif is_large(problem.users, problem.tones) and not os.environ.get("NOBH"):
+        last = dataclasses.replace(last, hops=True)
+    return Stage(last, constrained, seeds, alone=True)
+
+
+def _is_priced_by_station(goal: Goal, problem: Problem) -> bool:
+    is_free = problem.min_rate is None and problem.max_tones is None
+    return problem.orthogonal and is_free and goal.is_pooled
 
 
 def _is_fdma(problem: Problem) -> bool:
@@ -160,10 +170,9 @@ def _is_fdma(problem: Problem) -> bool:
 
 def _is_water_filling(goal: Goal, problem: Problem) -> bool:
     """Whether `AssignmentSearch` finds an assignment's best powers: one price serves all links."""
-    is_ratio = isinstance(goal, goals.Efficiency) and not goal.per_link
     known = {"orthogonal", "max_tones", "min_rate", "station"}
     is_covered = problem.mask is None and set(constraints_of(problem)) <= known
-    return is_covered and (goal.is_linear or is_ratio or isinstance(goal, LeastPower))
+    return is_covered and (goal.is_pooled or isinstance(goal, LeastPower))
 
 
 def _local(goal: Goal, problem: Problem, **rule: Any) -> Stage:
@@ -215,5 +224,4 @@ def _as_written(method: Method, problem: Problem) -> Stage:
 
 def _is_concave_in_log_power(goal: Goal) -> bool:
     """On one tone, where every constraint is convex in the logarithms too."""
-    is_fair = isinstance(goal, Utility) and goal.function is utilities.proportional_fair
-    return is_fair or goal.is_minimum or isinstance(goal, SinrProduct | LeastPower)
+    return is_logarithmic(goal) or goal.is_minimum or isinstance(goal, LeastPower)

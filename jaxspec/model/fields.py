@@ -110,7 +110,7 @@ _TABLE = (
         rules.NON_NEGATIVE,
         Unit.TONE_POWER,
         metavar="POWER",
-        help="The least power on one tone. Under --max-tones or --orthogonal, of those that are on.",
+        help="The least power on one tone. With --max-tones or --orthogonal, it may be 0 too.",
         constraint="min_power",
         version=5,
     ),

@@ -65,7 +65,7 @@ def _sweep(
             jnp.add, crosstalk * loss_by_interference(power, interference, weights[:, None])
         )
         if keep_budgets:
-            response, price = _spend_budget(
+            response, price = spend_budget(
                 interference[k], interference_price, cap, weight, budget, price
             )
         else:
@@ -88,14 +88,15 @@ def _respond(
     return best_power(level, interference, cap), level
 
 
-def _spend_budget(
+def spend_budget(
     interference: Tones,
     interference_price: Tones,
     cap: Tones,
-    weight: PerLane,
+    weight: PerLane | Tones,
     budget: PerLane,
     guess: PerLane,
 ) -> tuple[Tones, PerLane]:
+    """The best powers within `budget`, and its price."""
     eps = jnp.finfo(interference.dtype).eps
     # Only a mask may cap a tone here: a price that stops at the budget cap is not the multiplier.
     cap = jnp.where(cap < budget, cap, 2 * budget)
@@ -103,12 +104,13 @@ def _spend_budget(
     def spend(price: PerLane) -> Spending:
         power, level = _respond(interference, interference_price, cap, weight, price)
         level = jnp.where((power > 0) & (power < cap), level / budget, 0)
-        spent, levels, squares = lanes.total(power), lanes.total(level), lanes.total(level**2)
-        # With W the sum of the filled tones' levels, in budgets, dW/dprice is -budget / weight
-        # times the sum of their squares. The budget needs W - excess. Newton's method aims for that
-        # on 1 / W, which is linear in the price where all tones' interference prices are equal.
+        spent, levels = lanes.total(power), lanes.total(level)
+        squares = lanes.total(level**2 * lanes.divide(1, weight))
+        # With W the sum of the filled tones' levels, in budgets, dW/dprice is -budget times the sum
+        # of their squares over their weights. The budget needs W - excess. Newton's method aims for
+        # that on 1 / W, which is linear in the price if all tones' interference prices are equal.
         excess = spent / budget - 1
-        step = weight / budget * levels * excess / (squares * (levels - excess))
+        step = levels * excess / (budget * squares * (levels - excess))
         # Where it has no step, zero makes `budget_price` try the least price, or bisect.
         guess = jnp.where(levels > jnp.maximum(excess, 0), price + step, 0)
         return Spending(spent, 4 * eps * budget * (1 + levels), guess)

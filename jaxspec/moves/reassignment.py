@@ -32,7 +32,7 @@ from jaxspec.kernels.elementary import log
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Count, goal_value
 from jaxspec.kernels.targets import targets_of
-from jaxspec.moves.metropolis import Merit, tone_pair
+from jaxspec.moves.channel import Merit, tone_pair
 from jaxspec.moves.replica_draws import draws_at
 
 Owners = Int[Array, "tones replicas"]
@@ -142,7 +142,7 @@ def anneal_assignment(
     # Summed afresh, so that no rounding is left to miss a target by.
     level = _levels(links, _sums_over(links.noise, links.log_noise, owners), preferred)
     depth = jnp.maximum(level[:, None] - links.noise.swapaxes(0, 1), 0)
-    return jnp.where(lanes.one_hot(owners, users), depth * links.unit, 0)
+    return block.clip(jnp.where(lanes.one_hot(owners, users), depth * links.unit, 0))
 
 
 def hand_over(

@@ -22,7 +22,7 @@ from jaxspec.kkt.constrained.system import KKTSystem
 @functools.partial(jax.jit, static_argnums=1)
 def both_ways(block, goal, power, multipliers, stiffness, gradient, wanted):
     program, level = Program(block, goal), jnp.array([0.3])
-    model = Linearisation(program, Point.at(block, power, level))
+    model = Linearisation(program, program.at(power, level))
     multipliers, stiffness, wanted = (
         x[: len(model.slacks)] for x in (multipliers, stiffness, wanted)
     )
@@ -31,7 +31,7 @@ def both_ways(block, goal, power, multipliers, stiffness, gradient, wanted):
 
     def terms(x):
         moved, raised = power + model.scale * x[1:].reshape(power.shape), level * (1 + x[0])
-        usage = Point.at(block, moved, raised).usage
+        usage = program.at(moved, raised).usage
         objective = program.objective(usage.rates, usage.spent, raised)
         # Where the level is no variable, it only has to stay out of the way.
         objective -= 0 if goal.is_minimum else x[0] ** 2 / 2

@@ -15,14 +15,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxspec.batching.precision import as_floats
 from jaxspec.goals.goal import Goal
+from jaxspec.goals.standard import is_logarithmic
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import Block, PerLane, PerUser, own_weights, per_weight
+from jaxspec.kernels.block import Block, PerLane, PerUser
 from jaxspec.kernels.curve import link_rate
 from jaxspec.kernels.elementary import log
+from jaxspec.kernels.folding import fold
 from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import goal_value
-from jaxspec.moves.metropolis import Merit
+from jaxspec.moves.channel import Merit
 
 # a is 1, plus this over the temperature.
 ORDER_AT_UNIT_HEAT = 0.5
@@ -46,23 +49,27 @@ def merit(
     Args:
         heat: the temperature, before it is scaled for the number of tones.
     """
-    least, target = _least_rates(block), block.constraints.min_rate
+    target, order = block.constraints.min_rate, 1 + ORDER_AT_UNIT_HEAT / heat
+    # The moves' single precision is far quicker, but might not hold another goal's values.
+    is_tame = goal.is_linear or goal.is_minimum or is_logarithmic(goal)
+    per_nat = None if target is None else lanes.divide(1, target.mean(0))
+    numbers = _least_rates(block), block.weights, unit, order
 
     def value(rates: PerUser, spent: PerUser) -> PerLane:
+        dtype = rates.dtype if is_tame else block.noise.dtype
+        least, weights, unit, order, own, spent = as_floats((*numbers, rates, spent), dtype)
         if goal.is_minimum:
-            return _log_mean(block, rates + least, 1 + ORDER_AT_UNIT_HEAT / heat)
-        return goal_value(goal, block, rates + least, spent) / unit
-
-    if target is None:
-        return value
-    per_nat = lanes.divide(1, target.mean(0))
+            return _log_mean(own + least, weights, order)
+        found = goal_value(goal, block._replace(weights=weights), own + least, spent)
+        return (found / unit).astype(rates.dtype)
 
     def penalised(rates: PerUser, spent: PerUser) -> PerLane:
-        missing = per_nat * jnp.maximum(target - rates, 0)
-        cost = jnp.where(shortfall_only, missing, penalty * relative_shortfall(rates, target))
+        owed, per_miss, price = as_floats((target, per_nat, penalty), rates.dtype)
+        missing = per_miss * jnp.maximum(owed - rates, 0)
+        cost = jnp.where(shortfall_only, missing, price * relative_shortfall(rates, owed))
         return jnp.where(shortfall_only, 0, value(rates, spent)) - jnp.sum(cost, 0)
 
-    return penalised
+    return value if target is None else penalised
 
 
 def relative_shortfall(rates: PerUser, target: Float[Array, "K 1"]) -> PerUser:
@@ -77,12 +84,14 @@ def goal_unit(block: Block, goal: Goal, rates: PerUser, spent: PerUser) -> PerLa
     return jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)
 
 
-def _log_mean(block: Block, rates: PerUser, order: Array) -> PerLane:
-    counted = own_weights(block) > 0
-    levels = lanes.stored(jnp.where(counted, log(per_weight(block, rates)), jnp.inf))
-    least = lanes.smallest(levels)  # It is taken out first, so that no exponential overflows.
-    mean = least - log(jnp.sum(jnp.exp(order * (least - levels)), 0)) / order
-    return jnp.where(counted.any(0), block.users * mean, 0)
+def _log_mean(rates: PerUser, weights: PerUser | None, order: Array) -> PerLane:
+    # A user of weight zero gets a level too high to count.
+    if weights is not None:
+        rates = jnp.where(weights > 0, rates * lanes.divide(weights.max(0), weights), 1e30)
+    levels = lanes.stored(log(rates))
+    least = lanes.stored(fold(jnp.minimum, levels))  # Taken out, so that no exponential overflows.
+    terms = lanes.stored(jnp.exp(jnp.maximum(order * (least - levels), -40)))
+    return len(rates) * (least - log(fold(jnp.add, terms)) / order)
 
 
 def _least_rates(block: Block) -> Float[Array, "K 1"]:
