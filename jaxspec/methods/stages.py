@@ -155,7 +155,11 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
         seeds = (Stage(CellSearch(goal=goal, effort=effort), True, is_search=True, alone=True),)
         last = dataclasses.replace(last, follows_prices=True)
     elif is_large(problem.users, problem.tones) and not os.environ.get("NOBH"):
+        last = dataclasses.replace(last, hops=True, is_large=True)
+    elif goal.is_linear and problem.tones > 2 * problem.users and not is_exclusive(problem):
         last = dataclasses.replace(last, hops=True)
+        if problem.min_rate is not None:  # Hops alone fall short of the optimum without targets.
+            seeds = (Stage(ToneSearch(effort), True, is_search=True, alone=True),)
     return Stage(last, constrained, seeds, alone=True)
 
 

@@ -29,9 +29,9 @@ HOPS = 10
 # The length of a hop, and of the last run, as shares of the first.
 HOP_LENGTH, LAST_LENGTH = 0.1, 0.3
 # These moves leave no noise in the powers, so they can tell gains this many times smaller apart.
-COLDER = 50
+COLDER = 30
 # One tone can be much of a target, however many there are. So the first run is this much hotter.
-HOTTER = 3.6
+HOTTER = 6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -75,7 +75,7 @@ class AssignmentSearch(GoalMethod):
             run = Run(
                 plan=plan,
                 moves=partial(reassignment.anneal_assignment, block, self.goal, links, is_hop),
-                first_visit=population.RUN_STRIDE * (hop + 2),
+                number=hop + 2,
                 for_shortfall=hop == -1,
                 selection=jnp.where(is_hop, 0, SELECTION).astype(start.dtype),
             )

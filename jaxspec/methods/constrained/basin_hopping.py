@@ -1,4 +1,4 @@
-"""A *hop*: the next start on a large problem, where `search` anneals too little to find the best.
+"""A *hop*: the next start on a problem with too many powers for `search` to anneal well.
 
 With the multipliers held, the Lagrangian is a weighted sum-rate less priced power. That falls apart
 into one small problem a tone, and all of those can be annealed at once, far more cheaply than the
@@ -17,6 +17,7 @@ from jaxspec.kernels.limits import most_power
 from jaxspec.kernels.method import Count, Done, Steps
 from jaxspec.kkt.constrained.program import CAP, Program
 from jaxspec.kkt.constrained.step import Iterate
+from jaxspec.methods.constrained.cooling import is_large
 from jaxspec.moves import rounds
 from jaxspec.moves.annealing import POLISHING_SWEEPS, anneal_and_polish, tone_values
 
@@ -33,8 +34,8 @@ HOPPING_STEPS = 100
 PATIENCE = 3
 # Beyond this many users cubed times tones, a step is so costly that one failure ends the hops.
 COSTLY = 1e7
-# The most rounds of annealing in a hop, at an effort of 1.
-MOST_ROUNDS = 150
+# The most rounds in a hop, at an effort of 1; and those on a problem that is not large.
+MOST_ROUNDS, ROUNDS_WHEN_SMALL = 150, 12
 
 
 def hop(
@@ -72,7 +73,8 @@ def _anneal_lagrangian(
         value = tone_values(block, trial, -slopes.power)
         return lanes.choose(value > best[1], (trial, value), best)
 
-    most = effort * min(rounds.count_rounds(1, block.users, block.tones), MOST_ROUNDS)
+    most = min(rounds.count_rounds(1, block.users, block.tones), MOST_ROUNDS)
+    most = effort * (most if is_large(block.users, block.tones) else ROUNDS_WHEN_SMALL)
     before = tone_values(block, now.power, -slopes.power)
     power, after = lax.fori_loop(
         jnp.int32(0), jnp.ceil(most).astype(jnp.int32), one_round, (now.power, before)

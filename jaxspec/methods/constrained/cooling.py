@@ -3,51 +3,57 @@
 Runs end in different places, and the best of several short ones beats a long one. So for K users on
 N tones, at an effort of 1:
 
-    sweeps in all = min(SWEEPS_PER_USER K, MOST_SWEEPS, WORK / (K**2 N)),    at least LEAST_SWEEPS,
-    sweeps in a run = RUN_LENGTH K**2.5 sqrt(N),    or all of them, if few such runs would fit.
+    sweeps in all = min(SWEEPS_PER_USER K, MOST_SWEEPS, WORK / cost),    and at least LEAST_SWEEPS,
+    sweeps in a run = RUN_LENGTH K**2.5 sqrt(N) max(1, N / K)**1.5,    or all, if few runs would fit.
 
-A sweep costs K**2 N, so the time is at most linear in the tones. The search stops sooner once
-enough runs *agree* with the best. A small problem can hide its optimum in a corner that few runs
-find, and its runs are cheap, so it needs the most:
+A sweep's cost is K**2 N, so the time is at most linear in the tones. The search stops sooner once
+enough runs *agree* with the best:
 
     agreements = AGREEMENTS / (K N),    from 2 to MOST_AGREEMENTS.
 
-The effort multiplies the sweeps in all. Its square root multiplies the other two.
+A *tiny* problem can hide its optimum in a basin so narrow that slow cooling always leaves it. Its
+runs are cheap, so it gets many, from random starts, and most of them very short.
 
-The temperature falls by one factor each round, in the unit of `annealed`.
+The effort multiplies the sweeps in all, and its square root both a run's and the agreements. The
+temperature falls by one factor each round, in the unit of `annealed`.
 """
 
-import math, os
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxspec.kernels.assignment import groups_of
 from jaxspec.kernels.block import Block
 from jaxspec.kernels.method import Count
 
-E = lambda n, d: float(os.environ.get(n, d))
-SWEEPS_PER_USER, MOST_SWEEPS, LEAST_SWEEPS = E("SPU", 120), 2400, 4
-# About four seconds of one core.
+SWEEPS_PER_USER, MOST_SWEEPS, LEAST_SWEEPS = 60, 2400, 4
+# Targets make the landscape rougher, so they multiply the first.
+UNDER_TARGETS = 2
+# About two seconds of one core.
 WORK = 8e7
 # Prices are no good at choosing whom to fail, so a run for the least shortfall gets at least this.
-SHORTFALL_WORK = 1.2e7
+SHORTFALL_WORK = 2.4e7
 # Beyond `MANY_TONES` `basin_hopping` does most of the work. On one tone it leaves about 0.1%.
 WORK_ON_MANY_TONES, WORK_ON_ONE_TONE = 4e6, 3e4
 # Under linear limits it leaves up to 4% there: which links may send is a packing problem.
-WORK_UNDER_LIMITS = 2.5e5
-RUN_LENGTH, FEWEST_RUNS = E("RL", 0.14), 3
-# An easy problem needs a share of the agreements: see `search`. There are this many runs for each.
-AGREEMENTS, MOST_AGREEMENTS, EASY_SHARE, RUNS_PER_AGREEMENT = E("AG", 170), E("MA", 16), E("ES", 0.3), E("RPA", 4)
-# The penalties adapt once a round, so they need many. A round has at least one sweep.
-MOST_ROUNDS = E("ROUNDS", 60)
-HOT, COLD = E("HOT", 0.5), E("COLD", 0.005)
-# A run of few sweeps only has to find a basin. It starts hotter, and ends at this over its sweeps.
-SHORT_HOT, SHORT_COLD = E("SH", 6), E("SC", 0.3)
+WORK_UNDER_LIMITS = 5e5
+RUN_LENGTH, FEWEST_RUNS = 0.14, 3
+AGREEMENTS, MOST_AGREEMENTS, AGREEMENTS_ON_ONE_TONE, RUNS_PER_AGREEMENT = 170, 16, 4, 4
+# Up to this many powers a problem is tiny. Its runs have these shares of their length in turn, each
+# twice, since every other one may be for the shortfall.
+TINY, SHARES_WHEN_TINY = 16, (1, 0.25, 0.12, 0.5)
+# The penalties adapt once a round, so they need many. A round has at least two visits.
+MOST_ROUNDS = 60
+HOT, COLD = 0.3, 0.003
+# A run of few sweeps only has to find a basin. These over its sweeps are its least temperatures.
+SHORT_HOT, SHORT_COLD = 6, 0.3
 # The temperature at which a run starts that must keep its targets met.
 WARM = 0.1
-# With fewer sweeps a large problem cannot recover from `HOT`. It starts cooler in proportion.
-ENOUGH_SWEEPS = 150
+# With fewer sweeps a large problem cannot recover from the heat. It starts cooler in proportion.
+ENOUGH_SWEEPS, HOT_WHEN_LARGE = 150, 0.6
 # Beyond this many tones, prices are nearly exact if the tones differ, and beat the annealing.
 MANY_TONES = 64
 # Up to this many tones, or one a user, a tone can hold much of a user's rate.
@@ -57,9 +63,9 @@ FEW_TONES = 8
 class Length(NamedTuple):
     """Of the whole search."""
 
-    sweeps: Any  # in one run
-    runs: Any  # at most
-    agreements: Any
+    sweeps: Float[Array, " lanes"]  # in the next run
+    runs: Float[Array, ""]  # at most
+    agreements: Float[Array, ""]
 
 
 class Plan(NamedTuple):
@@ -75,28 +81,42 @@ class Plan(NamedTuple):
         return self.hot * (self.cold / self.hot) ** share
 
 
-def length(users: int, tones: int, effort: Any, xp: Any, has_limits: bool = False) -> Length:
-    """`xp` is NumPy, or JAX's if `effort` is traced."""
-    work = max(_work(tones), WORK_UNDER_LIMITS * has_limits)
-    total = effort * _sweeps(users, tones, work)
-    sweeps = xp.maximum(effort**0.5 * RUN_LENGTH * users**2.5 * math.sqrt(tones), 1)
-    agreements = effort**0.5 * min(max(AGREEMENTS / (users * tones), 2), MOST_AGREEMENTS)
-    runs = xp.minimum(total / sweeps, RUNS_PER_AGREEMENT * agreements)
-    is_single = (total < FEWEST_RUNS * sweeps) | is_large(users, tones)
-    runs = xp.where(is_single, 1, xp.maximum(xp.round(runs), 1))
-    return Length(xp.where(is_single, total, sweeps), runs, agreements)
+def length(
+    block: Block,
+    effort: float | Array,
+    runs: Int[Array, " lanes"],
+    for_shortfall: Bool[Array, " lanes"],
+) -> Length:
+    """After so many `runs`."""
+    users, tones, root = block.users, block.tones, jnp.sqrt(effort)
+    work = max(_work(tones), 0 if block.constraints.limit is None else WORK_UNDER_LIMITS)
+    total, agreements = effort * _sweeps(block, work), root * _agreements(users, tones)
+    if is_large(users, tones):
+        longer = effort * _sweeps(block, max(work, SHORTFALL_WORK))
+        return Length(jnp.where(for_shortfall, longer, total), jnp.ones_like(root), agreements)
+    spread = math.sqrt(max(tones, 4)) * max(1, tones / users) ** 1.5
+    sweeps, most = root * RUN_LENGTH * users**2.5 * spread, RUNS_PER_AGREEMENT * agreements
+    if is_tiny(block) and tones > 1:
+        shares = jnp.array(SHARES_WHEN_TINY)[runs // 2 % len(SHARES_WHEN_TINY)]
+        return Length(sweeps * shares, most, agreements)
+    is_single = total <= FEWEST_RUNS * sweeps
+    most = jnp.where(is_single, 1, jnp.minimum(total / sweeps, most))
+    return Length(jnp.where(is_single, total, sweeps) + 0 * runs, most, agreements)
 
 
-def shortfall_sweeps(block: Block, effort: float | Array) -> float | Array:
-    return effort * _sweeps(block.users, block.tones, max(_work(block.tones), SHORTFALL_WORK))
+def most_runs(users: int, tones: int, effort: float) -> int:
+    """A bound on `Length.runs`."""
+    if is_large(users, tones):
+        return 1
+    return max(math.ceil(RUNS_PER_AGREEMENT * effort**0.5 * _agreements(users, tones)), 1)
 
 
-def plan(block: Block, sweeps: Array, is_warm: Bool[Array, ""]) -> Plan:
+def plan(block: Block, sweeps: Array | float, is_warm: Bool[Array, ""]) -> Plan:
     sweeps = jnp.ceil(sweeps).astype(block.noise.dtype)
-    rounds, shortness = jnp.minimum(sweeps, MOST_ROUNDS), 1 / jnp.maximum(sweeps, 1)
-    hot, cold = jnp.maximum(HOT, SHORT_HOT * shortness), jnp.maximum(COLD, SHORT_COLD * shortness)
+    rounds = jnp.minimum(jnp.ceil(sweeps * min(block.tones / 2, 1)), MOST_ROUNDS)
+    hot, cold = jnp.maximum(np.array([HOT, COLD]), np.array([SHORT_HOT, SHORT_COLD]) / jnp.maximum(sweeps, 1)).astype(sweeps.dtype)
     if is_large(block.users, block.tones):
-        hot, cold = HOT * jnp.minimum(sweeps / ENOUGH_SWEEPS, 1), jnp.full_like(cold, COLD)
+        hot, cold = HOT_WHEN_LARGE * jnp.minimum(sweeps / ENOUGH_SWEEPS, 1), jnp.full_like(cold, COLD)
     hot = jnp.maximum(jnp.where(is_warm, jnp.minimum(WARM, hot), hot), cold)
     return Plan(
         rounds=rounds.astype(jnp.int32),
@@ -111,9 +131,18 @@ def tone_scale(block: Block) -> float:
     return min(1, max(block.users, FEW_TONES) / block.tones)
 
 
+def is_tiny(block: Block) -> bool:
+    return block.users * block.tones <= TINY
+
+
 def is_large(users: int, tones: int) -> bool:
     """Whether the search leaves enough undone for `basin_hopping` to pay."""
     return tones > MANY_TONES or _work(tones) < ENOUGH_SWEEPS * users**2 * tones
+
+
+def _agreements(users: int, tones: int) -> float:
+    most = AGREEMENTS_ON_ONE_TONE if tones == 1 else MOST_AGREEMENTS
+    return min(max(AGREEMENTS / (users * tones), 2), most)
 
 
 def _work(tones: int) -> float:
@@ -122,5 +151,10 @@ def _work(tones: int) -> float:
     return WORK_ON_MANY_TONES if tones > MANY_TONES else WORK
 
 
-def _sweeps(users: int, tones: int, work: float) -> float:
-    return max(min(SWEEPS_PER_USER * users, MOST_SWEEPS, work / (users**2 * tones)), LEAST_SWEEPS)
+def _sweeps(block: Block, work: float) -> float:
+    users, cost = block.users, block.users**2
+    if block.constraints.orthogonal:  # A move for each group, which reads every sender's crosstalk.
+        groups = groups_of(block.constraints, users).max() + 1
+        cost = 3 * groups * (groups**2 + users)
+    sweeps = SWEEPS_PER_USER * users * (1 if block.constraints.min_rate is None else UNDER_TARGETS)
+    return max(min(sweeps, MOST_SWEEPS, work / cost / block.tones), LEAST_SWEEPS)

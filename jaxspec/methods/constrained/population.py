@@ -31,7 +31,7 @@ from jaxspec.moves.channel import Moves
 # They fill a CPU's vectors. Twice as many, with half the sweeps, do about as well.
 REPLICAS = 16
 # The power to which the Boltzmann weights are raised. At 1 so few replicas soon share one ancestor.
-SELECTION = cooling.E("SEL", 0.15)
+SELECTION = 0.15
 # A penalty grows by the first factor in a round that misses its target, and else falls by the
 # second, down to 1. A shortfall below the temperature is no miss, until the last rounds.
 PENALTY_RISE, PENALTY_FALL, LAST_ROUNDS = 1.4, 1.18, 0.1
@@ -45,11 +45,11 @@ RUN_STRIDE = 977
 
 
 class Run(NamedTuple):
-    """`first_visit` gives it random numbers of its own."""
+    """Its `number` gives it random numbers of its own."""
 
     plan: cooling.Plan
     moves: Moves
-    first_visit: Count
+    number: Count
     for_shortfall: Bool[Array, ""]
     selection: Float[Array, ""] | float = SELECTION
 
@@ -102,7 +102,7 @@ def _round(
 ) -> tuple[Count, _Population]:
     plan, (count, (replicas, penalty, best)) = run.plan, carry
     target, temperature = block.constraints.min_rate, plan.temperature(count)
-    heat, visits = temperature / cooling.tone_scale(block), run.first_visit + count * plan.visits
+    heat, visits = temperature / cooling.tone_scale(block), RUN_STRIDE * run.number + count * plan.visits
     unit = annealed.goal_unit(block, goal, best.rates, best.power.sum(1))
     merit = annealed.merit(
         block, goal, unit=unit, heat=heat, penalty=penalty, shortfall_only=run.for_shortfall
