@@ -15,8 +15,9 @@ first row that fits:
 | any other | `GoalSearch` | within `GoalSearch` |
 
 FDMA is `orthogonal` with one station or none. There `GoalSearch` follows `AssignmentSearch`, unless
-water-filling is exact. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and
-`whole-bits` keeps the assignment that `auto` found.
+water-filling is exact. `GoalSearch` also hops, on a large problem and for the sum-rate on over two
+tones a user. Under `max_tones` or `orthogonal` the rows for one tone do not apply, and `whole-bits`
+keeps the assignment that `auto` found. With `min_power`, the convex solver replaces the exact ones.
 
 In a slot of a schedule, every search gets only a share of the effort, and the first row has no
 local solver.
@@ -26,7 +27,7 @@ local solver.
 other method runs its own steps, after its prerequisites.
 """
 
-import dataclasses, os
+import dataclasses
 from typing import Any, NamedTuple
 
 from jaxspec.goals.goal import Goal
@@ -49,8 +50,8 @@ from jaxspec.methods.whole_bits.method import LeastPowerBits, WholeBits
 from jaxspec.model.constraints import constraints_of, is_exclusive
 from jaxspec.model.problem import Problem, without_constraints
 
-# The shares of its effort that `auto` spends on a slot of a schedule: in `ToneSearch`, which stops
-# once it has settled, and in the searches under a constraint, which do not.
+# The shares of its effort that `auto` spends on a slot of a schedule: in `ToneSearch`, and
+# in the searches under a constraint.
 WARM_EFFORT, SLOT_EFFORT = 0.3, 0.15
 
 
@@ -143,10 +144,12 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
         search = Stage(ToneSearch(effort), is_search=True, alone=True)
         return Stage(Priced(), start=search, alone=True)
     last, seeds = GoalSearch(goal=goal, effort=effort), ()
-    if _is_fdma(problem) and not os.environ.get("NOAS"):
+    if _is_fdma(problem):
         free = without_constraints(problem)
         first = tuple(_as_written(x, free) for x in (DualDecomposition(), LocalSearchB()))
-        search = Stage(AssignmentSearch(goal=goal, effort=effort), True, first, is_search=True, alone=True)
+        search = Stage(
+            AssignmentSearch(goal=goal, effort=effort), True, first, is_search=True, alone=True
+        )
         if _is_water_filling(goal, problem):
             local = InteriorPoint(goal=goal, first_barrier=NEAR_BARRIER)
             return Stage(local, constrained, start=search, alone=True)
@@ -154,7 +157,7 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
     elif _is_priced_by_station(goal, problem):
         seeds = (Stage(CellSearch(goal=goal, effort=effort), True, is_search=True, alone=True),)
         last = dataclasses.replace(last, follows_prices=True)
-    elif is_large(problem.users, problem.tones) and not os.environ.get("NOBH"):
+    elif is_large(problem.users, problem.tones):
         last = dataclasses.replace(last, hops=True, is_large=True)
     elif goal.is_linear and problem.tones > 2 * problem.users and not is_exclusive(problem):
         last = dataclasses.replace(last, hops=True)

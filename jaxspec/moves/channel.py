@@ -77,7 +77,9 @@ def channel_of(block: Block, limits: list[PowerLimit]) -> tuple[Channel, Units]:
     unit = jnp.where(upper.max() > 0, upper.max(), 1)
     coefficients = None
     if limits:
-        coefficients = share_of(limit_matrix(limits) * unit, jnp.concatenate([x.bound for x in limits]))
+        coefficients = share_of(
+            limit_matrix(limits) * unit, jnp.concatenate([x.bound for x in limits])
+        )
     powers = jnp.maximum(noise, unit / HIGHEST), upper, base, floor
     noise, upper, below, floor = jax.tree.map(lambda x: x.swapaxes(0, 1) / unit, powers)
     channel = Channel(

@@ -118,7 +118,12 @@ def sender_moves(block: Block) -> Moves:
 
 
 def _visit(
-    channel: Channel, groups: _Groups, merit: Merit, temperature: Array, count: Count, now: _Replicas
+    channel: Channel,
+    groups: _Groups,
+    merit: Merit,
+    temperature: Array,
+    count: Count,
+    now: _Replicas,
 ) -> _Replicas:
     (tones, count_of_groups, size), dtype = now.power.shape, now.power.dtype
     count = count.astype(jnp.uint32)

@@ -254,7 +254,9 @@ def _aimed(
         fixed = ((new + base) / interference)[::-1]
         wanted = (wanted - fixed) / (1 + fixed)
         is_free = is_aimed & (new > 0) & (_source_and_other(old, draw)[1] | (new[::-1] == 0))
-    return jnp.where(is_free & (wanted < jnp.inf), jnp.maximum(wanted * interference - base, 0), new)
+    return jnp.where(
+        is_free & (wanted < jnp.inf), jnp.maximum(wanted * interference - base, 0), new
+    )
 
 
 def _within_limits(

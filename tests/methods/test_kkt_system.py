@@ -15,7 +15,7 @@ from jaxspec.goals.names import as_goal
 from jaxspec.kernels.block import as_block
 from jaxspec.kkt.constrained.curvature import closed_form
 from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
-from jaxspec.kkt.constrained.program import Point, Program
+from jaxspec.kkt.constrained.program import Program
 from jaxspec.kkt.constrained.system import KKTSystem
 
 

@@ -81,4 +81,6 @@ class AssignmentSearch(GoalMethod):
             )
             return population.cool(block, self.goal, run, block.clip(start), best)
 
-        return lax.fori_loop(jnp.int32(-2), jnp.int32(HOPS + 1), one_run, best_lane(each, TIE)).power
+        return lax.fori_loop(
+            jnp.int32(-2), jnp.int32(HOPS + 1), one_run, best_lane(each, TIE)
+        ).power

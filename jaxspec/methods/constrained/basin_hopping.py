@@ -39,7 +39,13 @@ MOST_ROUNDS, ROUNDS_WHEN_SMALL = 150, 12
 
 
 def hop(
-    block: Block, goal: Goal, best: Iterate, effort: float, failures: Steps, steps: Steps, count: Count
+    block: Block,
+    goal: Goal,
+    best: Iterate,
+    effort: float,
+    failures: Steps,
+    steps: Steps,
+    count: Count,
 ) -> tuple[Power, Done]:
     """The next start, and whether it is worth trying. `count` gives it its random numbers."""
     annealed, gain = _anneal_lagrangian(block, goal, best, effort, count)

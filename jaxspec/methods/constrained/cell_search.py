@@ -42,9 +42,10 @@ Sent = Float[Array, "S N lanes"]
 # The sweeps of step 1 in the first round and in the others, and those of step 2.
 FIRST_SWEEPS, BUDGET_SWEEPS, TRIAL_SWEEPS = 8, 2, 3
 # The rounds are this work over K S N, between the next two.
-WORK, LEAST_ROUNDS, MOST_ROUNDS = 2e5, 6, 60
-# It stops after this many rounds in a row that gain less than this share.
-PATIENCE, LEAST_GAIN = 12, 1e-5
+WORK, LEAST_ROUNDS, MOST_ROUNDS = 2e5, 8, 120
+# It stops after some rounds in a row that gain less than this share: the first number of them, and
+# the second over the tones, since each round tries every tone once.
+PATIENCE, TRIALS, LEAST_GAIN = 6, 60, 1e-5
 # Step 2 switches off this share of the powers, and scales the others by up to so many decades.
 SWITCH_OFF, DECADES = 0.25, 1.0
 
@@ -101,14 +102,17 @@ class CellSearch(GoalMethod):
         now, trial = lax.fori_loop(0, sweeps + TRIAL_SWEEPS, sweep, (state.now, state.now))
         senders = _senders(block, now)
         power = Budgets(block.budget).scaled_to_fit(senders.place(now.power))
-        value = goal_value(self.goal, block, *_totals(block, now._replace(power=senders.pick(power))))
+        value = goal_value(
+            self.goal, block, *_totals(block, now._replace(power=senders.pick(power)))
+        )
         age = jnp.where(value > state.value + LEAST_GAIN * abs(state.value), 0, state.age + 1)
         best = lanes.choose(value > state.value, (power, value), (state.best, state.value))
 
         slopes = self._slopes(block, now)
         gains = _tone_values(block, slopes, trial) > _tone_values(block, slopes, now)
         now = _Cells(*lanes.choose(gains, trial[:2], now[:2]), now.price)
-        return _Search(now, *best, age), age >= PATIENCE * jnp.maximum(self.effort, 0.25)
+        patience = jnp.maximum(self.effort * (PATIENCE + TRIALS / block.tones), 2)
+        return _Search(now, *best, age), age >= patience
 
     def finish(self, block: Block, state: _Search) -> Power:
         return state.best
@@ -169,7 +173,12 @@ def _sweep(block: Block, slopes: _Slopes, first: _Cells, keeps_budgets: Array) -
             lambda: spend_budget(*terms, budget[station], price[station]),
             lambda: (jnp.where(is_off, 0, wanted), price[station]),
         )
-        now = _Cells(*(x.at[station].set(y) for x, y in zip(carry[0], (own[best], sent, own_price), strict=True)))
+        now = _Cells(
+            *(
+                x.at[station].set(y)
+                for x, y in zip(carry[0], (own[best], sent, own_price), strict=True)
+            )
+        )
         heard = without + crosstalk(own[best], link) * sent
         return now, jnp.where(is_own, terms[0], heard)
 

@@ -37,7 +37,7 @@ WORK = 8e7
 # Prices are no good at choosing whom to fail, so a run for the least shortfall gets at least this.
 SHORTFALL_WORK = 2.4e7
 # Beyond `MANY_TONES` `basin_hopping` does most of the work. On one tone it leaves about 0.1%.
-WORK_ON_MANY_TONES, WORK_ON_ONE_TONE = 4e6, 3e4
+WORK_ON_MANY_TONES, WORK_ON_ONE_TONE = 8e6, 6e4
 # Under linear limits it leaves up to 4% there: which links may send is a packing problem.
 WORK_UNDER_LIMITS = 5e5
 RUN_LENGTH, FEWEST_RUNS = 0.14, 3
@@ -114,9 +114,14 @@ def most_runs(users: int, tones: int, effort: float) -> int:
 def plan(block: Block, sweeps: Array | float, is_warm: Bool[Array, ""]) -> Plan:
     sweeps = jnp.ceil(sweeps).astype(block.noise.dtype)
     rounds = jnp.minimum(jnp.ceil(sweeps * min(block.tones / 2, 1)), MOST_ROUNDS)
-    hot, cold = jnp.maximum(np.array([HOT, COLD]), np.array([SHORT_HOT, SHORT_COLD]) / jnp.maximum(sweeps, 1)).astype(sweeps.dtype)
+    hot, cold = jnp.maximum(
+        np.array([HOT, COLD]), np.array([SHORT_HOT, SHORT_COLD]) / jnp.maximum(sweeps, 1)
+    ).astype(sweeps.dtype)
     if is_large(block.users, block.tones):
-        hot, cold = HOT_WHEN_LARGE * jnp.minimum(sweeps / ENOUGH_SWEEPS, 1), jnp.full_like(cold, COLD)
+        hot, cold = (
+            HOT_WHEN_LARGE * jnp.minimum(sweeps / ENOUGH_SWEEPS, 1),
+            jnp.full_like(cold, COLD),
+        )
     hot = jnp.maximum(jnp.where(is_warm, jnp.minimum(WARM, hot), hot), cold)
     return Plan(
         rounds=rounds.astype(jnp.int32),
@@ -137,7 +142,7 @@ def is_tiny(block: Block) -> bool:
 
 def is_large(users: int, tones: int) -> bool:
     """Whether the search leaves enough undone for `basin_hopping` to pay."""
-    return tones > MANY_TONES or _work(tones) < ENOUGH_SWEEPS * users**2 * tones
+    return tones > MANY_TONES or _work(tones) < 2 * ENOUGH_SWEEPS * users**2 * tones
 
 
 def _agreements(users: int, tones: int) -> float:

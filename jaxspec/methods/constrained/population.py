@@ -64,7 +64,9 @@ def for_each_channel(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function` of each lane as a block of its own, so that its lanes are free for replicas."""
 
     def one(channel: Any) -> Any:
-        return jax.tree.map(lambda x: x[..., 0], function(*jax.tree.map(lambda x: x[..., None], channel)))
+        return jax.tree.map(
+            lambda x: x[..., 0], function(*jax.tree.map(lambda x: x[..., None], channel))
+        )
 
     channels = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), arguments)
     found = lax.map(one, channels) if on_cpu() else jax.vmap(one)(channels)
@@ -86,7 +88,9 @@ def cool(block: Block, goal: Goal, run: Run, start: Power, best: Incumbent) -> I
     """The better of `best` and all that the run sees. `start` holds the replicas."""
 
     def goes_on(carry: tuple[Count, _Population]) -> Array:
-        return (carry[0] < run.plan.rounds) & ~(run.for_shortfall & (carry[1].best.shortfall[0] == 0))
+        return (carry[0] < run.plan.rounds) & ~(
+            run.for_shortfall & (carry[1].best.shortfall[0] == 0)
+        )
 
     first = _Population(_judged(block, goal, start), jnp.ones_like(block.budget), best)
     one_round = functools.partial(_round, block, goal, run)
@@ -102,7 +106,10 @@ def _round(
 ) -> tuple[Count, _Population]:
     plan, (count, (replicas, penalty, best)) = run.plan, carry
     target, temperature = block.constraints.min_rate, plan.temperature(count)
-    heat, visits = temperature / cooling.tone_scale(block), RUN_STRIDE * run.number + count * plan.visits
+    heat, visits = (
+        temperature / cooling.tone_scale(block),
+        RUN_STRIDE * run.number + count * plan.visits,
+    )
     unit = annealed.goal_unit(block, goal, best.rates, best.power.sum(1))
     merit = annealed.merit(
         block, goal, unit=unit, heat=heat, penalty=penalty, shortfall_only=run.for_shortfall

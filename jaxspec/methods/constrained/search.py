@@ -170,7 +170,9 @@ class GoalSearch(EndsAtKKTPoint):
 
         def annealed() -> Solving:
             run = _Run(runs, sweeps * anneals, for_shortfall, is_warm)
-            found = population.for_each_channel(self._anneal, block, state.seeds, best.incumbent, run)
+            found = population.for_each_channel(
+                self._anneal, block, state.seeds, best.incumbent, run
+            )
             return self.local.start(block, Start(found))
 
         now, is_over = lax.cond(anneals.any(), annealed, lambda: now), ~anneals

@@ -43,7 +43,9 @@ def random_replicas(block: Block, run: Count) -> Power:
     """For a block of one lane."""
     turns = run * REPLICAS + jnp.arange(REPLICAS, dtype=run.dtype)
     draw = draws.for_each_power(turns, block.users, block.tones, block.noise.dtype)
-    power = jnp.minimum(upper_bounds(block), most_power(block)) * 10 ** (-DECADES * draw[..., 1] ** 4)
+    power = jnp.minimum(upper_bounds(block), most_power(block)) * 10 ** (
+        -DECADES * draw[..., 1] ** 4
+    )
     return block.clip(jnp.where(draw[..., 0] < 0.5, power, 0))
 
 
