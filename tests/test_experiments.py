@@ -163,6 +163,13 @@ def test_long_term_rates(quick):
     assert (baselines.min() > 1.25 * table.loc["Best fixed powers"]).all()
 
 
+def test_ofdma_downlink(quick):
+    ours, plain = (quick.set_index("method").loc[x] for x in ("Auto", "Equal power"))
+    assert ours.geometric_mean_bits > 1.2 * plain.geometric_mean_bits
+    assert ours.fifth_percentile_bits > plain.fifth_percentile_bits
+    assert ours.watts_per_station < plain.watts_per_station == pytest.approx(10**0.8)
+
+
 def test_move_transmitters(quick):
     bits = quick.groupby("step").sum_rate_bits.mean()
     assert bits.iloc[-1] > 1.8 * bits.iloc[0]

@@ -43,7 +43,7 @@ def equal_power(block: Block) -> Power:
     given, sends = block.constraints, usable_noise(block) < jnp.inf
     if not given.orthogonal:
         return block.clip(jnp.where(sends, block.budget[:, None] / block.tones, 0))
-    shared = jnp.inf
+    shared: Power | float = jnp.inf
     if given.station_budget is not None:
         shared = given.station_budget[jnp.array(given.station), None] / block.tones
 

@@ -143,7 +143,8 @@ def _auto(effort: float, goal: Goal, problem: Problem) -> Stage:
     if goal.is_linear and not constrained:
         search = Stage(ToneSearch(effort), is_search=True, alone=True)
         return Stage(Priced(), start=search, alone=True)
-    last, seeds = GoalSearch(goal=goal, effort=effort), ()
+    last = GoalSearch(goal=goal, effort=effort)
+    seeds: tuple[Stage, ...] = ()
     if _is_fdma(problem):
         free = without_constraints(problem)
         first = tuple(_as_written(x, free) for x in (DualDecomposition(), LocalSearchB()))

@@ -68,12 +68,12 @@ class Units(NamedTuple):
 
 def channel_of(block: Block, limits: list[PowerLimit]) -> tuple[Channel, Units]:
     """`limits` are those of the shared ones that become `coefficients`."""
-    given, noise, own = block.constraints, block.noise, Budgets(block.budget)
+    given, noise, budget = block.constraints, block.noise, block.budget
     upper = jnp.minimum(upper_bounds(block), most_power(block))
     base, floor = (None, given.min_power) if given.is_exclusive else (given.min_power, None)
     if base is not None:
         noise, upper = block.interference(base), jnp.maximum(upper - base, 0)
-        own, *limits = (x.above(base) for x in (own, *limits))
+        budget, limits = Budgets(budget).above(base).bound, [x.above(base) for x in limits]
     unit = jnp.where(upper.max() > 0, upper.max(), 1)
     coefficients = None
     if limits:
@@ -90,7 +90,7 @@ def channel_of(block: Block, limits: list[PowerLimit]) -> tuple[Channel, Units]:
         base=below,
         floor=floor,
         coefficients=coefficients,
-        budget=own.bound / unit,
+        budget=budget / unit,
         target=given.min_rate,
         max_tones=given.max_tones,
     )

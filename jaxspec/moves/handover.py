@@ -18,6 +18,7 @@ targets. If that is more than one may send, the other groups on its tone back of
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -137,10 +138,7 @@ def _visit(
 
     link, power = now.link[pair], now.power[pair]
     own = on_pair(link, power, _crosstalk(channel, pair, link))
-    rest = _Totals._make(
-        None if x is None else left_of(x, y) * (tones > 2)
-        for x, y in zip(now.totals, own, strict=True)
-    )
+    rest = jax.tree.map(lambda whole, part: left_of(whole, part) * (tones > 2), now.totals, own)
 
     def move(group: Count, old: _Pair) -> _Pair:
         position = count * count_of_groups + group
@@ -159,7 +157,7 @@ def _visit(
             power = _aimed(channel, pair, group, link, (power, most, heard), rest, draw)
         power = _within_limits(channel, groups, pair, link, power, room, rest)
         own = on_pair(link, power, crosstalk)
-        totals = _Totals._make(None if x is None else x + y for x, y in zip(rest, own, strict=True))
+        totals = jax.tree.map(jnp.add, rest, own)
         new = _Pair(link, power, totals, merit(totals.rates, totals.spent))
         kept = (new.merit - old.merit > temperature * draw.log_uniform) | jnp.isnan(old.merit)
         if channel.max_tones is not None and totals.tones_held is not None:

@@ -152,8 +152,8 @@ def _visit(
         draw, rival = draws_at((count * users + link) * size, size, dtype), at(rivals, link, 0)
         before = at(old.power, link), at(old.power, rival)
         own, its = _propose(here, link, rival, *before, at(other_spent, link, 0), draw)
-        heard = at(old.interference, link)
-        heard = heard, heard + at(at(here.crosstalk, rival), link) * (its - before[1])
+        was = at(old.interference, link)
+        heard = was, was + at(at(here.crosstalk, rival), link) * (its - before[1])
         own = _aimed(here, link, (before[0], own), heard, at(other_rates, link, 0), draw)
         if here.floor is not None:
             own = jnp.where(own > 0, jnp.maximum(own, at(here.floor, link)), 0)

@@ -127,7 +127,7 @@ def label_methods(
 
 def _default_methods(problem: Problem) -> list[str]:
     needed = set(constraints_of(problem))
-    names = MANY_TONES if problem.tones > 1 or needed else ONE_TONE
+    names: tuple[str, ...] = MANY_TONES if problem.tones > 1 or needed else ONE_TONE
     if problem.orthogonal and problem.station is not None:  # No other baseline keeps both.
         names = ("equal-power", *names)
     return [name for name in names if name == "auto" or needed <= set(honoured_by(BY_NAME[name]))]

@@ -11,6 +11,7 @@ import jax
 
 from benchmarks import (
     cell_free,
+    cells,
     checks,
     constraints,
     first,
@@ -31,6 +32,7 @@ PARTS = {
     "cell-free": cell_free.cell_free,
     "constraints": constraints.constraints,
     "goals": goals.goals,
+    "cells": cells.cells,
     "schedules": schedules.schedules,
     "tones": solvers.tone_scaling,
     "gradients": solvers.gradients,

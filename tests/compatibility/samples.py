@@ -121,6 +121,7 @@ def _write_constrained(folder, plain):
     for name, method, fields in (
         ("-limits", "priced", LIMITS),
         ("-assignment", "auto", LIMITS | ASSIGNMENT),
+        ("-floors", "priced", {"min_power": [[0.25, 0]]}),
     ):
         problem = dataclasses.replace(plain, **fields)
         _save(folder, name, problem, js.solve(problem, method), problem=problem)

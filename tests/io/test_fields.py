@@ -25,6 +25,7 @@ PLAIN = {
 OPTIONAL = [
     {"weights": np.array([[1.0, 2, 3], [3, 2, 1]])},
     {"mask": np.arange(24).reshape(2, 4, 3) / 4},
+    {"min_power": np.arange(24).reshape(2, 4, 3) / 4096},
     {"min_rate": np.log([[2.0, 1, 4], [8, 2, 1]])},
     {"max_sinr": np.arange(2.0, 26).reshape(2, 4, 3)},
     {"station": np.array([1, 0, 1]), "station_budget": np.array([[1.5, 2.5], [3.5, 4.5]])},
@@ -84,10 +85,10 @@ def test_without_constraints_keeps_the_rest():
 def test_one_format_version_is_written_whatever_the_file_holds(tmp_path, fields):
     js.save(tmp_path / "p.npz", js.Problem(**PLAIN, **fields))
     with np.load(tmp_path / "p.npz") as saved:
-        assert saved["format_version"] == 4
+        assert saved["format_version"] == 5
     js.save(tmp_path / "r.npz", SOLUTION, problem=js.Problem(**PLAIN, **fields))
     with np.load(tmp_path / "r.npz") as saved:
-        assert saved["format_version"] == 4
+        assert saved["format_version"] == 5
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "h5"])

@@ -79,8 +79,8 @@ def _anneal_lagrangian(
         value = tone_values(block, trial, -slopes.power)
         return lanes.choose(value > best[1], (trial, value), best)
 
-    most = min(rounds.count_rounds(1, block.users, block.tones), MOST_ROUNDS)
-    most = effort * (most if is_large(block.users, block.tones) else ROUNDS_WHEN_SMALL)
+    usual = min(rounds.count_rounds(1, block.users, block.tones), MOST_ROUNDS)
+    most = effort * (usual if is_large(block.users, block.tones) else ROUNDS_WHEN_SMALL)
     before = tone_values(block, now.power, -slopes.power)
     power, after = lax.fori_loop(
         jnp.int32(0), jnp.ceil(most).astype(jnp.int32), one_round, (now.power, before)

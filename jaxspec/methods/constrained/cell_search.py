@@ -33,6 +33,7 @@ from jaxspec.kernels.folding import fold, received
 from jaxspec.kernels.limits import most_power, upper_bounds
 from jaxspec.kernels.method import Count, Done, GoalMethod, Start, Steps, goal_value
 from jaxspec.kernels.senders import Senders
+from jaxspec.methods.constrained.incumbent import assess
 from jaxspec.methods.equal_power import equal_power
 from jaxspec.moves import draws
 from jaxspec.moves.pricing import spend_budget
@@ -75,7 +76,6 @@ class CellSearch(GoalMethod):
     goal: Goal
     effort: float
 
-    takes_start = False
     traced_settings = ("goal", "effort")
 
     def steps_allowed(self, users: int, tones: int) -> int:
@@ -83,7 +83,11 @@ class CellSearch(GoalMethod):
         return 1 + int(self.effort * rounds)
 
     def start(self, block: Block, given: Start) -> _Search:
-        senders = Senders.of(block, (power := equal_power(block)) > 0)
+        power = equal_power(block)
+        if given.power is not None:
+            start, usual = (assess(block, self.goal, x) for x in (given.power, power))
+            power = jnp.where(start.value > usual.value, start.power, power)
+        senders = Senders.of(block, power > 0)
         assert senders.link is not None
         now = _Cells(senders.link, sent := senders.pick(power), jnp.zeros_like(sent[:, 0]))
         value = goal_value(self.goal, block, *_totals(block, now))
@@ -110,8 +114,8 @@ class CellSearch(GoalMethod):
 
         slopes = self._slopes(block, now)
         gains = _tone_values(block, slopes, trial) > _tone_values(block, slopes, now)
-        now = _Cells(*lanes.choose(gains, trial[:2], now[:2]), now.price)
-        patience = jnp.maximum(self.effort * (PATIENCE + TRIALS / block.tones), 2)
+        now = lanes.choose(gains, trial._replace(price=now.price), now)
+        patience = jnp.maximum(self.effort**0.5 * (PATIENCE + TRIALS / block.tones), 2)
         return _Search(now, *best, age), age >= patience
 
     def finish(self, block: Block, state: _Search) -> Power:
@@ -131,7 +135,7 @@ def _sweep(block: Block, slopes: _Slopes, first: _Cells, keeps_budgets: Array) -
     budget = over_group(given, block.budget, "sum")
     if given.station_budget is not None:
         budget = jnp.minimum(budget, given.station_budget[np.array(given.station)])
-    budget, members = budget[members[:, 0]], jnp.asarray(members, jnp.int32)
+    budget, links = budget[members[:, 0]], jnp.asarray(members, jnp.int32)
     tone, lane = np.indices(block.noise.shape[1:], np.int32, sparse=True)
 
     def crosstalk(tx: Array, rx: Array) -> Array:
@@ -140,7 +144,7 @@ def _sweep(block: Block, slopes: _Slopes, first: _Cells, keeps_budgets: Array) -
 
     def update(station: Count, carry: tuple[_Cells, Sent]) -> tuple[_Cells, Sent]:
         (link, power, price), heard = carry
-        senders, own = _senders(block, carry[0]), members[station]
+        senders, own = _senders(block, carry[0]), links[station]
         is_own = (jnp.arange(len(link)) == station)[:, None, None]
         others, weights = jnp.where(is_own, 0, power), senders.pick(slopes.weights[:, None])
         caused = crosstalk(link[station], link) * power[station]
@@ -165,9 +169,10 @@ def _sweep(block: Block, slopes: _Slopes, first: _Cells, keeps_budgets: Array) -
         value, best = lanes.best(lanes.stored(jnp.where(wanted > 0, value, nearness - (most == 0))))
         is_off = (value < fold(jnp.add, freed)) & (value > 0)
 
-        parts = wanted, interference, cost, most, weight
-        wanted, *terms = (lanes.stored(lanes.pick(x, best)) for x in parts)
-        terms[2] = jnp.where(is_off, 0, terms[2])
+        wanted, interference, cost, most, weight = (
+            lanes.stored(lanes.pick(x, best)) for x in (wanted, interference, cost, most, weight)
+        )
+        terms = interference, cost, jnp.where(is_off, 0, most), weight
         sent, own_price = lax.cond(
             keeps_budgets,
             lambda: spend_budget(*terms, budget[station], price[station]),
@@ -180,14 +185,15 @@ def _sweep(block: Block, slopes: _Slopes, first: _Cells, keeps_budgets: Array) -
             )
         )
         heard = without + crosstalk(own[best], link) * sent
-        return now, jnp.where(is_own, terms[0], heard)
+        return now, jnp.where(is_own, interference, heard)
 
     return lax.fori_loop(0, len(members), update, (first, _heard(block, first)))[0]
 
 
 def _shaken(block: Block, now: _Cells, count: Count) -> _Cells:
     """A station that is silent on a tone tries its mean power there."""
-    draw = draws.for_each_power(count, *now.power.shape[:2], now.power.dtype)
+    stations, tones, _ = now.power.shape
+    draw = draws.for_each_power(count, stations, tones, now.power.dtype)
     power = jnp.where(now.power > 0, now.power, now.power.mean(1, keepdims=True))
     power *= 10 ** (DECADES * (2 * draw[..., 0] - 1))
     return now._replace(power=jnp.where(draw[..., 1] < SWITCH_OFF, 0, power))

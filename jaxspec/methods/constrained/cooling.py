@@ -4,7 +4,7 @@ Runs end in different places, and the best of several short ones beats a long on
 N tones, at an effort of 1:
 
     sweeps in all = min(SWEEPS_PER_USER K, MOST_SWEEPS, WORK / cost),    and at least LEAST_SWEEPS,
-    sweeps in a run = RUN_LENGTH K**2.5 sqrt(N) max(1, N / K)**1.5,    or all, if few runs would fit.
+    sweeps in a run = RUN_LENGTH K**2.5 sqrt(N) max(1, N / K)**1.5,    or all, if few runs fit.
 
 A sweep's cost is K**2 N, so the time is at most linear in the tones. The search stops sooner once
 enough runs *agree* with the best:

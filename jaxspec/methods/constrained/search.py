@@ -58,7 +58,7 @@ AGREEMENT = 1e-3
 EASY_SHARE, CHEAP = 0.3, (0.003, 0.2)
 # Where hops follow, they do most of an easy problem's work. So the first run is this much shorter.
 BEFORE_HOPS = 0.1
-# After `CellSearch`, the annealing gains nothing beyond this many powers.
+# After `CellSearch`, the annealing gains nothing beyond this many powers. Less effort lowers it.
 FEW_POWERS = 100
 
 
@@ -218,7 +218,8 @@ class GoalSearch(EndsAtKKTPoint):
         others = given.min_power, given.limit, given.self_interference
         if not self.follows_prices or any(x is not None for x in others):
             return False
-        return ~budget_can_bind(block).any(0) & (block.users * block.tones > FEW_POWERS)
+        is_many = block.users * block.tones > FEW_POWERS * jnp.minimum(self.effort, 1)
+        return ~budget_can_bind(block).any(0) & is_many
 
     def _is_easy(self, block: Block, best: Solving) -> Done | bool:
         given, is_met = block.constraints, best.incumbent.shortfall == 0
@@ -231,7 +232,7 @@ class GoalSearch(EndsAtKKTPoint):
         return is_met & (cost < CHEAP[self.hops] * best.incumbent.value)
 
     def _lead(self, block: Block, new: Incumbent, old: Incumbent) -> PerLane:
-        """The share by which `new` is better: of the goal, or if either misses, of the shortfall."""
+        """The share by which `new` is better: of the goal, or of any shortfall."""
         worth = block.users * goal_unit(block, self.goal, old.rates, lanes.total(old.power, 1))
         most = jnp.maximum(new.shortfall, old.shortfall)
         nearer = lanes.divide(old.shortfall - new.shortfall, most)

@@ -24,6 +24,7 @@ def _constraints(name: str, users: int) -> dict[str, Any]:
     stations = {"station": np.arange(users) // 2, "station_budget": 2.5}
     return {
         "min_rate": {"min_rate": 0.3 / users},
+        "min_power": {"min_power": 2.0**-6},
         "max_sinr": {"max_sinr": 63.0},
         "station": stations,
         "limit": {"limit_gains": np.linspace(0.5, 1, users)[:, None], "limit": 0.75 * users},
@@ -82,8 +83,9 @@ CASES = {
         Case(goal="least-power", constraints=("min_rate",), **ONE_TONE),
     ],
     "constraints": [
-        Case(constraints=("min_rate", "max_sinr", "station", "limit")),
+        Case(constraints=("min_power", "min_rate", "max_sinr", "station", "limit")),
         Case(constraints=("max_tones", "orthogonal")),
+        Case(constraints=("orthogonal",)),
         Case("whole-bits", constraints=("max_sinr",)),
         Case("iwfa", constraints=("max_sinr", "self_interference")),
     ],

@@ -50,6 +50,8 @@ def excess(problem: js.Problem, power: Power) -> float:
         loads.append(((power > 0) @ serves, 1 if problem.orthogonal else None))
     if problem.limit is not None:
         loads.append((np.einsum("bnk,bnkl->bl", power, problem.limit_gains), problem.limit))
+    if problem.min_power is not None:
+        loads.append((problem.min_power, power))
     shares = [np.max(load / most - 1) for load, most in loads if most is not None]
     return float(np.max([(power < 0).any(), *shares]))
 
