@@ -13,8 +13,8 @@ import jaxspec as js
 KEY = jax.random.key(0)
 LAYOUTS = {50: 64, 200: 16, 1000: 2}
 EFFORTS = (0.03, 0.3, 3.0, 10.0)  # beside the default
-# On one tone these all give the tone to the strongest link, so one stands for them.
-SAME_AS_LOCAL_B = ("dual-a", "dual-b", "local-a", "fdma-exact")
+# The first four give one tone to the strongest link, as local search B does. Equal power is all on.
+LEFT_OUT = ("dual-a", "dual-b", "local-a", "fdma-exact", "equal-power")
 
 
 def d2d(layouts: int, links: int = 50, **settings: object) -> js.Problem:
@@ -81,7 +81,7 @@ def draw(top: Axes, bottom: Axes, rows: list[dict]) -> None:
 
 def main() -> None:
     chosen = options(__doc__)
-    names = [name for name in [*js.METHODS, *js.ONE_TONE_METHODS] if name not in SAME_AS_LOCAL_B]
+    names = [name for name in [*js.METHODS, *js.ONE_TONE_METHODS] if name not in LEFT_OUT]
     if chosen.quick:
         races = [race(50, 16, ["fp", "wmmse", "fplinq", "greedy", "auto"], ())]
     else:

@@ -12,7 +12,7 @@ SAME_RATE = 1e-9
 
 options = _common.options(__doc__)
 distances = (0.02, 0.2) if options.quick else (0.02, 0.04, 0.06, 0.08, 0.1, 0.15, 0.2)
-trials, methods = 100 if options.quick else 1000, tuple(js.METHODS)
+trials, methods = 100 if options.quick else 1000, [x for x in js.METHODS if x != "equal-power"]
 
 rows = []
 for distance in distances:

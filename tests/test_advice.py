@@ -23,6 +23,7 @@ LINK = js.Problem([[1.0], [4.0]], [[[1.0]], [[1.0]]], budget=5.0)
 BEST = np.array([[4.0], [1.0]])
 PARTS = {
     "min_rate": {"min_rate": [0.1, 9.0]},
+    "min_power": {"min_power": 0.01},
     "max_sinr": {"max_sinr": 3.0},
     "station": {"station": [0, 0], "station_budget": 1.5},
     "self_interference": {"self_interference": 0.1},

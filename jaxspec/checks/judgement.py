@@ -15,7 +15,8 @@ from jaxspec.checks.prices import active_constraints, shadow_prices
 from jaxspec.checks.stationarity import Stationarity
 from jaxspec.checks.verdicts import Report, multiplier_fields, verdict_of
 from jaxspec.kernels import lanes
-from jaxspec.kernels.block import PerLane, Power
+from jaxspec.kernels.block import PerLane, Power, own_weights
+from jaxspec.kernels.limits import ON_THE_CAP
 from jaxspec.kernels.targets import targets_of
 from jaxspec.kkt.constrained.program import Program
 
@@ -82,6 +83,10 @@ def _spare_share(model: LocalModel) -> PerLane:
     used = [lanes.divide(power, program.upper).max((0, 1))]
     used += [lanes.divide(x.load(power), x.bound).max(0) for x in program.limits]
     spare = 1 / functools.reduce(jnp.maximum, used).clip(0.5) - 1
+    if (cap := program.block.constraints.max_sinr) is not None:  # On its cap, a rate is done.
+        is_below = (power > 0) & (power < cap * model.point.interference * (1 - ON_THE_CAP))
+        counts = (model.point.interference < jnp.inf) & (own_weights(program.block) > 0)[:, None]
+        spare *= (is_below & counts).any((0, 1))
     return jnp.where((spare >= SPARE) & (not program.goal.uses_power), spare, 0)
 
 

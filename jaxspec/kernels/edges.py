@@ -56,11 +56,12 @@ def unknown_entries(
     is_open = _is_open(block, power)
     may_jump, hears = is_open & ~(surplus < 0), block.noise < jnp.inf
     counts, is_idle = (own_weights(block) > 0) | (targets_of(block) > 0), _is_idle(block, power)
+    is_held = False if given.min_power is None else power > 0  # even on a tone with no gain
     bounds = block.budget, block.mask, given.station_budget, given.limit
     pairs: list[tuple[Array | None, Array | bool]] = [(x, is_unknown) for x in bounds]
     pairs += [
         (given.max_sinr, True),
-        (gain, may_jump & counts[:, None]),
+        (gain, (may_jump & counts[:, None]) | is_held),
         (block.weights, is_idle & ((may_jump & hears).any(1) | (not weighs_linearly))),
     ]
     if given.limit is not None:

@@ -35,7 +35,7 @@ _METHODS = {
     "gradient": ("Gradient", "#CC22AA", "h"),
     "whole-bits": ("Whole bits", "#EE3355", "3"),
     "itlinq": ("ITLinQ", "#22AA22", "2"),
-    "equal-power": ("Equal power", "#44AA99", "1"),
+    "equal-power": ("Equal power", "#224400", "1"),
     "auto": ("Auto", None, "*"),  # in the colour of the text
 }
 _NAMES = {word.casefold(): name for name, (title, *_) in _METHODS.items() for word in (name, title)}

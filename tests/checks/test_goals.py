@@ -17,7 +17,6 @@ import jaxspec as js
 from jaxspec import Verdict
 from jaxspec.checks import feasibility, prices
 from jaxspec.kernels import constraints, limits
-from jaxspec.kkt.constrained import program
 
 MAXIMUM, SLOPED = Verdict.LOCAL_MAXIMUM, Verdict.NOT_STATIONARY
 MULTIPLIERS = {
@@ -253,7 +252,7 @@ def test_a_new_kind_of_limit_needs_no_code_here(monkeypatch):
         given = block.constraints
         return [constraints.Budgets(block.budget), ToneLimit(given.station_budget, given.station)]
 
-    for module in (feasibility, prices, program, limits):
+    for module in (feasibility, prices, limits):
         monkeypatch.setattr(module, "power_limits", power_limits)
     channel = links(np.ones((4, 1)), 0.0, budget=99.0, mask=5.0, station_budget=5.0)
 

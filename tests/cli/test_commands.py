@@ -25,7 +25,7 @@ def test_the_measured_wifi_file(run, shared_data):
     out = run(f"solve '{shared_data}/wifi-3x3x30.mat' {flags}").out
     assert "3 users, 30 tones, 10 channels" in out and "371.32 bits" in out
     with np.load("result.npz") as result:
-        assert result["power"].shape == (10, 30, 3) and result["format_version"] == 4
+        assert result["power"].shape == (10, 30, 3) and result["format_version"] == 5
         assert result["sum_rate_bits"].mean() == pytest.approx(371.32, abs=0.005)
         np.testing.assert_allclose(result["rates_bits"].sum(1), result["sum_rate_bits"])
         assert not result["status"].any()

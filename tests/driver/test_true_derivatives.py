@@ -81,7 +81,7 @@ CASES = [
     case("short", js.Priced(max_steps=4), "max-min", unknown=1.0, slow=True),
     case("max-tones", "auto", parts=["max_tones"], slow=True),
     case("equal-power", "equal-power", parts=["mask", "station_budget"], slow=True),
-    case("floors", "priced", parts=["min_power", "min_rate", "max_sinr"], slow=True),
+    case("floors", "priced", parts=["min_power", "min_rate", "max_sinr"], unknown=0.1, slow=True),
     case("floors-one-tone", "auto", "max-min", 1, ["min_power"], unknown=0.1, slow=True),
     case("floors-on", "auto", parts=["min_power", "max_tones"], slow=True),
     case("whole-bits", "whole-bits", slow=True),
@@ -107,7 +107,7 @@ def arguments(tones, parts):
         "max_tones": np.ones((CHANNELS, USERS)),
         "min_power": rng.uniform(0.05, 0.3, by_tone),
     }
-    x["min_power"][0, :, 1] = x["min_power"][4, 0] = 0
+    x["min_power"][0, :, 1] = x["min_power"][[0, 4], 0] = 0
     x["budget"][0, 1] = x["weights"][1, 1] = x["mask"][2, 0, 1] = x["gains"][3, 0, 1, 1] = 0
     x["start"][4, 0, 0] = x["limit"][5] = x["station_budget"][6, 1] = x["min_rate"][5] = 0
     x["gains"][7, :, 0, 1:] = x["weights"][7, 0] = x["self_interference"][7] = 0

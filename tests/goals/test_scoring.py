@@ -79,7 +79,7 @@ def test_a_sweep_scores_a_baseline_that_silences_a_user(tmp_path):
     again = js.sweeps.read(tmp_path)
     assert (again.goal, again.score_name) == ("proportional-fair", "geometric mean rate (bits)")
     assert "geometric mean rate" in js.plot.sweep(again, of="score").get_ylabel()
-    assert json.loads((tmp_path / "sweep.json").read_text())["version"] == 5
+    assert json.loads((tmp_path / "sweep.json").read_text())["version"] == 6
     for other in (None, "max-min"):
         with pytest.raises(ValueError, match='goal.* is .*"proportional-fair".* there'):
             js.sweep(tmp_path, ["iwfa", "local-a"], goal=other, **settings)

@@ -15,6 +15,7 @@ OWN = {"noise": None, "budget": None}
 BY_LINK = {
     "noise": np.arange(1.0, 13).reshape(2, 2, 3),
     "mask": np.arange(12.0).reshape(2, 2, 3),
+    "min_power": np.arange(12.0).reshape(2, 2, 3) / 1024,
     "max_sinr": np.arange(2.0, 14).reshape(2, 2, 3),
     "budget": np.array([[[1.0, 2, 3]], [[4, 5, 6]]]),
     "weights": np.array([[[1.0, 2, 3]], [[3, 2, 1]]]),

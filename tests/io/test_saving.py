@@ -99,12 +99,12 @@ def test_version_1_results(suffix):
 
 def test_a_newer_version_is_refused(tmp_path):
     for kind, read in (("problem", js.load), ("result", js.io.load_result)):
-        np.savez(tmp_path / "new.npz", format=f"jaxspec-{kind}", format_version=5, other=1)
-        with pytest.raises(ValueError, match="format_version is 5, newer.*upgrade"):
+        np.savez(tmp_path / "new.npz", format=f"jaxspec-{kind}", format_version=6, other=1)
+        with pytest.raises(ValueError, match="format_version is 6, newer.*upgrade"):
             read(tmp_path / "new.npz")
-    for text in ("user,power,format_version\n0,1,5", "link,watts,format_version\nx,1,5"):
+    for text in ("user,power,format_version\n0,1,6", "link,watts,format_version\nx,1,6"):
         (tmp_path / "new.csv").write_text(text)
-        with pytest.raises(ValueError, match="format_version is 5, newer"):
+        with pytest.raises(ValueError, match="format_version is 6, newer"):
             js.io.load_result(tmp_path / "new.csv")
 
 

@@ -199,7 +199,11 @@ def test_the_fdma_methods_honour_orthogonal_but_no_stations(method):
 @pytest.mark.parametrize("rule", [{"max_tones": 1}, {"orthogonal": True}], ids=str)
 def test_what_cannot_keep_a_rule_refuses_it_by_name(rule):
     problem, message = js.Problem(np.ones((2, 2)), np.ones((2, 2, 2)), 1.0, **rule), [*rule][0]
-    for method in {*js.METHODS} - {"auto", *FDMA_METHODS}:
+    for method in {*js.METHODS} - {
+        "auto",
+        *FDMA_METHODS,
+        *["equal-power"] * ("orthogonal" in rule),
+    }:
         with pytest.raises(ValueError, match=f"cannot honour {message}"):
             js.solve(problem, method)
     for function in (js.project, js.theory.is_fdma):

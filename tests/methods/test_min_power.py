@@ -74,7 +74,7 @@ def fair(one, power):
 
 
 def least_rate(one, power):
-    return (rates(one, power) / np.maximum(one.weights, 1e-30)).min()
+    return (rates(one, power)[one.weights > 0] / one.weights[one.weights > 0]).min()
 
 
 VALUES = {
@@ -189,7 +189,9 @@ def test_floors_may_fill_a_budget_to_rounding():
     assert (solution.power == 0.03).all() and solution.status == Status.CONVERGED
 
 
-@pytest.mark.parametrize("name", BY_NAME.keys() - {"auto", "priced", "gradient", "equal-power"})
+@pytest.mark.parametrize(
+    "name", sorted(BY_NAME.keys() - {"auto", "priced", "gradient", "equal-power"})
+)
 def test_other_methods_refuse_it_by_name(name):
     with pytest.raises(ValueError, match="cannot honour min_power"):
         js.solve(js.Problem([[1.0]], [[[1.0]]], 1.0, min_power=0.1), name)

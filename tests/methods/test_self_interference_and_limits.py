@@ -260,7 +260,7 @@ def test_whatever_cannot_honour_them_refuses_by_name(name):
             return block.noise
 
     honoured = HONOURED | ({"fp", "wmmse", "iwfa"} if name == "self_interference" else set())
-    for method in (*js.METHODS.keys() - honoured, Own()):
+    for method in (*js.METHODS.keys() - honoured - {"equal-power"}, Own()):
         with pytest.raises(ValueError, match=f"cannot honour {name}"):
             js.solve(problem, method)
     for function in (getattr(js.theory, x) for x in js.theory.__all__):

@@ -108,7 +108,7 @@ def test_the_advice_on_folders(tmp_path):
     assert len(run(trials=16).results("iwfa").trial) == 16
 
 
-@pytest.mark.parametrize(("version", "advice"), [(6, "newer"), (0, "damaged"), (None, "damaged")])
+@pytest.mark.parametrize(("version", "advice"), [(7, "newer"), (0, "damaged"), (None, "damaged")])
 def test_only_a_later_format_is_sent_to_a_newer_release(tmp_path, version, advice):
     manifest = {"format": "jaxspec-sweep", "version": version}
     (tmp_path / "sweep.json").write_text(json.dumps(manifest))

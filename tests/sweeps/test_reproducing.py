@@ -108,7 +108,7 @@ def test_a_sweep_of_any_release_resumes_and_keeps_its_trials(tmp_path, release):
     before = files(folder, "point-*/*")
     np.testing.assert_allclose(js.sweep(folder, **samples.SWEEP).objective, wanted, 1e-9)
     assert before.items() < files(folder, "point-*/*").items()
-    assert json.loads((folder / "sweep.json").read_text())["version"] == 5
+    assert json.loads((folder / "sweep.json").read_text())["version"] == 6
 
 
 def test_a_finished_folder_of_version_1_is_returned_as_it_is(tmp_path):

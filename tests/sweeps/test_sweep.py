@@ -302,9 +302,9 @@ def test_version_1_stays_readable(tmp_path):
     # One link spends its budget of 1, so its rate follows from its noise.
     noise = js.scenarios.wireless(jax.random.key(0), 8, 1, 1).noise[:, 0, 0]
     np.testing.assert_allclose(sample.results("iwfa").sum_rate, np.log1p(1 / noise), rtol=1e-6)
-    manifest = json.loads((SAMPLE / "sweep.json").read_text()) | {"version": 6}
+    manifest = json.loads((SAMPLE / "sweep.json").read_text()) | {"version": 7}
     (tmp_path / "sweep.json").write_text(json.dumps(manifest))
-    with pytest.raises(ValueError, match="format version 6"):
+    with pytest.raises(ValueError, match="format version 7"):
         read(tmp_path)
 
 

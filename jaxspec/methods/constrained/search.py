@@ -164,6 +164,7 @@ class GoalSearch(EndsAtKKTPoint):
         sweeps, most, needed = cooling.length(block, self.effort, runs, for_shortfall)
         needed = jnp.round(needed * jnp.where(self._is_easy(block, best), EASY_SHARE, 1))
         anneals = (runs < jnp.round(most)) & (agreements < needed) & (failures < 0)
+        anneals &= ~misses | (block.tones > 1)  # On one tone, a seed meets them if any power can.
         anneals |= (runs == 0) | (misses & (runs == 1)) | is_warm
         if self.hops and not self.is_large:
             sweeps *= jnp.where(runs == 0, BEFORE_HOPS, 1)
