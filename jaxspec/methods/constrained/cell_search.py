@@ -54,6 +54,7 @@ SWITCH_OFF, DECADES = 0.25, 1.0
 class _Cells(NamedTuple):
     link: Int[Array, "S N lanes"]
     power: Sent
+    worth: Sent  # the share of its weight that a nat is worth: less, if only its cap holds it back
     price: Float[Array, "S lanes"]
 
 
@@ -89,7 +90,8 @@ class CellSearch(GoalMethod):
             power = jnp.where(start.value > usual.value, start.power, power)
         senders = Senders.of(block, power > 0)
         assert senders.link is not None
-        now = _Cells(senders.link, sent := senders.pick(power), jnp.zeros_like(sent[:, 0]))
+        sent = senders.pick(power)
+        now = _Cells(senders.link, sent, jnp.ones_like(sent), jnp.zeros_like(sent[:, 0]))
         value = goal_value(self.goal, block, *_totals(block, now))
         return _Search(now, power, value, jnp.zeros(value.shape, jnp.int32))
 
@@ -143,10 +145,10 @@ def _sweep(block: Block, slopes: _Slopes, first: _Cells, keeps_budgets: Array) -
         return lanes.stored(entries.get(mode="promise_in_bounds", wrap_negative_indices=False))
 
     def update(station: Count, carry: tuple[_Cells, Sent]) -> tuple[_Cells, Sent]:
-        (link, power, price), heard = carry
+        (link, power, worth, price), heard = carry
         senders, own = _senders(block, carry[0]), links[station]
         is_own = (jnp.arange(len(link)) == station)[:, None, None]
-        others, weights = jnp.where(is_own, 0, power), senders.pick(slopes.weights[:, None])
+        others, weights = jnp.where(is_own, 0, power), worth * senders.pick(slopes.weights[:, None])
         caused = crosstalk(link[station], link) * power[station]
         without = lanes.stored(jnp.maximum(heard - caused, senders.pick(block.noise)))
         loss = lanes.stored(curve.loss_by_interference(others, heard, weights))
@@ -178,12 +180,16 @@ def _sweep(block: Block, slopes: _Slopes, first: _Cells, keeps_budgets: Array) -
             lambda: spend_budget(*terms, budget[station], price[station]),
             lambda: (jnp.where(is_off, 0, wanted), price[station]),
         )
-        now = _Cells(
-            *(
-                x.at[station].set(y)
-                for x, y in zip(carry[0], (own[best], sent, own_price), strict=True)
+        share = jnp.ones_like(sent)
+        if (
+            given.max_sinr is not None
+        ):  # It can make up for more interference, at its cost of power.
+            is_capped = (sent >= most) & (most < lanes.pick(upper[own], best))
+            share = jnp.where(
+                is_capped, lanes.divide((cost + own_price) * (interference + sent), weight), 1
             )
-        )
+        row = _Cells(own[best], sent, jnp.minimum(share, 1), own_price)
+        now = jax.tree.map(lambda whole, x: whole.at[station].set(x), carry[0], row)
         heard = without + crosstalk(own[best], link) * sent
         return now, jnp.where(is_own, interference, heard)
 

@@ -16,7 +16,7 @@ of these that applies:
 The solver then goes on from the best rough solution to a KKT point.
 
 An *easy* problem needs fewer agreements. That is the sum-rate with no linear limit and no rule on
-tones, on one tone or while its targets cost little.
+tones, on one tone or while its targets cost little. Floors beside caps make kinks, and are not easy.
 """
 
 import dataclasses
@@ -226,6 +226,8 @@ class GoalSearch(EndsAtKKTPoint):
         given, is_met = block.constraints, best.incumbent.shortfall == 0
         if not self.goal.is_linear or given.limit is not None or given.is_exclusive:
             return self.follows_prices & ~budget_can_bind(block).any(0)
+        if given.min_power is not None and given.max_sinr is not None:
+            return False
         if given.min_rate is None or block.tones == 1:
             return is_met
         prices = Program(block, self.goal).split(best.iterate.multipliers)[TARGET]
