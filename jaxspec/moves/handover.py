@@ -53,14 +53,26 @@ from jaxspec.moves.replica_draws import Draws, draws_at
 Links = Int[Array, "tones S replicas"]
 Sent = Float[Array, "tones S replicas"]
 
-# The shares of the moves; the rest scale.
-SWITCH_OFF, HAND_OVER, SWAP = 0.06, 0.3, 0.4
+SWITCH_OFF = 0.06
 # Of the hand-overs, those to the other tone's sender, and those that keep the power.
 TO_NEIGHBOUR, SAME_POWER = 0.3, 0.6
-# Of the swaps, those of every group, and those of at least the rival too.
-ALL, PAIRED = 0.1, 0.3
-# Of all moves, those in which the rival goes to full power, and those that aim.
-RIVAL_AT_MOST, AIMED = 0.3, 0.6
+
+
+class _Mix(NamedTuple):
+    """Shares of the moves. Those that do not switch off, hand over or swap, scale."""
+
+    hand_over: float
+    swap: float
+    paired: float  # of the swaps, those of the rival too; a third of them are of every group
+    rival_at_most: float
+    aimed: float
+
+
+def _mix(channel: Channel) -> _Mix:
+    """Under `max_tones`, most links could not take another tone."""
+    if channel.max_tones is None:
+        return _Mix(hand_over=0.3, swap=0.4, paired=0.3, rival_at_most=0.3, aimed=0.6)
+    return _Mix(hand_over=0.1, swap=0.7, paired=0.1, rival_at_most=0.8, aimed=0.9)
 
 
 class _Groups(NamedTuple):
@@ -150,7 +162,9 @@ def _visit(
         room = left_of(_of_link(channel.budget, link), _of_link(rest.spent, link))
         most = lanes.stored(jnp.minimum(_of(channel.upper, pair, link), room))
         index = jnp.arange(count_of_groups, dtype=jnp.uint32)[:, None]
-        is_raised = (index == rival) & (index != group) & (more.paired < RIVAL_AT_MOST)
+        is_raised = (
+            (index == rival) & (index != group) & (more.paired < _mix(channel).rival_at_most)
+        )
         power = lanes.stored(jnp.where(is_raised & (power > 0), most, jnp.minimum(power, most)))
         if channel.target is not None:
             heard = _interference(channel, pair, link, power, crosstalk)
@@ -186,9 +200,10 @@ def _propose(
     """The senders and their powers, by the table above."""
     (group, rival), index = movers, jnp.arange(old.link.shape[1], dtype=jnp.uint32)[:, None]
     who, own, is_source = at(old.link, group), at(old.power, group), _is_source(pair, draw)
-    swaps = (draw.kind > 1 - SWAP) & (len(pair) == 2)
+    mix = _mix(channel)
+    swaps = (draw.kind > 1 - mix.swap) & (len(pair) == 2)
     switches_off = (draw.kind < SWITCH_OFF) & (own > 0)
-    hands_over = ~switches_off & ((draw.kind < SWITCH_OFF + HAND_OVER) | (own == 0)) & is_source
+    hands_over = ~switches_off & ((draw.kind < SWITCH_OFF + mix.hand_over) | (own == 0)) & is_source
 
     members = at(jnp.asarray(groups.members, who.dtype), group, 0)
     taker = members.at[(more.source * len(members)).astype(jnp.uint32)].get(mode="clip")
@@ -200,7 +215,7 @@ def _propose(
     scaled = jnp.where(is_source, own * jnp.where(switches_off, 0, draw.factor), own)
     own = lanes.stored(jnp.where(hands_over, taken, scaled))
 
-    swapping = (index == group) | (draw.paired < ALL) | ((index == rival) & (draw.paired < PAIRED))
+    swapping = (index == group) | (draw.paired < mix.paired * jnp.where(index == rival, 1, 1 / 3))
     return tuple(  # type: ignore[return-value]
         lanes.stored(
             jnp.where(
@@ -225,7 +240,7 @@ def _aimed(
     who, (own, most, heard) = at(link, group), (at(x, group) for x in powers)
     target, noise = _of_link(channel.target, who), _of(channel.noise, pair, who[:, None])[:, 0]
     wanted = jnp.expm1(target * (1 + MARGIN) - _of_link(rest.rates, who))
-    aims = (draw.aim < AIMED) & (own > 0) & (target > 0)
+    aims = (draw.aim < _mix(channel).aimed) & (own > 0) & (target > 0)
     if len(pair) == 2:  # A link on both tones aims on one.
         has_both = (who[0] == who[1]) & (own[::-1] > 0)
         fixed = jnp.where(has_both, (own / heard)[::-1], 0)

@@ -9,7 +9,7 @@ N tones, at an effort of 1:
 A sweep's cost is K**2 N, so the time is at most linear in the tones. The search stops sooner once
 enough runs *agree* with the best:
 
-    agreements = AGREEMENTS / (K N),    from 2 to MOST_AGREEMENTS.
+    agreements = AGREEMENTS / (K N),    and at least 2.
 
 A *tiny* problem can hide its optimum in a basin so narrow that slow cooling always leaves it. Its
 runs are cheap, so it gets many, from random starts, and most of them very short.
@@ -22,14 +22,13 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.kernels.assignment import groups_of
 from jaxspec.kernels.block import Block
 from jaxspec.kernels.method import Count
 
-SWEEPS_PER_USER, MOST_SWEEPS, LEAST_SWEEPS = 60, 2400, 4
+SWEEPS_PER_USER, MOST_SWEEPS, LEAST_SWEEPS = 60, 3200, 4
 # Targets make the landscape rougher, so they multiply the first.
 UNDER_TARGETS = 2
 # About two seconds of one core.
@@ -41,19 +40,22 @@ WORK_ON_MANY_TONES, WORK_ON_ONE_TONE = 8e6, 6e4
 # Under linear limits it leaves up to 4% there: which links may send is a packing problem.
 WORK_UNDER_LIMITS = 5e5
 RUN_LENGTH, FEWEST_RUNS = 0.14, 3
-AGREEMENTS, MOST_AGREEMENTS, AGREEMENTS_ON_ONE_TONE, RUNS_PER_AGREEMENT = 170, 16, 4, 4
+AGREEMENTS, AGREEMENTS_ON_ONE_TONE, RUNS_PER_AGREEMENT = 170, 4, 4
 # Up to this many powers a problem is tiny. Its runs have these shares of their length in turn, each
 # twice, since every other one may be for the shortfall.
 TINY, SHARES_WHEN_TINY = 16, (1, 0.25, 0.12, 0.5)
+AGREEMENTS_WHEN_TINY, RUNS_WHEN_TINY = 32, 64
 # The penalties adapt once a round, so they need many. A round has at least two visits.
 MOST_ROUNDS = 60
-HOT, COLD = 0.3, 0.003
-# A run of few sweeps only has to find a basin. These over its sweeps are its least temperatures.
+HOT, COLD = 0.3, 0.001
+# Where `orthogonal` and `max_tones` make it a matching, it does best from this temperature.
+HOT_FOR_MATCHING = 0.12
+# A run of few sweeps only has to find a basin. No temperature is below these over its sweeps.
 SHORT_HOT, SHORT_COLD = 6, 0.3
 # The temperature at which a run starts that must keep its targets met.
 WARM = 0.1
 # With fewer sweeps a large problem cannot recover from the heat. It starts cooler in proportion.
-ENOUGH_SWEEPS, HOT_WHEN_LARGE = 150, 0.6
+ENOUGH_SWEEPS, HOT_WHEN_LARGE, COLD_WHEN_LARGE = 150, 0.6, 0.003
 # Beyond this many tones, prices are nearly exact if the tones differ, and beat the annealing.
 MANY_TONES = 64
 # Up to this many tones, or one a user, a tone can hold much of a user's rate.
@@ -98,7 +100,7 @@ def length(
     sweeps, most = root * RUN_LENGTH * users**2.5 * spread, RUNS_PER_AGREEMENT * agreements
     if is_tiny(block) and tones > 1:
         shares = jnp.array(SHARES_WHEN_TINY)[runs // 2 % len(SHARES_WHEN_TINY)]
-        return Length(sweeps * shares, most, agreements)
+        return Length(sweeps * shares, root * RUNS_WHEN_TINY, root * AGREEMENTS_WHEN_TINY)
     is_single = total <= FEWEST_RUNS * sweeps
     most = jnp.where(is_single, 1, jnp.minimum(total / sweeps, most))
     return Length(jnp.where(is_single, total, sweeps) + 0 * runs, most, agreements)
@@ -108,20 +110,20 @@ def most_runs(users: int, tones: int, effort: float) -> int:
     """A bound on `Length.runs`."""
     if is_large(users, tones):
         return 1
-    return max(math.ceil(RUNS_PER_AGREEMENT * effort**0.5 * _agreements(users, tones)), 1)
+    is_many = users * tones <= TINY and tones > 1
+    runs = RUNS_WHEN_TINY if is_many else RUNS_PER_AGREEMENT * _agreements(users, tones)
+    return max(math.ceil(effort**0.5 * runs), 1)
 
 
 def plan(block: Block, sweeps: Array | float, is_warm: Bool[Array, ""]) -> Plan:
     sweeps = jnp.ceil(sweeps).astype(block.noise.dtype)
     rounds = jnp.minimum(jnp.ceil(sweeps * min(block.tones / 2, 1)), MOST_ROUNDS)
-    hot, cold = jnp.maximum(
-        np.array([HOT, COLD]), np.array([SHORT_HOT, SHORT_COLD]) / jnp.maximum(sweeps, 1)
-    ).astype(sweeps.dtype)
+    given, some = block.constraints, jnp.maximum(sweeps, 1)
+    usual = HOT_FOR_MATCHING if given.orthogonal and given.max_tones is not None else HOT
+    hot, cold = jnp.maximum(usual, SHORT_HOT / some), jnp.maximum(COLD, SHORT_COLD / some)
     if is_large(block.users, block.tones):
-        hot, cold = (
-            HOT_WHEN_LARGE * jnp.minimum(sweeps / ENOUGH_SWEEPS, 1),
-            jnp.full_like(cold, COLD),
-        )
+        hot = HOT_WHEN_LARGE * jnp.minimum(sweeps / ENOUGH_SWEEPS, 1)
+        cold = jnp.full_like(cold, COLD_WHEN_LARGE)
     hot = jnp.maximum(jnp.where(is_warm, jnp.minimum(WARM, hot), hot), cold)
     return Plan(
         rounds=rounds.astype(jnp.int32),
@@ -146,7 +148,7 @@ def is_large(users: int, tones: int) -> bool:
 
 
 def _agreements(users: int, tones: int) -> float:
-    most = AGREEMENTS_ON_ONE_TONE if tones == 1 else MOST_AGREEMENTS
+    most = AGREEMENTS_ON_ONE_TONE if tones == 1 else math.inf
     return min(max(AGREEMENTS / (users * tones), 2), most)
 
 

@@ -16,7 +16,7 @@ of these that applies:
 The solver then goes on from the best rough solution to a KKT point.
 
 An *easy* problem needs fewer agreements. That is the sum-rate with no linear limit and no rule on
-tones, on one tone or while its targets cost little. Floors beside caps make kinks, and are not easy.
+tones, on one tone or while its targets cost little. Floors beside caps are not easy.
 """
 
 import dataclasses
@@ -53,9 +53,10 @@ from jaxspec.moves.metropolis import power_moves
 ROUGH_BARRIER, ROUGH_STEPS = (1e-5, 1e-4), (40, 120)
 # Two rough solutions agree within this share.
 AGREEMENT = 1e-3
-# An easy problem needs this share of the agreements. Its targets, at their multipliers, cost less
-# than a share of the goal, which is the larger one where hops follow.
-EASY_SHARE, CHEAP = 0.3, (0.003, 0.2)
+# An easy problem needs this share of the agreements, up to this many.
+EASY_SHARE, MOST_WHEN_EASY = 0.3, 5
+# Its targets, at their multipliers, cost less than this share of the goal: the second with hops.
+CHEAP = 0.003, 0.2
 # Where hops follow, they do most of an easy problem's work. So the first run is this much shorter.
 BEFORE_HOPS = 0.1
 # After `CellSearch`, the annealing gains nothing beyond this many powers. Less effort lowers it.
@@ -162,7 +163,8 @@ class GoalSearch(EndsAtKKTPoint):
         misses = best.incumbent.shortfall > 0
         for_shortfall, is_warm = misses & (runs % 2 == 1), was_for_shortfall & ~misses
         sweeps, most, needed = cooling.length(block, self.effort, runs, for_shortfall)
-        needed = jnp.round(needed * jnp.where(self._is_easy(block, best), EASY_SHARE, 1))
+        few = jnp.minimum(EASY_SHARE * needed, MOST_WHEN_EASY * jnp.sqrt(self.effort))
+        needed = jnp.round(jnp.where(self._is_easy(block, best), few, needed))
         anneals = (runs < jnp.round(most)) & (agreements < needed) & (failures < 0)
         anneals &= ~misses | (block.tones > 1)  # On one tone, a seed meets them if any power can.
         anneals |= (runs == 0) | (misses & (runs == 1)) | is_warm
