@@ -101,8 +101,8 @@ def certify(
     dual function, with each tone's global maximum bounded by branch and bound. It runs on the
     host in float64, one channel after another, so not under `jit`.
 
-    The bound leaves out `max_tones` and `orthogonal`. It stays true, but the gap then includes what
-    those rules cost. A power that breaks one is refused.
+    The bound leaves out `min_power`, `max_tones` and `orthogonal`. It stays true, but the gap then
+    includes what those cost. A power that breaks one is refused.
 
     Args:
         power: a `Solution` or `[..., N, K]`, within every mask and budget. Its batch broadcasts

@@ -113,7 +113,7 @@ def _affordable(block: Block, snr: Power, on: PowerFlags) -> PowerFlags:
 
     def drop_one(on: PowerFlags) -> PowerFlags:
         over = overloading(on)
-        weakest = jnp.where(over, snr, jnp.inf).reshape(-1, *on.shape[2:]).argmin(0)
+        weakest = jnp.where(over, jnp.nan_to_num(snr), jnp.inf).reshape(-1, *on.shape[2:]).argmin(0)
         return on & ~(over & lanes.one_hot(weakest, block.users * block.tones).reshape(on.shape))
 
     return jax.lax.while_loop(lambda on: overloading(on).any(), drop_one, on)

@@ -57,9 +57,9 @@ class Method(abc.ABC):
     #: stationary point of the objective, "water-filling" where each user water-fills against the
     #: others, "assignment" where each water-fills tones that the method chose for it.
     solves: ClassVar[Literal["kkt", "water-filling", "assignment"] | Conditions | None] = None
-    #: Which of "min_rate", "max_sinr", "station", "limit", "self_interference", "max_tones" and
-    #: "orthogonal" the method keeps, reading them from `Block.constraints`. `solve` refuses the
-    #: others. It is not inherited.
+    #: Which of "min_power", "min_rate", "max_sinr", "station", "limit", "self_interference",
+    #: "max_tones" and "orthogonal" the method keeps, reading them from `Block.constraints`. `solve`
+    #: refuses the others. It is not inherited.
     honours: ClassVar[tuple[str, ...]] = ()
     #: Whether `solve(..., start=)` means anything to this method. If not, passing one raises.
     takes_start: ClassVar[bool] = True
