@@ -16,6 +16,7 @@ from benchmarks import (
     constraints,
     first,
     goals,
+    interfaces,
     networks,
     quality,
     schedules,
@@ -25,6 +26,7 @@ from benchmarks import (
 from jaxspec.machine import usable_cores
 
 PARTS = {
+    "interfaces": lambda _, __, repeats: interfaces.interfaces(options.only.split(","), repeats),
     "first": lambda *_: first.first_calls(options.beside, 1 if options.quick else 3),
     "paper": solvers.paper_methods,
     "others": solvers.other_methods,
@@ -49,6 +51,12 @@ parser = argparse.ArgumentParser(
 )
 parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
 parser.add_argument("--quick", action="store_true", help="an eighth of the channels, twice")
+parser.add_argument(
+    "--only",
+    default="",
+    metavar="WORDS",
+    help="for interfaces, its features or columns, such as fp,rates,torch",
+)
 parser.add_argument(
     "--baseline",
     type=Path,
