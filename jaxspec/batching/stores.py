@@ -12,15 +12,16 @@ import numpy as np
 
 from jaxspec.batching.rows import take
 from jaxspec.machine import on_cpu, placed_on
+from jaxspec.model.validation import aligned
 
-# XLA's CPU client uses an array in place if it starts at a multiple of this many bytes.
-ALIGNMENT = 64
 # Copying this many bytes from an accelerator and back takes about as long as compiling two kernels.
 WORTH_COMPILING = 2**28
 # The host may have no room for a larger batch.
 MOST_COPIED = 2**31
+# Handing a call's results from NumPy to JAX takes as long as copying about this many bytes.
+HANDOVER = 2**21
 
-#: For each batch's shapes, the bytes that have left an accelerator only to be cut up.
+#: For each batch's shapes, the bytes that have gone through NumPy only to be cut up or joined.
 _copied: collections.Counter[tuple[Any, ...]] = collections.Counter()
 
 
@@ -29,10 +30,14 @@ def store_for(leaves: list[Any], rank: int, chunk_size: int) -> "HostStore | Dev
 
     So a batch goes through NumPy, until those copies have cost as much as compiling would.
     """
+    shapes = tuple(x.shape for x in leaves)
+    if on_cpu() and math.prod(shapes[0][:rank]) == 1 and not placed_on(leaves):
+        _copied[shapes] += HANDOVER
+        is_common = _copied[shapes] > WORTH_COMPILING and jax.sharding.get_abstract_mesh().empty
+        return (LoneStore if is_common else HostStore)(leaves, rank)
     there = 0 if on_cpu() else sum(x.nbytes for x in leaves if isinstance(x, jax.Array))
     if not there:
         return HostStore(leaves, rank)
-    shapes = tuple(x.shape for x in leaves)
     is_one_chunk = leaves[0].shape[:rank] == (chunk_size,)
     if is_one_chunk or there > MOST_COPIED or _copied[shapes] >= WORTH_COMPILING:
         return DeviceStore(leaves, rank)
@@ -55,7 +60,7 @@ class HostStore:
         def window(x: np.ndarray) -> np.ndarray:
             if first + size <= len(x):
                 return x[first : first + size]
-            padded = _aligned((size, *x.shape[1:]), x.dtype)
+            padded = aligned((size, *x.shape[1:]), x.dtype)
             padded[:count] = x[first : first + count]
             if not on_cpu():  # A wide block computes on its padding too.
                 padded[count:] = x[first]
@@ -68,7 +73,7 @@ class HostStore:
         with self.lock:
             if self.results is None:
                 size = len(self.rows[0])
-                self.results = [_aligned((size, *x.shape[1:]), x.dtype) for x in leaves]
+                self.results = [aligned((size, *x.shape[1:]), x.dtype) for x in leaves]
                 self.structure = structure
         for whole, part in zip(self.results, leaves, strict=True):
             whole[first : first + count] = np.asarray(part)[:count]
@@ -78,6 +83,19 @@ class HostStore:
 
     def joined(self, batch: tuple[int, ...]) -> Any:
         return jax.device_put(self.on_host(batch), self.home, may_alias=True)
+
+
+class LoneStore(HostStore):
+    """For a script that loops over its channels. One compiled call hands back all the results."""
+
+    def keep(self, first: int, count: int, results: Any) -> None:
+        self.results = results
+
+    def on_host(self, batch: tuple[int, ...]) -> Any:
+        return jax.tree.map(lambda x: np.array(x)[0].reshape(batch + x.shape[1:]), self.results)
+
+    def joined(self, batch: tuple[int, ...]) -> Any:
+        return _join([self.results], batch)
 
 
 class DeviceStore:
@@ -128,10 +146,3 @@ def home_of(leaves: list[Any]) -> jax.Device | None:
     """The one device that the user has put the batch on, if any."""
     devices = placed_on(leaves)
     return devices[0] if len(devices) == 1 else None
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + ALIGNMENT, np.uint8)
-    skip = -memory.__array_interface__["data"][0] % ALIGNMENT
-    return memory[skip : skip + size].view(dtype).reshape(shape)

@@ -10,8 +10,8 @@ Nothing here has to be exact. Any prices give a true bound; good ones give a tig
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import optimize, sparse
 
 from jaxspec.bounds.branching import Work
 from jaxspec.bounds.limits import Limits, Prices
@@ -121,13 +121,13 @@ class CuttingPlanes:
         work.left -= _PROGRAM_WORK * len(planes)
         if not np.isfinite(planes).all():
             return None
-        band = sparse.eye_array(bands, format="csr")[planes[:, 0].astype(int)]
+        band = scipy.sparse.eye_array(bands, format="csr")[planes[:, 0].astype(int)]
         allowance = self._limits.allowance
         most = np.where(self._feasible | (allowance > 0), np.inf, _MOST_FOR_A_TARGET)
         ranges = [(0.0, x) for x in np.where(self._may_bind, most, 0)]
-        result = optimize.linprog(
+        result = scipy.optimize.linprog(
             np.append(allowance, np.ones(bands)),
-            A_ub=-sparse.hstack([sparse.csr_array(planes[:, 2:]), band]),
+            A_ub=-scipy.sparse.hstack([scipy.sparse.csr_array(planes[:, 2:]), band]),
             b_ub=-planes[:, 1],
             bounds=ranges + [(self._least_value, np.inf)] * bands,
         )

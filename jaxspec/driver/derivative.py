@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxspec.batching.derivatives import Rule, answer_change
 from jaxspec.driver import rules
-from jaxspec.driver.dispatch import dispatch, make_job
+from jaxspec.driver.dispatch import dispatch, gains_by_lanes, make_job
 from jaxspec.driver.loop import Channels, Inputs, Seed, laid_out
 from jaxspec.driver.plan import Numbers, Outline, Request
 from jaxspec.kkt.implicit import conditions_of
@@ -62,7 +62,8 @@ def _solution_and_change(
     if unrolls or not chosen:
         chosen[rules.by_steps] = has_answer & unrolls
     # An accelerator's memory must hold the states that are kept between the checkpoints.
-    job = job._replace(static=outline, cpu_lanes=True, powers=job.powers * (1 + 32 * unrolls))
+    powers = job.powers * (1 + 32 * unrolls)
+    job = job._replace(static=outline, cpu_lanes=gains_by_lanes(problem), powers=powers)
     numbers_change = jax.tree.map(_no_change, numbers)._replace(arrays=settings_change)
     at = (numbers, given), (numbers_change, moved), solution
     return solution, answer_change(job, chosen, *at, method.needs_float64)

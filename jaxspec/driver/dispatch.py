@@ -12,6 +12,7 @@ from jaxspec.driver.plan import Entry, Numbers, Plan, Request, make_plan
 from jaxspec.driver.stepping import Result
 from jaxspec.goals.goal import Goal
 from jaxspec.kernels import lanes
+from jaxspec.kernels.folding import FEW_USERS
 from jaxspec.kernels.method import Count, Done, Method
 from jaxspec.machine import near
 from jaxspec.methods.stages import stages_of
@@ -37,10 +38,15 @@ def make_job(request: Request, problem: Problem) -> tuple[Job, tuple[Numbers, ..
     with near(problem):  # A method's working size may depend on the device.
         plan, numbers, working_size = make_plan(request, users, tones, problem.noise.dtype)
     sizes = users * users * tones, working_size, users * tones
-    has_lanes = not _is_alone(plan)
+    has_lanes = gains_by_lanes(problem) and not _is_alone(plan)
     job = Job(_in_one_program, plan, *sizes, cpu_lanes=has_lanes, in_parts=_stage_by_stage)
     arrays = as_jax(arrays)
     return job, tuple(own._replace(arrays=arrays) for own in numbers)
+
+
+def gains_by_lanes(problem: Problem) -> bool:
+    """One tone of many users fills a CPU's vectors by itself, as a matrix times a vector."""
+    return problem.tones > 1 or problem.users <= 2 * FEW_USERS
 
 
 def job_for(problem: Problem, method: Method, goal: Goal | None) -> tuple[Job, tuple[Numbers, ...]]:

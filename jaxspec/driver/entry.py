@@ -97,7 +97,7 @@ def solve(
             jax.random.key_data(key),
         )
     inputs = Inputs(
-        problem if batch == problem.batch_shape else broadcast_problem(problem, batch),
+        broadcast_problem(problem, batch),
         None if start is None else broadcast_rows(start, batch + jnp.shape(start)[-2:]),
         None if key_data is None else broadcast_rows(key_data, batch + key_data.shape[-1:]),
     )

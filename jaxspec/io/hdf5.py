@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxspec.io import octave
 from jaxspec.io.archive import NUMBERS, TEXT, Unsupported, Variable, declared_size, unread

@@ -9,9 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
-from scipy.io.matlab import varmats_from_mat
+import scipy
 
 from jaxspec.io.archive import NUMBERS, TEXT, Limit, Unsupported, Variable, declared_size, unread
 
@@ -42,7 +40,11 @@ def mat_variables(path: Path, is_version_4: bool, limit: Limit) -> dict[str, Var
     """The arrays of a file. A struct's fields are named like `chan/H`."""
     with path.open("rb") as file:
         # With a file for each variable, one that SciPy cannot read spoils no other.
-        parts = [("", io.BytesIO(file.read()))] if is_version_4 else varmats_from_mat(file)
+        parts = (
+            [("", io.BytesIO(file.read()))]
+            if is_version_4
+            else scipy.io.matlab.varmats_from_mat(file)
+        )
     return dict(x for name, part in parts for x in _listed(name, part, limit))
 
 

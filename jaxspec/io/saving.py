@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
-import scipy.io
+import scipy
 from jaxtyping import ArrayLike
 
 from jaxspec.io.archive import FORMAT_VERSION

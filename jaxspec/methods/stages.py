@@ -33,6 +33,7 @@ from typing import Any, NamedTuple
 from jaxspec.goals.goal import Goal
 from jaxspec.goals.names import name_of
 from jaxspec.goals.standard import LeastPower, SumRate, Utility, is_logarithmic
+from jaxspec.kernels.folding import FEW_USERS
 from jaxspec.kernels.method import Method, honoured_by
 from jaxspec.methods.auto.method import Auto
 from jaxspec.methods.auto.tone_search import ToneSearch
@@ -187,7 +188,7 @@ def _local(goal: Goal, problem: Problem, **rule: Any) -> Stage:
     """`rule` is its stopping rule, if not the default."""
     constrained = bool(constraints_of(problem))
     if goal.is_linear and not constrained:
-        return Stage(Priced(**rule))
+        return Stage(Priced(**rule), alone=problem.tones == 1 and problem.users > FEW_USERS)
     return Stage(InteriorPoint(goal=goal, **rule), constrained, alone=True)
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from jaxspec.model.fields import PARTS
-from jaxspec.model.problem import Problem, fields_of
+from jaxspec.model.fields import PARTS, is_set
+from jaxspec.model.problem import Problem
 
 #: Each is named after one of its arguments. "station" stands for `station_budget` too.
 CONSTRAINTS = tuple(PARTS)
@@ -14,7 +14,7 @@ CONTINUOUS = tuple(name for name in CONSTRAINTS if name not in EXCLUSIVE)
 
 
 def constraints_of(problem: Problem) -> tuple[str, ...]:
-    return tuple(name for name in CONSTRAINTS if name in fields_of(problem))
+    return tuple(name for name in CONSTRAINTS if is_set(getattr(problem, name)))
 
 
 def is_exclusive(problem: Problem) -> bool:

@@ -24,11 +24,11 @@ def over_direct_gain(
     xp = v.namespace(gains, noise, gap, own)
     # Bad traced values are swapped out before dividing and marked afterwards. Otherwise their
     # NaN would reach the gradient of whatever the channels share.
-    good_gains = v.NON_NEGATIVE.accepts(gains)
-    good = good_gains.all(-2) & v.POSITIVE.accepts(noise) & v.RATIO.accepts(gap)
+    good = v.POSITIVE.accepts(noise) & v.RATIO.accepts(gap)
     if own is not None:
         good = good & v.NON_NEGATIVE.accepts(own)
-    gains = xp.where(good_gains, gains, 1.0)
+    if not v.always(good_gains := v.NON_NEGATIVE.accepts(gains)):
+        good, gains = good & good_gains.all(-2), xp.where(good_gains, gains, 1.0)
     direct = xp.diagonal(gains, axis1=-2, axis2=-1)
     heard = good & (direct > 0) & (noise < np.inf)
     direct = xp.where(heard, direct, 1.0) / xp.where(heard, gap, 1.0)
@@ -37,7 +37,8 @@ def over_direct_gain(
     # Noise too large for JAX's precision leaves no rate that it could represent either.
     heard = heard & (sigma < float(jnp.finfo(jnp.result_type(float)).max))
     sigma = xp.where(heard, sigma, xp.where(good, np.inf, np.nan))
-    fields = {"noise": sigma, "crosstalk": xp.where(heard[..., None, :], alpha, 0.0)}
+    alpha = alpha if v.always(heard) else xp.where(heard[..., None, :], alpha, 0.0)
+    fields = {"noise": sigma, "crosstalk": alpha}
     if own is not None:
         fields["self_interference"] = _ratio(xp.where(heard, own, 0.0), direct)
     return fields
@@ -91,9 +92,14 @@ def _quotient_and_change(point: tuple[Any, Any], change: tuple[Any, Any]) -> tup
 def tidy_crosstalk(crosstalk: v.Values, noise: v.Values) -> v.Values:
     """Set the diagonal to 1, and clear the inf and NaN that dividing by a zero gain leaves."""
     xp = v.namespace(crosstalk, noise)
-    undefined = (noise == np.inf)[..., None, :] & ~(crosstalk < np.inf)
-    v.require("crosstalk", crosstalk, v.NON_NEGATIVE, unless=undefined)
-    crosstalk = xp.where(undefined, 0.0, crosstalk)
+    if not v.always(noise != np.inf):
+        undefined = (noise == np.inf)[..., None, :] & ~(crosstalk < np.inf)
+        v.require("crosstalk", crosstalk, v.NON_NEGATIVE, unless=undefined)
+        crosstalk = xp.where(undefined, 0.0, crosstalk)
+    else:
+        v.require("crosstalk", crosstalk, v.NON_NEGATIVE)
+    if v.always(crosstalk.diagonal(0, -2, -1) == 1):
+        return crosstalk
     diagonal = np.eye(noise.shape[-1], dtype=bool) & v.NON_NEGATIVE.accepts(crosstalk)
     return xp.where(diagonal & (crosstalk != ZERO_GAIN), 1.0, crosstalk)
 

@@ -229,10 +229,13 @@ class Problem:
         """Select channels. The index applies to the batch axes alone."""
         return select_channels(self, self.batch_shape, index)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Statics]:
-        leaves = [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in ARRAYS]
+    def tree_flatten(self) -> tuple[list[Any], _Statics]:
         station = None if self.station is None else tuple(self.station.tolist())
-        return leaves, _Statics(station, self.orthogonal)
+        return [getattr(self, name) for name in ARRAYS], _Statics(station, self.orthogonal)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Statics]:
+        leaves, statics = self.tree_flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, ARRAYS), leaves, strict=True)), statics
 
     @classmethod
     def tree_unflatten(cls, statics: _Statics, leaves: Any) -> "Problem":
@@ -263,7 +266,7 @@ def with_arrays(problem: Problem, **arrays: Array | None) -> Problem:
     """
     fields = fields_of(problem) | arrays
     has_stations = fields.get("station_budget") is not None
-    station = problem.tree_flatten_with_keys()[1].station if has_stations else None
+    station = problem.tree_flatten()[1].station if has_stations else None
     statics = _Statics(station, is_set(fields.get("orthogonal")))
     return Problem.tree_unflatten(statics, [fields.get(name) for name in ARRAYS])
 
@@ -294,6 +297,8 @@ def require_problem(problem: object) -> None:
 
 def broadcast_problem(problem: Problem, batch: tuple[int, ...]) -> Problem:
     """The same problem with the batch shape `batch`."""
+    if batch == problem.batch_shape:
+        return problem
     widened = {
         name: jnp.broadcast_to(x, batch + x.shape[-len(FIELDS[name].axes) :])
         for name, x in arrays_of(problem).items()

@@ -101,9 +101,11 @@ class Solution:
         """Select channels. The index applies to the batch axes alone."""
         return select_channels(self, self.status.shape, index)
 
+    def tree_flatten(self) -> tuple[list[Any], _Label]:
+        return [getattr(self, name) for name in _LEAVES], _Label(self.goal)
+
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Label]:
-        names = (field.name for field in dataclasses.fields(self) if field.name != "goal")
-        return [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in names], _Label(self.goal)
+        return [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in _LEAVES], _Label(self.goal)
 
     @classmethod
     def tree_unflatten(cls, label: _Label, leaves: Any) -> "Solution":
@@ -122,3 +124,6 @@ class Solution:
             "history": ", ".join(map(str, self.history)) if isinstance(self.history, dict) else "",
         }
         return describing.summary(self, describing.sizes(self.power), lines)
+
+
+_LEAVES = tuple(field.name for field in dataclasses.fields(Solution) if field.name != "goal")

@@ -1,6 +1,7 @@
 """Turn what the user passed into arrays, or into an error that names argument, index and fix."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,6 +20,9 @@ from jaxspec.model.rules import Values as Values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# XLA's CPU client uses an array in place if it starts at a multiple of this many bytes.
+ALIGNMENT = 64
+
 
 def is_traced(*values: object) -> bool:
     """Whether any value is abstract, so that it cannot be inspected or raise."""
@@ -28,6 +32,11 @@ def is_traced(*values: object) -> bool:
 def namespace(*values: object) -> Any:
     """NumPy for known values, which keeps float64 whatever JAX's precision; else `jax.numpy`."""
     return jnp if is_traced(values) else np
+
+
+def always(flags: Values) -> bool:
+    """Whether all are known to be true. That spares a pass over the largest arrays."""
+    return not is_traced(flags) and bool(np.all(flags))
 
 
 def compiled_if_traced(function: Function) -> Function:
@@ -54,8 +63,8 @@ def require(name: str, values: Values, rule: Rule, *, unless: Values = False) ->
     """Raise at the first entry that breaks `rule`. Traced values pass: they cannot be seen."""
     if is_traced(values, unless):
         return
-    accepted = np.asarray(rule.accepts(values) | unless)
-    if not accepted.all():
+    accepted = np.asarray(rule.accepts(values))
+    if not accepted.all() and not (accepted := accepted | unless).all():
         index = tuple(int(i) for i in np.unravel_index(np.argmin(accepted), accepted.shape))
         value = np.broadcast_to(values, accepted.shape)[index]
         where = f"[{', '.join(map(str, index))}]" if index else ""
@@ -91,13 +100,24 @@ def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def to_device(name: str, values: Values) -> Float[Array, "..."]:
-    """`values` at JAX's precision. Refuses a number that would overflow on the way."""
+    """A copy of `values` at JAX's precision. Refuses a number that would overflow on the way."""
     dtype = jnp.result_type(float)
-    if not is_traced(values) and dtype != values.dtype:
+    if is_traced(values):
+        return jnp.asarray(values, dtype)
+    if dtype != values.dtype:
         largest = float(jnp.finfo(dtype).max)
         fits = Rule(lambda x: ~(abs(x) > largest) | np.isinf(x), _too_wide(dtype))
         require(name, values, fits)
-    return jnp.asarray(values, dtype)
+    # JAX would keep the user's own memory if that were aligned, and see what they write there next.
+    copy = aligned(values.shape, dtype)
+    copy[...] = values
+    return jax.device_put(copy, may_alias=True)
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that a CPU device takes with no copy."""
+    memory = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % ALIGNMENT)
 
 
 def require_no_underflow(name: str, values: Values) -> None:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from jaxspec.goals.measures import EFFICIENCY, POWER, RATE, Measure
 from jaxspec.model.describing import BITS_PER_NAT
@@ -59,7 +59,9 @@ def mean_and_margin(values: np.ndarray) -> tuple[float, float]:
         return np.nan, np.nan
     if count < 2 or np.isinf(values).any():
         return float(values.mean()), np.nan
-    return float(values.mean()), float(stdtrit(count - 1, 0.975) * values.std(ddof=1) / count**0.5)
+    return float(values.mean()), float(
+        scipy.special.stdtrit(count - 1, 0.975) * values.std(ddof=1) / count**0.5
+    )
 
 
 def show_seconds(seconds: float) -> str:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import special
 
 PerMethod = Float[np.ndarray, " methods"]
 
@@ -47,7 +47,7 @@ class Moments(NamedTuple):
     @property
     def margin(self) -> PerMethod:
         """Half the width of the mean's 95% confidence interval, by Student's t."""
-        return special.stdtrit(self.trials - 1, 0.975) * self.std / np.sqrt(self.trials)
+        return scipy.special.stdtrit(self.trials - 1, 0.975) * self.std / np.sqrt(self.trials)
 
 
 class Totals(NamedTuple):

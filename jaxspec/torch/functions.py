@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,8 @@ from torch import Tensor
 from jaxspec.driver import entry
 from jaxspec.goals.names import GoalLike
 from jaxspec.kernels import evaluate
-from jaxspec.kernels.method import Method
+from jaxspec.kernels.method import Composite, Method
+from jaxspec.methods.registry import as_method
 from jaxspec.model import solution, units
 from jaxspec.model import validation as v
 from jaxspec.model.arguments import given_fields, physical_fields
@@ -35,6 +35,9 @@ TensorLike: TypeAlias = "Tensor | ArrayLike"
 Quantity: TypeAlias = "Tensor | units.Quantity"
 PowerLike: TypeAlias = "Tensor | ArrayLike | Solution | solution.Solution"
 Arrays = dict[str, v.Values]
+
+# Up to this many gains, a gradient's steps on one core take less time than JAX's Python does.
+FEW_GAINS = 2**14
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -120,18 +123,17 @@ def solve(
     else:
         extras, start = {}, power_of(start)
     settings = {f"setting {i}": x for i, x in enumerate(tensors)}
-    found: dict[str, Any] = {}
-
-    def solved(arrays: Arrays) -> tuple[tuple[Array, ...], Any]:
-        method, goal = lowered(tuned, [arrays[name] for name in settings])
-        problem = _checked(_problem, fixed, {name: arrays[name] for name in given})
-        whole = entry.solve(problem, method, goal=goal, start=arrays.get("start", start), key=key)
-        leaves, found["structure"] = jax.tree.flatten(whole)
-        return tuple(filter(is_float, leaves)), [None if is_float(x) else x for x in leaves]
-
-    reals, others = _on_tensors(solved, given, extras | settings)
+    inputs = given | extras | settings
+    is_brief = (
+        _has_plain_steps(as_method(tuned[0]))
+        and key is start is None
+        and _wants_gradient(inputs)
+        and np.prod(np.shape(gains)) <= FEW_GAINS
+    )
+    asked = _Asked(fixed, tuple(given), tuned, tuple(settings), start, key)
+    reals, rest = _on_tensors(_solved, asked, given, extras | settings, is_brief)
     real = iter(reals)
-    whole = found["structure"].unflatten(next(real) if x is None else x for x in others)
+    whole = jax.tree.map(lambda x: next(real) if _is_gap(x) else x, rest, is_leaf=_is_gap)
     return Solution(**{name: x for name, x in vars(whole).items() if name != "history"})
 
 
@@ -174,7 +176,7 @@ def rates(
     """
     power = power.power if isinstance(power, Solution | solution.Solution) else power
     fixed, given = _split(locals(), "gains", "gap", "power")
-    return _on_tensors(lambda x: ((_checked(_rates, fixed, x),), None), given, {})[0][0]
+    return _on_tensors(_rates, fixed, given, {}, whole=True)[0][0]
 
 
 #: The arguments of `from_gains` that shape the problem, by name, in a form that `jit` can hash.
@@ -199,30 +201,77 @@ def _split(arguments: dict[str, Any], *others: str) -> tuple[_Fixed, dict[str, A
     return frozen(list(fixed.items())), arrays
 
 
+class _Bound(NamedTuple):
+    """`function(static, arrays by name)`, as a function of the arrays that `jit` can hash."""
+
+    function: Callable[[Any, Arrays], Any]
+    static: Any
+    names: tuple[str, ...]
+
+    def __call__(self, *arrays: v.Values) -> Any:
+        return self.function(self.static, dict(zip(self.names, arrays, strict=True)))
+
+
 def _on_tensors(
-    function: Callable[[Arrays], Any], given: dict[str, Any], extras: dict[str, Any]
+    function: Callable[[Any, Arrays], Any],
+    static: Any,
+    given: dict[str, Any],
+    extras: dict[str, Any],
+    whole: bool,
 ) -> Any:
-    """The `extras` have no say in the results' type and device."""
+    """`function` gives `reals, (rest, is_valid)`. The `extras` have no say in type and device."""
     placement, given = Placement.of(given.values()), given | extras
     # The backward pass reads the inputs again, and by then the caller may have changed them.
-    copy = torch.is_grad_enabled() and any(getattr(x, "requires_grad", 0) for x in given.values())
+    copy = _wants_gradient(given)
     inputs = [placement.take(name, x, copy) for name, x in given.items()]
-    names = list(given)
-    results = call(lambda *x: function(dict(zip(names, x, strict=True))), inputs)
-    return jax.tree.map(placement.give, results)
+    bound = _Bound(function, static, tuple(given))
+    reals, (rest, valid) = call(bound, inputs, whole)
+    if not valid:  # On the host, a bad value raises.
+        with jax.enable_x64(True):
+            bound(*(np.asarray(on_host(x)) for x in inputs))
+    return jax.tree.map(placement.give, (reals, rest))
 
 
-def _checked(function: Callable[..., tuple[Any, Array]], fixed: _Fixed, arrays: Arrays) -> Any:
-    """Run `function` compiled. For a bad value, run it on the host to raise."""
-    result, valid = _compiled(function, fixed, arrays)
-    if not valid:
-        function(fixed, jax.tree.map(np.asarray, jax.lax.stop_gradient(arrays)))
-    return result
+def _wants_gradient(inputs: dict[str, Any]) -> bool:
+    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", 0) for x in inputs.values())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(function: Callable[..., Any], fixed: _Fixed, arrays: Arrays) -> tuple[Any, Array]:
-    return function(fixed, arrays)
+def _has_plain_steps(method: Method) -> bool:
+    """A search is long at any size, so it needs every core and must not be repeated."""
+    return method.unrolls and not isinstance(method, Composite)
+
+
+class _Asked(NamedTuple):
+    """The arguments of `solve` that are no tensors, and the names of those that are."""
+
+    fixed: _Fixed
+    fields: tuple[str, ...]
+    tuned: tuple[Any, Any]
+    settings: tuple[str, ...]
+    start: Any
+    key: Any
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Gap:
+    """Where a real array was taken out of a solution."""
+
+
+def _is_gap(x: object) -> bool:
+    return isinstance(x, _Gap)
+
+
+def _solved(asked: _Asked, arrays: Arrays) -> tuple[tuple[Array, ...], Any]:
+    method, goal = lowered(asked.tuned, [arrays[name] for name in asked.settings])
+    pose = _problem if isinstance(arrays["gains"], np.ndarray) else _compiled_problem
+    problem, valid = pose(asked.fixed, {name: arrays[name] for name in asked.fields})
+    start = arrays.get("start", asked.start)
+    whole = entry.solve(problem, method, goal=goal, start=start, key=asked.key)
+    if "start" in arrays:
+        valid &= (whole.status != solution.Status.INVALID_INPUT).all()
+    rest = jax.tree.map(lambda x: _Gap() if is_float(x) else x, whole)
+    return tuple(filter(is_float, jax.tree.leaves(whole))), (rest, valid)
 
 
 def _problem(fixed: _Fixed, arrays: Arrays) -> tuple[Problem, Bool[Array, ""]]:
@@ -230,7 +279,10 @@ def _problem(fixed: _Fixed, arrays: Arrays) -> tuple[Problem, Bool[Array, ""]]:
     return problem, is_valid(problem).all() if problem.noise.size else jnp.array(True)
 
 
-def _rates(fixed: _Fixed, arrays: Arrays) -> tuple[Float[Array, "*batch K"], Bool[Array, ""]]:
+_compiled_problem = jax.jit(_problem, static_argnums=0)
+
+
+def _rates(fixed: _Fixed, arrays: Arrays) -> tuple[tuple[Float[Array, "*batch K"]], Any]:
     power = v.as_values("power", arrays["power"])
     # Text is read first, with a budget of zero, which is the same in every unit.
     with naming_keywords():
@@ -242,4 +294,4 @@ def _rates(fixed: _Fixed, arrays: Arrays) -> tuple[Float[Array, "*batch K"], Boo
         (("axes", STANDARD), ("kind", dict(fixed)["kind"] and "power")), fields
     )
     found = evaluate.rates(problem, power)
-    return found, valid & ~jnp.isnan(found).any()
+    return (found,), (None, valid & ~jnp.isnan(found).any())

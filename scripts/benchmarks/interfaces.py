@@ -208,6 +208,8 @@ def interfaces(words: list[str], repeats: int) -> None:
         for size in sizes:
             with _folder_with(gains := draw(*size)) as folder:
                 calls = calls_for(gains, folder)
-                cells = [_cell(x, calls.get(x) if x in shown else None, repeats) for x in INTERFACES]
+                cells = [
+                    _cell(x, calls.get(x) if x in shown else None, repeats) for x in INTERFACES
+                ]
             label = f"{name:9}{' x '.join(map(str, size)):16}"
             print(label, *(f"{cell:>14}" for cell in cells), sep="", flush=True)
