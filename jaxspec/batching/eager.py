@@ -26,7 +26,7 @@ from jaxspec.machine import current_device, on_cpu, usable_cores, usable_devices
 
 # With a chunk on each core, splitting a kernel between threads only adds waiting.
 WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# LLVM's first level gives code as quick as its third, and a long loop compiles a third sooner.
+# LLVM's first level compiles a third sooner than its third, and a search then runs twice as fast.
 LIGHTLY_OPTIMISED = {"xla_backend_optimization_level": 1}
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # Compiled code cannot be stopped, so a call gets no more channels than take about this long.
@@ -136,11 +136,15 @@ def _compiled(platform: str, brief: bool) -> Callable[..., Any]:
     def run_chunk(kernel: Any, static: Any, width: int, shared: Any, rows: Any, live: Any) -> Any:
         return call_kernel(kernel, static, width, shared, rows, live)
 
-    level = UNOPTIMISED if brief else LIGHTLY_OPTIMISED
-    if any(name in os.environ.get("XLA_FLAGS", "") for name in level):
-        level = {}  # The user has chosen.
-    options = WHOLE_KERNELS | level if platform == "cpu" else None
+    options = cpu_options(brief) if platform == "cpu" else None
     return jax.jit(run_chunk, static_argnums=(0, 1, 2), compiler_options=options)
+
+
+def cpu_options(brief: bool = False) -> dict[str, Any]:
+    """XLA's options for a program that runs on one core."""
+    level = UNOPTIMISED if brief else LIGHTLY_OPTIMISED
+    is_chosen = any(name in os.environ.get("XLA_FLAGS", "") for name in level)
+    return {**WHOLE_KERNELS, **({} if is_chosen else level)}
 
 
 @dataclasses.dataclass

@@ -37,8 +37,8 @@ class Job(NamedTuple):
 
 
 # A CPU's block stays in the core's cache. The triples are for a few, some and many channels.
-CPU_LANES, CPU_BLOCK_ELEMENTS = (1, 32, 64), 2**18
-CHUNK_BLOCKS, CHUNK_ELEMENTS = (1, 16, 128), (1, 2**19, 2**21)
+CPU_LANES, CPU_BLOCK_ELEMENTS = (1, 32, 32), 2**18
+CHUNK_BLOCKS, CHUNK_ELEMENTS = (1, 16, 256), (1, 2**19, 2**21)
 # With so few elements a channel, starting a kernel costs as much as running it: take more lanes.
 TINY_CHANNEL = 16
 # Up to this many of the narrowest blocks are quicker than one wider block.
@@ -109,7 +109,7 @@ def _lanes_in_memory(job: Job) -> int:
 def _tier(job: Job, tier: int) -> Layout:
     lanes = CPU_LANES[tier] * (2 if tier == 2 and job.working_size <= TINY_CHANNEL else 1)
     rows = min(CPU_LANES[tier] * CHUNK_BLOCKS[tier], CHUNK_ELEMENTS[tier] // job.row_size)
-    # Each tier is at most half as wide as the next, so that a small batch reaches every core.
+    # Large channels get half the lanes of the next tier, so that a small batch reaches every core.
     fits = min(lanes, rows, CPU_BLOCK_ELEMENTS // job.working_size >> (2 - tier))
     width = _worthwhile(_rounded_down(fits)) if job.cpu_lanes else 1
     return Layout(width, max(1, rows // width))

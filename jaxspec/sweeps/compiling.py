@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxspec.batching.eager import WHOLE_KERNELS
+from jaxspec.batching.eager import cpu_options
 from jaxspec.machine import on_cpu
 from jaxspec.model.keys import THREEFRY
 
@@ -20,7 +20,7 @@ def compiled(function: Callable[..., Any], statics: int) -> Callable[..., Any]:
 
 @functools.cache
 def _compiled(function: Callable[..., Any], statics: int, for_cpu: bool) -> Callable[..., Any]:
-    options = WHOLE_KERNELS if for_cpu else None
+    options = cpu_options() if for_cpu else None
     return jax.jit(function, static_argnums=range(statics), compiler_options=options)
 
 

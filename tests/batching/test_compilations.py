@@ -44,6 +44,20 @@ def test_all_batch_sizes_take_three_compilations(compiled):
     assert 1 <= len(compiled) <= 3
 
 
+@pytest.mark.parametrize("shape", [(), (1, 1)])
+def test_a_long_loop_over_single_channels_keeps_its_answers_and_stops_compiling(shape, compiled):
+    for i in range(1, 201):
+        if i == 150:
+            compiled.clear()
+        problem = js.Problem(np.ones((1, 2)), np.ones((1, 2, 2)), np.full((*shape, 2), 2.0 * i))
+        solution = js.solve(problem, Share())
+        np.testing.assert_array_equal(
+            solution.power, np.full((*shape, 1, 2), float(i)), strict=True
+        )
+        assert solution.status.shape == shape
+    assert not compiled
+
+
 @given(st.integers(1, 10**7), st.integers(1, 10**7), st.integers(1, 128))
 def test_any_job_has_at_most_three_layouts_and_one_lane_for_one_channel(row, working, cores):
     job = Job(None, None, row, working)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import jaxspec as js
 from jaxspec.kernels import elementary
+from jaxspec.model.validation import aligned
 
 GOOD = {"noise": np.ones((3, 2)), "crosstalk": np.ones((3, 2, 2)), "budget": np.ones(2)}
 
@@ -15,6 +16,17 @@ GOOD = {"noise": np.ones((3, 2)), "crosstalk": np.ones((3, 2, 2)), "budget": np.
 def test_gains_are_indexed_tone_tx_rx():
     problem = js.Problem.from_gains([[[4.0, 1.0], [3.0, 10.0]]], noise=[1.0, 3.0], budget=2.0)
     np.testing.assert_allclose(js.rates(problem, [[2, 1]]), np.log([1 + 8 / 4, 1 + 10 / 5]))
+
+
+def test_a_problem_does_not_change_with_the_arrays_that_it_was_made_from():
+    """JAX would use an array in place if it starts at a multiple of 64 bytes."""
+    arrays = {name: aligned(x.shape, x.dtype) for name, x in GOOD.items()}
+    for x in arrays.values():
+        x[...] = 1
+    problem = js.Problem(**arrays)
+    for x in arrays.values():
+        x[...] = 2
+    assert all((np.asarray(getattr(problem, name)) == 1).all() for name in GOOD)
 
 
 def test_amplitudes_are_squared_and_the_gap_divides_the_direct_gain():

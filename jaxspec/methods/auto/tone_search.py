@@ -42,8 +42,9 @@ PerTone = Float[Array, "N lanes"]
 # The sweeps of step 1. A seed has further to go, unless the search is warm.
 REPAIR_SWEEPS, SEED_SWEEPS, WARM_SWEEPS = 1, 10, 2
 SEEDS = 3  # with the start
-# On one tone, WMMSE's seed takes this many steps for each user, up to its usual cap.
-WMMSE_STEPS_A_USER = 10
+# On one tone, WMMSE's seed takes this many steps for each user, up to its usual cap. Beyond
+# `rounds.MANY_USERS` those would be half of the time, and the search ends as high after far fewer.
+WMMSE_STEPS_A_USER, WMMSE_STEPS_WHEN_LARGE = 10, 60
 # The allocation may stray this far below the incumbent, in nats a unit weight. Two users can trade
 # tones only by way of a worse allocation.
 LARGEST_LOSS = 0.5
@@ -129,6 +130,7 @@ def _wmmse(block: Block) -> Power:
     """On one tone its steps are cheap, and among many links it finds sets that annealing misses."""
     no_price = jnp.zeros_like(block.budget)
     steps = min(WMMSE_STEPS_A_USER * block.users, WMMSE.max_steps)
+    steps = steps if block.users <= rounds.MANY_USERS else WMMSE_STEPS_WHEN_LARGE
     return jax.lax.fori_loop(
         0,
         steps,
