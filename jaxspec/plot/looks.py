@@ -39,8 +39,8 @@ _METHODS = {
     "auto": ("Auto", None, "*"),  # in the colour of the text
 }
 _NAMES = {word.casefold(): name for name, (title, *_) in _METHODS.items() for word in (name, title)}
-_PALETTE = tuple(dict.fromkeys([*COLOURS, *(x for _, x, _ in _METHODS.values() if x)]))
-# Colours nearer than this in red, green and blue pass for one. Those of `_PALETTE` are further.
+PALETTE = tuple(dict.fromkeys([*COLOURS, *(x for _, x, _ in _METHODS.values() if x)]))
+# Colours nearer than this in red, green and blue pass for one. Those of `PALETTE` are further.
 _ALIKE = 0.2
 
 
@@ -66,7 +66,7 @@ def looks_for(labels: Iterable[str], ax: Axes) -> dict[str, dict[str, Any]]:
     taken: list[tuple[Any, Any]] = [(line.get_color(), line.get_marker()) for line in ax.lines]
     taken += [(style["color"], style["marker"]) for style in looks.values()]
     for label in (label for label in named if label not in looks):
-        colour = min(_PALETTE, key=lambda x: sum(_is_alike(x, other) for other, _ in taken))
+        colour = min(PALETTE, key=lambda x: sum(_is_alike(x, other) for other, _ in taken))
         marker = min(MARKERS, key=lambda x: sum(str(other) == x for _, other in taken))
         looks[label] = {"color": colour, "marker": marker}
         taken.append((colour, marker))
@@ -81,7 +81,7 @@ def dash(index: int) -> Any:
 def dashes_for(ax: Axes) -> Iterator[str]:
     """Line styles for curves that differ in colour too, after those that `ax` has."""
     # The order shifts each time that the colours run out, so that no pair of the two comes again.
-    places = (sum(divmod(i, len(_PALETTE))) for i in itertools.count(len(ax.lines)))
+    places = (sum(divmod(i, len(PALETTE))) for i in itertools.count(len(ax.lines)))
     return (DASHES[place % len(DASHES)] for place in places)
 
 

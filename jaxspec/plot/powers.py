@@ -123,9 +123,13 @@ def _scaled(
 ) -> tuple[Float[np.ndarray, "N K"], float, str]:
     """The heights, the height of no power, and the title of their axis."""
     if not decibels:
-        return power, 0.0, f"Power ({plain(unit or 'unit of the budget')})"
+        return power, 0.0, power_title(unit)
     with np.errstate(divide="ignore"):
         levels = 10 * np.log10(power)
     floor = float(levels.max() if power.any() else 0) - RANGE_DB
-    named = f"dB{unit}".replace("dBmW", "dBm") if unit else "dB over the unit of the budget"
-    return np.maximum(levels, floor), floor, f"Power ({plain(named)})"
+    named = f"dB{unit or ''}".replace("dBmW", "dBm")
+    return np.maximum(levels, floor), floor, power_title(named)
+
+
+def power_title(unit: str | None) -> str:
+    return f"Power ({plain(unit)})" if unit else "Power"

@@ -10,8 +10,8 @@ from matplotlib.image import AxesImage
 from jaxspec.model.schedule import Schedule
 from jaxspec.plot import inputs
 from jaxspec.plot.labels import add_legend, name_ticks
-from jaxspec.plot.looks import COLOURS, DASHES, axes_or_new, whole_ticks
-from jaxspec.plot.powers import MOST_CURVES
+from jaxspec.plot.looks import DASHES, PALETTE, axes_or_new, whole_ticks
+from jaxspec.plot.powers import power_title
 from jaxspec.plot.text import plain
 from jaxspec.studies.figures import rate_unit
 
@@ -33,7 +33,7 @@ def schedule(
     Args:
         schedule: from `jaxspec.schedule` or `jaxspec.io.load_schedule`.
         channel: which network of a batch.
-        labels: a name for each of the K users. Up to 8 users get a colour each.
+        labels: a name for each of the K users. Up to 17 users get a colour each.
         unit: of the powers, such as "W". It is the unit of the budget, and only labels the scale.
         symbol_rate: symbols a second, to draw Mbit/s in place of bits.
     """
@@ -53,17 +53,17 @@ def schedule(
 
     ax = axes_or_new(ax, (7, 5.5))
     above = _split_off_top(ax)
-    title = f"Power ({plain(unit or 'unit of the budget')})"
     image = _draw_power(above, power, int(slots[0]))
-    ax.figure.colorbar(image, ax=above, location="top", aspect=50, label=title)
+    ax.figure.colorbar(image, ax=above, location="top", aspect=50, label=power_title(unit))
     name_ticks(above.yaxis, [str(k) if labels is None else plain(x) for k, x in enumerate(names)])
     marker = "o" if len(slots) == 1 else ""
-    if len(names) > MOST_CURVES:
-        ax.plot(slots, means, color=COLOURS[0], linewidth=0.7, alpha=0.6, marker=marker)
+    if len(names) > len(PALETTE):
+        curves = ax.plot(slots, means, color=PALETTE[0], linewidth=0.7, alpha=0.6, marker=marker)
+        curves[0].set_label(f"Each of the {len(names)} users")
     else:
         for k, name in enumerate(names):
             dash = DASHES[k % len(DASHES)]
-            ax.plot(slots, means[:, k], dash, color=COLOURS[k], marker=marker, label=plain(name))
+            ax.plot(slots, means[:, k], dash, color=PALETTE[k], marker=marker, label=plain(name))
     # In the first slots a mean can be K times its last value, which would flatten the rest.
     top = 1.6 * means[len(means) // 2 :].max() or 1
     ax.set(xlabel="Slot", ylabel=f"Mean rate so far ({per.name})", ylim=(0, top))

@@ -34,6 +34,17 @@ def test_it_draws_the_powers_and_the_means_over_all_slots():
     assert all(figure.bbox.contains(*each.get_tightbbox().p1) for each in figure.axes)
 
 
+@pytest.mark.parametrize(("users", "looks"), [(12, 12), (17, 17), (18, 1)])
+def test_the_legend_explains_every_curve(users, looks):
+    state = continued().state._replace(slots=np.array(2), total=np.full(users, 2.0))
+    ones = np.ones((2, users))
+    found = js.Schedule(ones[:, None], ones, ones[0], np.zeros(()), np.zeros(()), "max-min", state)
+    figure = Figure(layout="constrained")
+    ax = js.plot.schedule(found, ax=figure.subplots())
+    assert len({line.get_color() for line in ax.lines}) == len(ax.get_legend().texts) == looks
+    assert figure.axes[-1].get_xlabel() == "Power"
+
+
 def test_the_distribution_is_of_the_mean_rates():
     ax = js.plot.rate_distribution({"mine": continued()}, ax=Figure().subplots())
     np.testing.assert_allclose(ax.lines[0].get_xdata(), [0, 0, 0, 1.5, 2])
