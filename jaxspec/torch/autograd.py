@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import torch
@@ -110,7 +111,8 @@ def _transpose(
     return jax.linear_transpose(of_used, *like)(list(slopes))
 
 
-class _Gradient(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Gradient:
     """From the `inputs` arrays of `function` and the slopes at its results, to the gradients."""
 
     function: JaxFunction
@@ -119,6 +121,6 @@ class _Gradient(NamedTuple):
     used: Places
 
     def __call__(self, *arrays: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
-        function, count, varied, used = self
-        linear = _linearize(function, arrays[:count], varied)[1]
-        return _transpose(linear, [arrays[i] for i in varied], used, arrays[count:]), None
+        inputs, slopes = arrays[: self.inputs], arrays[self.inputs :]
+        linear = _linearize(self.function, inputs, self.varied)[1]
+        return _transpose(linear, [inputs[i] for i in self.varied], self.used, slopes), None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -25,7 +26,7 @@ from jaxspec.model.axes import STANDARD, Axes
 from jaxspec.model.fields import ARRAYS
 from jaxspec.model.problem import Problem, is_valid
 from jaxspec.model.quantities import naming_keywords
-from jaxspec.model.settings import lifted, lowered
+from jaxspec.model.settings import is_hashable, lifted, lowered
 from jaxspec.model.tensors import on_host, power_of
 from jaxspec.model.unknown import is_float
 from jaxspec.torch.autograd import call
@@ -128,7 +129,8 @@ def solve(
         _has_plain_steps(as_method(tuned[0]))
         and key is start is None
         and _wants_gradient(inputs)
-        and np.prod(np.shape(gains)) <= FEW_GAINS
+        and is_hashable(tuned)
+        and math.prod(np.shape(gains)) <= FEW_GAINS
     )
     asked = _Asked(fixed, tuple(given), tuned, tuple(settings), start, key)
     reals, rest = _on_tensors(_solved, asked, given, extras | settings, is_brief)
@@ -201,7 +203,8 @@ def _split(arguments: dict[str, Any], *others: str) -> tuple[_Fixed, dict[str, A
     return frozen(list(fixed.items())), arrays
 
 
-class _Bound(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Bound:
     """`function(static, arrays by name)`, as a function of the arrays that `jit` can hash."""
 
     function: Callable[[Any, Arrays], Any]

@@ -15,6 +15,7 @@ torch = pytest.importorskip("torch")
 from pytorch.inputs import FIELDS, allocation, channels, leaves, plain_rates  # noqa: E402
 
 import jaxspec.torch as jt  # noqa: E402
+from jaxspec.torch import functions  # noqa: E402
 
 pytestmark = pytest.mark.torch
 
@@ -99,6 +100,14 @@ def test_a_link_that_is_off_has_the_derivative_from_above(off):
     tensors["power"].data[:, :, 0] = off
     totals = (f(**tensors).sum() for f in (jt.rates, plain_rates))
     torch.testing.assert_close(*(torch.autograd.grad(x, tensors["power"]) for x in totals))
+
+
+@pytest.mark.parametrize("few_gains", [0, 100])
+def test_steps_have_the_same_gradients_and_errors_in_one_program_or_many(few_gains, monkeypatch):
+    monkeypatch.setattr(functions, "FEW_GAINS", few_gains)
+    assert_gradients(js.WMMSE(tol=0, max_steps=3), channels())
+    with pytest.raises(ValueError, match="budget"):
+        jt.solve(**leaves(channels() | {"budget": -np.ones(3)}), method="fp")
 
 
 def test_a_second_derivative_of_solve():
