@@ -15,6 +15,22 @@ A kind gives its `excess`. Only the last stores a matrix: a budget is a plain su
 rows either: see `assignment`.
 
 Arrays are `[user, tone, ...]` or `[row, ...]`, in JAX or in NumPy.
+
+To add a limit on power, of the form A . power <= b:
+
+1. Give each of its arrays a row in `model.fields`, with the next format version, and raise
+   `io.archive.FORMAT_VERSION`. Add the keywords to `Problem`, `load` and `jaxspec.torch`.
+2. Add the arrays to `Constraints`, subclass `PowerLimit`, and list it in `shared_limits`. Without
+   `least_load`, it does not help to prove `INFEASIBLE` on several tones.
+3. List it in `projection.LINEAR`, for `driver.projection`, and its bound in
+   `edges.unknown_entries`.
+4. Give `Report` a field for its multipliers, and `Certificate` one for its prices.
+5. For a new kind of axis, follow `limit_gains` through `block.to_lanes`, `model.arguments`,
+   `io.matlab_shapes` and `io.constraints`.
+
+The methods with `honours = CONSTRAINTS` accept it at once, so test each. A constraint on the rates
+belongs in `rate_constraints`, and takes more: the searches, `whole-bits`, the statuses and
+`certify` each have code of their own for targets and for caps.
 """
 
 import abc

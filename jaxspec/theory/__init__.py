@@ -1,6 +1,20 @@
 """The results of Hayashi and Luo's paper, as functions of a batch of problems.
 
-docs/paper.md maps each numbered result to its function, and lists the corrections.
+docs/paper.md maps each numbered result to its function, and lists the corrections. A condition
+does not apply in these cases:
+
+- Propositions 3.2 and 3.4 to 4.1, Theorems 3.1, 3.3 and 4.1, and Assumption B: unequal or zero
+  weights, a mask below its user's budget, a zero budget, or infinite noise.
+- Theorem 3.2 and Corollary 3.1: other than two users, unequal or zero weights, or infinite noise on
+  that tone.
+- Proposition 3.6: other than two users, or fewer than two shared tones.
+- Section IV: fewer tones than users, or an assignment that leaves out a tone or a user.
+- Definition 2.1, Condition 1, and Propositions 3.4 to 3.6: an infeasible allocation.
+
+Water-filling on an assignment, the dual function, Proposition 5.1 and carrier sensing take weights
+and masks into account. All but `sharing_chain`, `read_partition` and `decide_equipartition` run
+under `jit`, where `tones_each`, the paper's C, must be a Python integer. `zero_tol` is as in
+`check`, but 0 by default.
 """
 
 from jaxspec.theory.chains import Chain, sharing_chain

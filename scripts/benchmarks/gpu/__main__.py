@@ -1,4 +1,10 @@
-"""Check jaxspec's answers on a GPU, and then time it there beside PyTorch."""
+"""Check jaxspec's answers on a GPU, and then time it there beside PyTorch.
+
+Answers are checked against formulas in NumPy, and against the CPU's in float64. It fails if there
+is no GPU, or if a check is wrong, crashes or runs out of time. A timing that does not fit is
+skipped, and a missed target is no failure. The timed cases compile side by side with no cache, and
+then each has the card to itself. PyTorch runs eagerly, under torch.compile, and in CUDA graphs.
+"""
 
 import argparse
 import importlib.metadata

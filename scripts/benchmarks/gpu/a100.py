@@ -1,4 +1,8 @@
-"""Compile the cases of `scripts/gpu` for an A100, with no GPU present. Nothing runs there."""
+"""Compile the cases of `scripts/gpu` for an A100, with no GPU present. Nothing runs there.
+
+It counts each case's kernels and working memory, and its *waits*: the branches and loops of unknown
+length, at which the card waits for the host.
+"""
 
 import os
 import re
