@@ -42,7 +42,7 @@ for axis, title, column, shown in (
     shares = {method: percent(method, column) for method in shown}
     for method in shown:
         print(f"{method:<11}" + "".join(f"{share:7.1f}" for share in shares[method]))
-    titles = {"xlabel": "Distance from transmitter to receiver", "ylabel": "Share of channels (%)"}
+    titles = {"xlabel": "Link distance", "ylabel": "Share of channels (%)"}
     js.plot.curves(distances, _common.titled(shares), **titles, ax=axis).legend().remove()
     axis.set(title=title, ylim=(-3, 103))
     axis.label_outer()

@@ -43,10 +43,11 @@ def main() -> None:
     js.plot.curves(
         distances,
         titled({name: column(name, "percent_of_bound") for name in methods}),
-        xlabel="Distance from transmitter to receiver",
-        ylabel="Share of the certified bound (%)",
+        xlabel="Link distance",
+        ylabel="Share of the bound (%)",
         ax=left,
     ).legend().remove()
+    left.locator_params("x", nbins=5)
     for name in methods:
         hollow = {} if name == "auto" else {"markerfacecolor": "none"}
         right.plot(*point(name), markersize=8, linestyle="", **hollow, **look(name))
