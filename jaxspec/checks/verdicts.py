@@ -133,11 +133,16 @@ class Report:
         lines = {
             "verdict": tally(self.verdict, Verdict),
             "kkt_residual": spread(self.kkt_residual),
-            "curvature": spread(_on_channels(self, self.curvature, *STATIONARY)),
+            "curvature": curvature_in_words(self),
             "improvement": spread(_on_channels(self, self.improvement, *RISING)),
             "nearly": passing_tol_in_words(self),
         }
         return summary(self, sizes(self.direction), lines | broken_in_words(self))
+
+
+def curvature_in_words(report: Report) -> str:
+    words = spread(_on_channels(report, report.curvature, *STATIONARY))
+    return words + " (-inf: the constraints leave no direction to test)" * ("-inf" in words)
 
 
 def passing_tol_in_words(report: Report) -> str:

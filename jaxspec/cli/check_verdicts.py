@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxspec as js
-from jaxspec.checks.verdicts import RISING, STATIONARY, passing_tol_in_words
+from jaxspec.checks.verdicts import RISING, curvature_in_words, passing_tol_in_words
 from jaxspec.cli.display import counted, say, show_table
 from jaxspec.cli.findings import Finding
 from jaxspec.driver.baselines import goal_values
@@ -86,7 +86,7 @@ def show_verdicts(report: js.Report, scores: Scores, is_fdma: list[bool]) -> Non
         say(f"The {scores.gain_name} is {words}.")
     if words := passing_tol_in_words(report):
         say(f"{words.replace('tol=', '--tol ')}.")
-    if words := spread(report.curvature[np.isin(report.verdict, STATIONARY)]):
+    if words := curvature_in_words(report):
         say(f"The largest curvature on the critical cone is {words}.")
     say(f"The result is FDMA (no tone has two users) on {sum(is_fdma):,} of {channels}.")
 

@@ -61,9 +61,9 @@ def warn_of_status(
         counts = {
             name: int((np.asarray(s.status) == outcome).sum()) for name, s in solutions.items()
         }
-        is_by_design = outcome == Status.MAX_STEPS and bool(counts.get("fp"))
-        note = " (fp takes a fixed number of steps, so for it this is usual)" * is_by_design
+        if outcome == Status.MAX_STEPS:
+            counts.pop("fp", None)  # Its fixed number of steps is no failure.
         if listed := ", ".join(f"{name} on {n:,}" for name, n in counts.items() if n):
             size = len(next(iter(solutions.values())).status)
             message = (messages or {}).get(outcome, outcome.message)
-            complain("warning", f"{listed} of {counted(size, noun)}: {message}{note}")
+            complain("warning", f"{listed} of {counted(size, noun)}: {message}")

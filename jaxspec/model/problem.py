@@ -151,8 +151,8 @@ class Problem:
         one power has a unit then all need one, and the problem is in watts.
 
         Args:
-            gains: `[..., N, K, K]`, power gains indexed `[tone, tx, rx]`. Complex values are
-                amplitudes, and are squared.
+            gains: `[..., N, K, K]`, power gains indexed `[tone, tx, rx]`. Transmitter k serves
+                receiver k. Complex values are amplitudes, and are squared.
             noise: the noise power at each receiver on one tone, in the unit of `budget`: one
                 number, `[K]`, or `[..., N, K]`.
             budget, weights, mask, min_rate, station, station_budget: as in `Problem`.

@@ -45,6 +45,7 @@ def test_max_mins_residual_falls_steadily_towards_the_optimum(far):
 def test_max_min_at_its_optimum():
     report = js.check(ONE_WAY, [[6.0, 2.0]], goal="max-min")
     assert report.verdict == Verdict.LOCAL_MAXIMUM and report.curvature == -np.inf
+    assert "no direction to test" in repr(report)
     assert report.active["level"].all() and report.active["budget"].tolist() == [True, False]
     # Both SINRs are s, where s (1 + s) is the first budget. So the level's slope is 1 / (5 * 3).
     np.testing.assert_allclose(report.multipliers, [1 / 15, 0], atol=1e-14)

@@ -166,3 +166,8 @@ def test_help_does_not_wait_for_jax(arguments):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "jaxspec" in done.stdout and "typer" in imported and "jax" not in imported
+
+
+def test_the_fixed_steps_of_fp_get_no_warning(run):
+    printed = run("solve --scenario wireless --trials 2 --method fp --set max_steps=1")
+    assert "warning" not in printed.err
