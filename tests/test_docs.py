@@ -16,7 +16,6 @@ from jaxspec.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CHANGELOG = ROOT / "docs/changelog.md"  # It names what is gone.
-LONGEST = ("constraints.md", "scheduling.md")  # Each compiles the search several times.
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -29,7 +28,7 @@ def marked(page):
     marks = {
         "torch": "import torch" in page.read_text(encoding="utf-8"),
         "smoke": page.name == "README.md",
-        "slow": page.name in LONGEST,
+        "slow": page.name != "README.md",
     }
     return pytest.param(page, marks=[getattr(pytest.mark, x) for x in marks if marks[x]])
 

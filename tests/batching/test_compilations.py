@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 import jaxspec as js
 from jaxspec.batching.layout import Job, fixed_layout
 
+pytestmark = pytest.mark.slow
+
 
 @dataclasses.dataclass(frozen=True)
 class Share(js.Method):
@@ -84,9 +86,7 @@ def test_traced_settings_take_effect_and_compile_nothing(compiled):
     assert compiled == []
 
 
-@pytest.mark.parametrize(
-    "name", ["iwfa", "dual-b", "wmmse", "priced", pytest.param("gradient", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["iwfa", "dual-b", "wmmse", "priced", "gradient"])
 def test_a_new_tolerance_or_cap_compiles_nothing(name, compiled):
     problem = js.Problem(**cases.small_arrays())
     js.solve(problem, name)
@@ -97,7 +97,6 @@ def test_a_new_tolerance_or_cap_compiles_nothing(name, compiled):
     assert compiled == []
 
 
-@pytest.mark.slow
 def test_one_optimiser_compiles_once(compiled):
     problem, optimizer = js.Problem(**cases.small_arrays()), optax.adam(0.03)
     for steps in (5, 6):
@@ -115,7 +114,6 @@ def test_the_settings_of_prerequisites_are_traced_too(compiled):
     assert compiled == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("goal", [None, "max-min"])
 def test_auto_is_one_program_for_any_batch(compiled, goal):
     problem = jax.device_get(js.Problem(**cases.small_arrays()))
@@ -134,7 +132,6 @@ def test_a_method_reuses_the_programs_of_its_prerequisites(compiled):
     assert compiled == []
 
 
-@pytest.mark.slow
 def test_a_goals_numbers_take_effect_and_compile_nothing(compiled):
     problem = js.Problem([[1.0]], [[[1.0]]], 10.0)
     js.solve(problem, "priced", goal=js.goals.Efficiency(3.0))

@@ -11,6 +11,8 @@ from jax.sharding import PartitionSpec as P
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 
 def solved(problem):
     return js.solve(problem, "iwfa")
@@ -34,7 +36,7 @@ def assert_same(ours, expected):
 
 
 KINDS = pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=str)
-CALLS = [solved, gradient, pytest.param(checked, marks=pytest.mark.slow)]
+CALLS = [solved, gradient, checked]
 
 
 @KINDS
@@ -47,7 +49,7 @@ def test_a_whole_batch_inside_a_mesh(call, kind):
 
 @KINDS
 @pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("how", ["inside", pytest.param("jit outside", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("how", ["inside", "jit outside"])
 def test_a_sharded_batch_stays_sharded(call, kind, how):
     problem, mesh = js.Problem(**cases.small_arrays()), two_devices(kind)
     sharded = jax.device_put(problem, NamedSharding(mesh, P("x")))

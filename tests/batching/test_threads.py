@@ -14,6 +14,8 @@ import pytest
 import jaxspec as js
 from jaxspec.batching import eager
 
+pytestmark = pytest.mark.slow
+
 
 def copies(count):
     return js.Problem(np.ones((2, 2)), np.full((2, 2, 2), 0.1), np.full((count, 2), 2.0))
@@ -99,7 +101,6 @@ def test_no_copy_of_a_large_input_or_output_is_made():
     assert held > 0.9 * output and peak < output + 20e6
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_large_linear_systems_on_every_core_do_not_wait_for_each_other():
     code = """

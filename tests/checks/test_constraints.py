@@ -13,6 +13,8 @@ from scipy import linalg
 import jaxspec as js
 from jaxspec import Verdict
 
+pytestmark = pytest.mark.slow
+
 MULTIPLIERS = {
     "budget": "multipliers",
     "min_rate": "min_rate_multipliers",

@@ -10,6 +10,8 @@ from checks import scipy_checker as scipy
 import jaxspec as js
 from jaxspec import Verdict
 
+pytestmark = pytest.mark.slow
+
 # Few corners are maxima. So many are checked, and SciPy judges some of each verdict.
 COUNT, JUDGED = 1000, 40
 
@@ -52,7 +54,7 @@ def assert_no_small_step_improves(name, channel, power, rng):
             assert scipy.value(name, channel, moved) <= before + 1e-13
 
 
-@pytest.mark.parametrize("tones", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("tones", [1, 2])
 @pytest.mark.parametrize("name", goals.ALL_GOALS)
 def test_a_maximum_has_no_way_up_and_every_direction_is_one(name, tones):
     rng = np.random.default_rng(tones)
@@ -78,7 +80,6 @@ def test_a_maximum_has_no_way_up_and_every_direction_is_one(name, tones):
             assert own.verdict in (Verdict.NOT_STATIONARY, Verdict.UNDECIDED), i
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sum-rate", "max-min", "efficiency"])
 def test_the_lagrangians_hessian_and_the_sign_of_its_curvature_are_scipys(name):
     channels, starts = zip(*(goals.random_channel(seed, 2) for seed in range(8)), strict=True)

@@ -12,6 +12,8 @@ import jaxspec as js
 from jaxspec import Verdict
 from jaxspec.cli import main
 
+pytestmark = pytest.mark.slow
+
 # Two links that do not hear each other, so that each would like every tone.
 FREE = js.Problem([[1.0, 2.0], [2.0, 1.0], [1.0, 1.0]], np.zeros((3, 2, 2)), 4.0)
 RULED = dataclasses.replace(FREE, orthogonal=True, max_tones=[2, 1])

@@ -18,6 +18,8 @@ from jaxspec import Verdict
 from jaxspec.checks import feasibility, prices
 from jaxspec.kernels import constraints, limits
 
+pytestmark = pytest.mark.slow
+
 MAXIMUM, SLOPED = Verdict.LOCAL_MAXIMUM, Verdict.NOT_STATIONARY
 MULTIPLIERS = {
     "budget": "multipliers",

@@ -10,6 +10,8 @@ from checks import reference
 import jaxspec as js
 from jaxspec import Verdict
 
+pytestmark = pytest.mark.slow
+
 LINKS = 48  # Enough for the second-order test to have two sizes: 19 links, and all.
 
 
@@ -82,7 +84,6 @@ def bent(rates, weights):
     return jnp.where(weights < 1, rates + weights * rates**2 / 2, weights * rates).sum()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("bend", "verdict"), [(0.24, "LOCAL_MAXIMUM"), (0.26, "SADDLE")])
 def test_a_utilitys_own_curvature_counts(bend, verdict):
     # The rivals' rates rise at slope 1 from zero, so this adds `bend` to their curvature of -1/4.
@@ -97,7 +98,6 @@ def test_no_array_is_cubic_in_the_links():
         assert 1000**2 <= reference.largest_array(traced.jaxpr) <= 4 * 1000**2
 
 
-@pytest.mark.slow
 def test_one_saddle_among_more_decoys_than_a_greedy_search_could_try():
     problem, power = network([rivals(2)] * 332 + [rivals(0.2)], 0, links=1000)
     report = js.check(problem, power)

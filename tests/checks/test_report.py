@@ -11,6 +11,8 @@ from scipy import optimize
 import jaxspec as js
 from jaxspec import Verdict
 
+pytestmark = pytest.mark.slow
+
 PAIR = js.Problem([[0.1, 0.1]], np.full((1, 2, 2), 0.5), 1.0)
 # The first link hears the second, which hears nothing. Max-min is (6, 2), at an SINR of 2 each.
 ONE_WAY = js.Problem([[1.0, 1.0]], [[[1.0, 0.0], [1.0, 1.0]]], budget=6.0)

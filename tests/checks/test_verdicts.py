@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 import jaxspec as js
 from jaxspec import Verdict
 
+pytestmark = pytest.mark.slow
+
 
 def dense_verdicts(planted, problem, utility=None):
     """The true verdicts, and on how many maxima the cone's subspace alone would mislead."""
@@ -135,7 +137,6 @@ def polished(best_known):
     return problem, *map(np.array, zip(*pairs, strict=True))
 
 
-@pytest.mark.slow
 def test_maxima_at_the_papers_snr(polished):
     problem, power, spent = polished
     report = jax.device_get(js.check(problem, power))

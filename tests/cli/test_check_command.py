@@ -7,6 +7,8 @@ from checks.reference import BATCH
 import jaxspec as js
 from jaxspec.cli import main
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):

@@ -10,6 +10,8 @@ import jaxspec as js
 from jaxspec.cli.check_limits import show_constraints
 from jaxspec.io.assembling import Reading
 
+pytestmark = pytest.mark.slow
+
 # Two links that do not hear each other. The first has the gain 1, 3 or 7, and the second 1.
 APART = "apart.npy --axes batch,tx,rx --noise 1W"
 
@@ -19,7 +21,6 @@ def apart(run):
     np.save("apart.npy", [np.diag([gain, 1.0]) for gain in (1, 3, 7)])
 
 
-@pytest.mark.slow
 def test_missed_targets_are_counted_by_solve_compare_and_check(run):
     flags = f"{APART} --budget 1W --min-rate 15kbit/s,0 --symbol-rate 1e4"
     out, err = run(f"solve {flags} --goal max-min --out r.csv")
@@ -85,7 +86,6 @@ def test_a_bad_flag_is_named(run, command, message):
     assert message in run(command, 1).err
 
 
-@pytest.mark.slow
 def test_efficiency_with_units_on_solve_and_sweep(run):
     """With 2 W drawn for each sent and 2 W of circuits, the best is e - 1 W: 1 / 2e nats a watt."""
     np.save("one.npy", np.ones((1, 1, 1)))
@@ -103,7 +103,6 @@ def test_efficiency_with_units_on_solve_and_sweep(run):
     )
 
 
-@pytest.mark.slow
 def test_whole_bits_can_be_read_off_and_certified_beside_a_missed_target(run):
     flags = f"{APART} --budget 2W --max-bits 3 --min-rate 2bit,0 --method whole-bits --certify"
     out = run(f"solve {flags} --channel 1 --out r.csv").out

@@ -11,6 +11,8 @@ from jaxspec.sweeps.channels import Drawn
 from jaxspec.sweeps.constraining import with_constraints
 from jaxspec.sweeps.description import Describer
 
+pytestmark = pytest.mark.slow
+
 # Each link has its own best tone, with an SNR of 3 at full power.
 NOISE = np.tile([[1 / 3, 50], [50, 1 / 3]], (4, 1, 1))
 PAIR = js.Problem(NOISE, np.ones((2, 2, 2)), 1.0)

@@ -10,6 +10,8 @@ from jaxspec.sweeps.channels import Drawn
 from jaxspec.sweeps.constraining import with_constraints
 from jaxspec.sweeps.description import Describer
 
+pytestmark = pytest.mark.slow
+
 PAIR = "pair.npy --axes tx,rx --noise 1W --budget 10W"
 
 

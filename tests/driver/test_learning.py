@@ -9,6 +9,8 @@ import pytest
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 GAINS = RNG.exponential(0.4, (9, 2, 3, 3)) + np.eye(3)
 START = RNG.uniform(0.1, 0.45, (9, 2, 3))
@@ -208,9 +210,9 @@ def test_a_channel_that_the_loss_leaves_out_adds_no_nan():
     [
         pytest.param("fp", None, {}, marks=pytest.mark.smoke),  # Older JAX needs care here.
         ("priced", None, {"min_rate": [1.5, 0, 2.5], "max_sinr": 6.0}),
-        pytest.param("priced", "max-min", {}, marks=pytest.mark.slow),
-        pytest.param("priced", js.goals.Efficiency(1.0), {}, marks=pytest.mark.slow),
-        pytest.param("priced", None, {"min_rate": 4.0}, marks=pytest.mark.slow),
+        ("priced", "max-min", {}),
+        ("priced", js.goals.Efficiency(1.0), {}),
+        ("priced", None, {"min_rate": 4.0}),
     ],
     ids=["steps", "constraints", "max-min", "efficiency", "infeasible"],
 )

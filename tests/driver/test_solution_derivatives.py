@@ -9,6 +9,8 @@ import pytest
 import jaxspec as js
 from jaxspec.model.problem import with_arrays
 
+pytestmark = pytest.mark.slow
+
 STEP = 1e-6
 CHOICES = {
     "iwfa": {"method": js.IWFA(tol=1e-13)},

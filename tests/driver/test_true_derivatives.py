@@ -15,6 +15,8 @@ import pytest
 import jaxspec as js
 from jaxspec.methods.registry import BY_NAME
 
+pytestmark = pytest.mark.slow
+
 USERS, CHANNELS = 3, 12
 OUTPUTS = ("power", "rates", "sum_rate", "objective", "shortfall")
 CONSTRAINTS = ("min_rate", "max_sinr", "station_budget", "limit", "limit_gains")
@@ -38,53 +40,51 @@ class Projected(js.Method):
         return new, abs(new - power).max((0, 1)) < 0.02
 
 
-def case(name, method, goal=None, tones=3, parts=(), unknown=0.0, slow=False):
+def case(name, method, goal=None, tones=3, parts=(), unknown=0.0):
     """`unknown` is the share of channels on which an ordinary change may give NaN."""
-    marks = [pytest.mark.slow] * slow
-    return pytest.param(method, goal, tones, ("weights", *parts), unknown, id=name, marks=marks)
+    return pytest.param(method, goal, tones, ("weights", *parts), unknown, id=name)
 
 
 CASES = [
     case("fp", js.FP(max_steps=15), tones=1, parts=["start"]),
-    case("fp-tones", js.FP(max_steps=15), parts=["start", "mask", "self_interference"], slow=True),
+    case("fp-tones", js.FP(max_steps=15), parts=["start", "mask", "self_interference"]),
     case("wmmse", js.WMMSE(tol=1e-13, max_steps=150), parts=["start", "mask"]),
     case("iwfa", js.IWFA(tol=1e-14), parts=["start", "mask"]),
-    case("iwfa-short", js.IWFA(max_steps=2, tol=0), parts=["start"], slow=True),
+    case("iwfa-short", js.IWFA(max_steps=2, tol=0), parts=["start"]),
     case(
         "iwfa-loose",
         js.IWFA(update="simultaneous", tol=0.1),
         parts=["start"],
         unknown=0.1,
-        slow=True,
     ),
-    case("iwfa-caps", js.IWFA(max_steps=5, tol=1e-14), parts=["max_sinr"], slow=True),
-    case("iwfa-self", js.IWFA(max_steps=9, tol=1e-14), parts=["self_interference"], slow=True),
+    case("iwfa-caps", js.IWFA(max_steps=5, tol=1e-14), parts=["max_sinr"]),
+    case("iwfa-self", js.IWFA(max_steps=9, tol=1e-14), parts=["self_interference"]),
     case("own", Projected(), parts=["start"]),
-    case("hybrid", js.Hybrid(iwfa=js.IWFA(max_steps=3, tol=0)), slow=True),
-    *(case(x, x, parts=["mask"], slow=True) for x in ("dual-a", "dual-b", "local-a", "fdma-exact")),
+    case("hybrid", js.Hybrid(iwfa=js.IWFA(max_steps=3, tol=0))),
+    *(case(x, x, parts=["mask"]) for x in ("dual-a", "dual-b", "local-a", "fdma-exact")),
     case("local-b", "local-b"),
-    *(case(x, x, tones=1, slow=True) for x in js.ONE_TONE_METHODS),
+    *(case(x, x, tones=1) for x in js.ONE_TONE_METHODS),
     case("priced", "priced", parts=["start", "mask"]),
-    case("priced-short", js.Priced(max_steps=1), unknown=1.0, slow=True),
-    case("priced-loose", js.Priced(tol=0.1), unknown=1.0, slow=True),
-    case("gradient", js.Gradient(polish_after=5), js.utilities.SmoothMaxMin(), slow=True),
-    case("adam", js.Gradient(polish_after=None, max_steps=9), unknown=0.5, slow=True),
-    case("auto", "auto", parts=["mask"], slow=True),
+    case("priced-short", js.Priced(max_steps=1), unknown=1.0),
+    case("priced-loose", js.Priced(tol=0.1), unknown=1.0),
+    case("gradient", js.Gradient(polish_after=5), js.utilities.SmoothMaxMin()),
+    case("adam", js.Gradient(polish_after=None, max_steps=9), unknown=0.5),
+    case("auto", "auto", parts=["mask"]),
     case("max-min", "auto", "max-min", 1, ["mask", *CONSTRAINTS]),
     case("least-power", "auto", "least-power", 1, ["min_rate", "self_interference"]),
     case("constraints", "priced", parts=["mask", *CONSTRAINTS]),
-    case("one-tone", "priced", tones=1, parts=["min_rate", "limit", "limit_gains"], slow=True),
-    case("max-min-tones", "priced", "max-min", parts=["min_rate"], slow=True),
-    case("least-power-tones", "priced", "least-power", parts=["min_rate"], unknown=0.1, slow=True),
-    case("fair", "priced", "proportional-fair", parts=["min_rate"], unknown=0.1, slow=True),
-    case("efficiency", "priced", js.goals.Efficiency(1.0), parts=["station_budget"], slow=True),
-    case("short", js.Priced(max_steps=4), "max-min", unknown=1.0, slow=True),
-    case("max-tones", "auto", parts=["max_tones"], slow=True),
-    case("equal-power", "equal-power", parts=["mask", "station_budget"], slow=True),
-    case("floors", "priced", parts=["min_power", "min_rate", "max_sinr"], unknown=0.1, slow=True),
-    case("floors-one-tone", "auto", "max-min", 1, ["min_power"], unknown=0.1, slow=True),
-    case("floors-on", "auto", parts=["min_power", "max_tones"], slow=True),
-    case("whole-bits", "whole-bits", slow=True),
+    case("one-tone", "priced", tones=1, parts=["min_rate", "limit", "limit_gains"]),
+    case("max-min-tones", "priced", "max-min", parts=["min_rate"]),
+    case("least-power-tones", "priced", "least-power", parts=["min_rate"], unknown=0.1),
+    case("fair", "priced", "proportional-fair", parts=["min_rate"], unknown=0.1),
+    case("efficiency", "priced", js.goals.Efficiency(1.0), parts=["station_budget"]),
+    case("short", js.Priced(max_steps=4), "max-min", unknown=1.0),
+    case("max-tones", "auto", parts=["max_tones"]),
+    case("equal-power", "equal-power", parts=["mask", "station_budget"]),
+    case("floors", "priced", parts=["min_power", "min_rate", "max_sinr"], unknown=0.1),
+    case("floors-one-tone", "auto", "max-min", 1, ["min_power"], unknown=0.1),
+    case("floors-on", "auto", parts=["min_power", "max_tones"]),
+    case("whole-bits", "whole-bits"),
 ]
 
 

@@ -13,6 +13,8 @@ from goals.formulas import Profit
 import jaxspec as js
 from jaxspec.cli import main
 
+pytestmark = pytest.mark.slow
+
 # The first link hears the second, which hears nothing. Max-min is (6, 2), at an SINR of 2 each.
 PAIR = js.Problem([[1.0, 1.0]], [[[1.0, 0.0], [1.0, 1.0]]], budget=6.0)
 POWERS = {"on": [[6.0, 6.0]], "fair": [[6.0, 2.0]], "low": [[1.0, 1.0]], "one": [[6.0, 0.0]]}
@@ -127,7 +129,6 @@ def test_check_refuses_a_goal_that_it_cannot_use_and_warns_of_one_that_does_not_
     assert "is not that of sum-rate" in run("check pair.npz r.npz").err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "goal"),
     [
@@ -153,7 +154,6 @@ def test_the_commands_take_a_goal(run):
     assert "mean least rate (bits)" in out and re.search(rf"auto +1 +{np.log2(3):.5g}", out)
 
 
-@pytest.mark.slow
 def test_the_most_efficient_row_is_best(run):
     flags = "--goal efficiency --circuit-power 1 --per-link"
     out = run(f"compare pair.npz {flags} --methods iwfa,priced").out

@@ -15,10 +15,11 @@ from scipy.special import logsumexp
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 USERS, TONES = 4, 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["priced", "gradient"])
 @pytest.mark.parametrize("name", ["max-min", "sinr-product", "least-power", "own"])
 def test_the_local_methods_end_at_a_local_maximum_of_any_goal(method, name):
@@ -29,7 +30,6 @@ def test_the_local_methods_end_at_a_local_maximum_of_any_goal(method, name):
     assert (verdict == js.Verdict.LOCAL_MAXIMUM).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tones"),
     [("least-power", 1), ("least-power", 2), ("sinr-product", 1), ("per-link", 2), ("own", 2)],
@@ -60,7 +60,7 @@ def test_derivatives_match_finite_differences(name, tones):
         np.testing.assert_allclose(predicted[solved], (high - low)[solved] / 2, 1e-3, 1e-10, field)
 
 
-@pytest.mark.parametrize("links", [5, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("links", [5, 50])
 def test_on_one_tone_the_sinr_product_is_that_of_its_geometric_program(links):
     problem = jax.device_get(js.scenarios.d2d(jax.random.key(1), 4, links=links, side=200.0))
     weights = np.random.default_rng(0).uniform(0.5, 2, links)
@@ -88,7 +88,6 @@ def test_a_start_that_silences_a_user_still_reaches_the_fair_point():
     np.testing.assert_allclose(solution.power, [[3, 7]])
 
 
-@pytest.mark.slow
 def test_two_links_on_two_identical_tones_each_take_one():
     problem = js.Problem(np.full((2, 2), 0.01), np.ones((2, 2, 2)), 1.0)
     np.testing.assert_allclose(js.solve(problem, goal="proportional-fair").rates, np.log(101))
@@ -112,7 +111,7 @@ def test_on_one_tone_least_power_is_the_linear_systems_solution(seed, decades):
     np.testing.assert_allclose(solution.objective[possible], -(weights * least).sum(1)[possible])
 
 
-@pytest.mark.parametrize("method", ["priced", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["priced", "auto"])
 def test_one_link_water_fills_for_its_target_at_any_scale(method):
     # At 6 bits the level is 1, and at 1 bit only the quietest tone is wet.
     unit, bits = np.array([1, 1e-13, 1e3, 1]), np.array([6, 6, 6, 1])

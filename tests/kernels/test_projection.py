@@ -9,6 +9,8 @@ from scipy.optimize import minimize
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 STATION = np.array([2, 0, 2, 2, 1])
 
 

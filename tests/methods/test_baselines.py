@@ -12,6 +12,8 @@ from methods import networks
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 COUNT = 8
 
 

@@ -11,6 +11,8 @@ from methods.constrained import COUNT, assert_within_limits, channel, draw, rate
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 Status = js.Status
 USERS, TONES = 4, 2
 
@@ -28,7 +30,6 @@ def assert_honest(arrays, solution, slack=1e-12):
     np.testing.assert_array_equal(solution.status <= Status.MAX_STEPS, met)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("users", "tones"), [(USERS, TONES), (5, 1)])
 def test_auto_matches_many_runs_of_slsqp(users, tones):
     arrays = draw(users, tones)
@@ -42,7 +43,6 @@ def test_auto_matches_many_runs_of_slsqp(users, tones):
     assert (verdict[solution.status == Status.CONVERGED] == js.Verdict.LOCAL_MAXIMUM).all()
 
 
-@pytest.mark.slow
 def test_targets_out_of_reach_end_at_the_least_total_shortfall():
     arrays = draw(USERS, TONES)
     arrays["min_rate"] = 3 * arrays["min_rate"] + 1
@@ -53,7 +53,6 @@ def test_targets_out_of_reach_end_at_the_least_total_shortfall():
     assert (least > 0.1).sum() >= 6 and shortfall.sum() <= 1.01 * least.sum()
 
 
-@pytest.mark.slow
 def test_constraints_that_do_not_bind_cost_nothing_and_its_own_rates_can_be_asked_for():
     arrays = draw(USERS, TONES)
     free = js.solve(js.Problem(*(arrays[name] for name in list(arrays)[:5])))
@@ -115,7 +114,6 @@ def test_on_one_tone_the_targets_are_met_or_proved_infeasible():
         assert Status.INFEASIBLE in solution.status and Status.TARGETS_MISSED not in solution.status
 
 
-@pytest.mark.slow
 def test_float32_comes_close():
     arrays = draw(USERS, TONES)
     exact = solve(arrays, "priced")
@@ -130,7 +128,6 @@ def test_float32_comes_close():
     np.testing.assert_allclose(np.asarray(rough.objective)[solved], exact.objective[solved], 1e-5)
 
 
-@pytest.mark.slow
 def test_gradient_maximises_its_utility_within_the_constraints():
     arrays = draw(USERS, TONES)
     solution = solve(arrays, "gradient", goal="proportional-fair", history=True)
@@ -161,14 +158,12 @@ def test_iwfa_water_fills_up_to_the_cap(update):
     np.testing.assert_allclose(power[done], response.swapaxes(1, 2)[done], atol=1e-8)
 
 
-@pytest.mark.slow
 def test_a_dsl_line_carries_at_most_its_bits():
     line = js.scenarios.dsl(0, [1.0], max_bits=15)
     for method in ("iwfa", "priced"):
         assert js.solve(line, method).sum_rate / np.log(2) == pytest.approx(224 * 15, rel=1e-7)
 
 
-@pytest.mark.slow
 def test_the_near_far_pair_converges_though_its_high_tones_are_nearly_worthless():
     owed = js.scenarios.nats_per_symbol(np.array([[0.6, 0], [1, 0], [1.2, 0]]))
     problem = dataclasses.replace(js.scenarios.dsl(max_bits=15), min_rate=owed)
@@ -177,7 +172,6 @@ def test_the_near_far_pair_converges_though_its_high_tones_are_nearly_worthless(
     np.testing.assert_allclose(solution.rates[:, 0], owed[:, 0], rtol=1e-8)
 
 
-@pytest.mark.slow
 def test_fifty_links_each_get_half_the_rate_that_all_could_have():
     layouts = js.scenarios.d2d(jax.random.key(0), 4, links=50)
     fair = js.solve(layouts, goal="max-min")
@@ -190,7 +184,6 @@ def test_fifty_links_each_get_half_the_rate_that_all_could_have():
     assert (js.check(problem, solution.power).verdict == js.Verdict.LOCAL_MAXIMUM).all()
 
 
-@pytest.mark.slow
 def test_max_min_on_two_tones_matches_slsqp():
     arrays = draw(USERS, TONES)
     arrays["min_rate"] /= 2
@@ -201,7 +194,6 @@ def test_max_min_on_two_tones_matches_slsqp():
     assert solution.objective[:8].sum() >= 0.998 * best.sum()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "goal", "users", "tones"),
     [
@@ -250,7 +242,6 @@ def test_an_invalid_channel_has_no_objective():
     np.testing.assert_allclose(jax.jit(fair)(np.array([[1.0], [-1.0]])), [np.log(1.5), np.nan])
 
 
-@pytest.mark.slow
 def test_a_target_that_no_whole_number_of_bits_meets_is_infeasible():
     # The link can carry log2(7) = 2.8 bits.
     problem = js.Problem([[1.0]], [[[1.0]]], 6.0, min_rate=np.log(2) * np.array([[2], [2.5]]))

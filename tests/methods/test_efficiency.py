@@ -8,6 +8,8 @@ from scipy.optimize import minimize
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 CIRCUIT, INEFFICIENCY = 1.0, 4.0
 
 
@@ -33,7 +35,6 @@ def test_three_links_reach_the_best_point_of_a_grid():
         assert solution.objective[i] >= efficiency(problem, i, grid).max() * (1 - 1e-9)
 
 
-@pytest.mark.slow
 def test_ten_links_reach_the_best_of_many_local_searches():
     problem, rng = rayleigh(10, 32), np.random.default_rng(0)
     solution = js.solve(problem, goal=js.goals.Efficiency(CIRCUIT, INEFFICIENCY))
@@ -45,7 +46,6 @@ def test_ten_links_reach_the_best_of_many_local_searches():
             assert solution.objective[i] >= -end.fun * (1 - 1e-7)
 
 
-@pytest.mark.slow
 def test_it_keeps_every_constraint():
     arrays = draw(4, 2)
     arrays["min_rate"] /= 2

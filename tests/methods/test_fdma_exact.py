@@ -8,6 +8,8 @@ from theory import reference as ref
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 
 def solve(noise, budget, **extras):
     crosstalk = np.ones(noise.shape[-2:] + noise.shape[-1:])

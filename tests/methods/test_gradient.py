@@ -11,6 +11,8 @@ from scipy import optimize
 import jaxspec as js
 from jaxspec.utilities import AlphaFair, SmoothMaxMin, proportional_fair, total_rate
 
+pytestmark = pytest.mark.slow
+
 # Weak crosstalk, so that there is one maximum.
 PAIR = js.Problem([[0.1, 0.6], [0.3, 2.0]], np.full((2, 2, 2), 0.1), [2.0, 1.0])
 
@@ -50,7 +52,6 @@ def test_max_min_matches_scipy():
     np.testing.assert_allclose(solution.objective, -best.fun, rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_utility_has_second_derivatives_and_one_from_above_by_a_zero_budget():
     def best(budget):
         problem = js.Problem([[1.0, 1.0]], np.zeros((1, 2, 2)), budget)

@@ -18,6 +18,8 @@ from jaxspec.kkt.constrained.linearisation import Gradient, Linearisation
 from jaxspec.kkt.constrained.program import Program
 from jaxspec.kkt.constrained.system import KKTSystem
 
+pytestmark = pytest.mark.slow
+
 
 @functools.partial(jax.jit, static_argnums=1)
 def both_ways(block, goal, power, multipliers, stiffness, gradient, wanted):

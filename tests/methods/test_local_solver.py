@@ -11,6 +11,8 @@ from scipy.optimize import minimize
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 CONVERGED = js.Status.CONVERGED
 
 
@@ -80,7 +82,6 @@ def test_on_one_tone_the_convex_goals_reach_the_global_optimum(goal, of_sinr, ki
     np.testing.assert_allclose(solution.objective, best, rtol=0, atol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("method", "share"), [("auto", 0.5), ("auto", 0.95), ("priced", 0.5)])
 def test_one_users_target_silences_no_other_under_proportional_fairness(method, share):
     problem = owed_to_the_first(dense(32, 10, 2, side=224), share)
@@ -88,7 +89,6 @@ def test_one_users_target_silences_no_other_under_proportional_fairness(method, 
     assert (solution.status == CONVERGED).all() and (solution.rates > 0).all()
 
 
-@pytest.mark.slow
 def test_float32_gives_the_powers_and_derivatives_of_float64():
     def loss(problem):
         solution = js.solve(problem, goal="proportional-fair")
@@ -111,7 +111,7 @@ def test_float32_gives_the_powers_and_derivatives_of_float64():
     )
 
 
-@pytest.mark.parametrize("tones", [1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("tones", [1, 3])
 def test_a_goal_whose_optimum_is_zero_converges(tones):
     problem = js.Problem(np.full((tones, 3), 0.1), np.full((tones, 3, 3), 0.05), 1.0)
     wanted = np.array([0.5, 1.0, 1.5])
@@ -198,7 +198,6 @@ def test_a_target_just_out_of_reach_is_infeasible_and_soon_given_up():
     assert solution.rates[0] == pytest.approx(np.log(2), 1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     "network",
@@ -232,7 +231,6 @@ def test_a_run_that_is_cut_short_meets_the_targets_and_keeps_what_it_has_gained(
     assert (np.diff(values, axis=0) >= -1e-8).all() and (np.diff(values.mean(1)) > 0).all()
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize("share", [0.5, 0.9])
 def test_small_targets_on_a_thousand_links_leave_most_of_the_rate(share):

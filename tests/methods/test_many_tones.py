@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 TONES, USERS = 64, 3
 
 

@@ -12,6 +12,8 @@ from scipy.optimize import linprog
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 COUNT, USERS = 32, 6
 STATION = np.array([0, 0, 1, 1, 2, 2])
 

@@ -14,6 +14,8 @@ from jaxspec import Status, Verdict
 from jaxspec.cli import main
 from jaxspec.methods.registry import BY_NAME
 
+pytestmark = pytest.mark.slow
+
 COUNT, TONES, USERS = 12, 2, 3
 
 
@@ -110,7 +112,6 @@ def test_check_finds_a_broken_floor_and_a_way_up_that_keeps_it():
     assert 0.25 <= 0.5 + report.direction[1, 1, 0] < 0.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "tones", "more"),
     [
@@ -143,7 +144,6 @@ def test_every_goal_is_as_good_as_scipy_and_passes_check(goal, tones, more):
         assert verdict[i] in (Verdict.LOCAL_MAXIMUM, Verdict.UNDECIDED)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "rule",
     [{"max_tones": 1}, {"orthogonal": True}, {"orthogonal": True, "station": [0, 0, 1]}],
@@ -230,7 +230,6 @@ def test_certify_and_compare_refuse_a_power_below_the_floor_and_the_bound_holds(
             call(one_link(), [1.0, 0.0])
 
 
-@pytest.mark.slow
 def test_a_schedule_keeps_the_floor_of_a_user_with_no_weight():
     problem = drawn(0)[0]
     found = js.schedule(problem, 4)

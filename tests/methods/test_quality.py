@@ -5,9 +5,12 @@ import itertools
 import cases
 import jax
 import numpy as np
+import pytest
 from scipy import optimize
 
 import jaxspec as js
+
+pytestmark = pytest.mark.slow
 
 
 def share_of_maxima(problem, power):

@@ -15,6 +15,8 @@ from scipy import optimize
 import jaxspec as js
 from jaxspec.model.fields import FIELDS
 
+pytestmark = pytest.mark.slow
+
 SEEDS = st.integers(0, 2**32 - 1)
 HONOURED = {"auto", "priced", "gradient", "whole-bits", "max-min"}
 
@@ -147,7 +149,6 @@ def test_wmmse_takes_the_textbooks_steps():
         np.testing.assert_allclose(js.solve(built(fields), method).power[0], power, 1e-10)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "method, extra",
     [
@@ -162,7 +163,6 @@ def test_the_derivatives_of_the_baselines(method, extra):
     assert_gradients(fields, lambda x: js.solve(x, method), names)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 5, 2), (3, 3, 2), (1, 40, 4)])
 def test_the_sum_rate_against_slsqp_with_its_check_and_its_bound(shape):
     channels, problem = batch_of(4, *shape)
@@ -192,7 +192,6 @@ def test_the_sum_rate_against_slsqp_with_its_check_and_its_bound(shape):
     assert certificate.limit_prices.shape == problem.limit.shape
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, goal", [("max-min", np.min), ("proportional-fair", lambda x: np.log(x).sum())]
 )
@@ -208,7 +207,6 @@ def test_other_goals_under_every_constraint(name, goal):
         assert_gradients(fields, lambda x: js.solve(x, "priced", goal=name), names)
 
 
-@pytest.mark.slow
 def test_whole_bits_against_every_loading():
     channels, problem = batch_of(4, 3, 3, 2)
     solution = js.solve(problem, "whole-bits")

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import jaxspec as js
 from jaxspec.methods.auto.tone_search import ToneSearch
 
+pytestmark = pytest.mark.slow
+
 BASELINES = ("iwfa", "dual-b", "local-a", "local-b", "wmmse")
 
 
@@ -36,7 +38,6 @@ def test_on_several_tones_a_channel_goes_on_only_while_it_gains():
         assert values[steps - 1] <= values[steps - 30] * (1 + 2e-4)
 
 
-@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1))
 def test_on_one_tone_auto_is_as_good_as_every_baseline(seed):
     rng = np.random.default_rng(seed)
@@ -55,7 +56,6 @@ def test_on_one_tone_auto_is_as_good_as_every_baseline(seed):
         assert np.maximum(theirs - ours, 0).sum() <= 5e-4 * theirs.sum(), name
 
 
-@pytest.mark.slow
 def test_a_channel_stops_alike_one_at_a_time_and_side_by_side():
     """`auto` gives a CPU one channel at a time. On its own the search runs as it does on a GPU."""
     problem = js.Problem.from_gains(rayleigh(64, 8), 0.01, 1.0)
@@ -65,7 +65,6 @@ def test_a_channel_stops_alike_one_at_a_time_and_side_by_side():
     np.testing.assert_allclose(js.solve(problem).power, climbed.power, atol=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("links", [5, 14, 20])
 def test_auto_finds_the_best_set_of_rayleigh_links(links):
     gains = rayleigh(1024, links, seed=links)[:, 0]

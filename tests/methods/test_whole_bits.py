@@ -14,6 +14,8 @@ from methods.bit_tables import most_weighted_bits, table
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 BIT = np.log(2)
 COUNT, USERS, MOST = 16, 3, 5
 STATION = np.array([0, 0, 1])
@@ -84,7 +86,6 @@ def solved(problem, method, tolerance=1e-12):
     return solution
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("tones", [1, 3])
 def test_tiny_problems_come_close_to_the_integer_optimum(tones):
     problem = problem_of(arrays_for(0, tones))
@@ -164,7 +165,6 @@ def test_one_link_without_a_cap_takes_its_cheapest_bits_up_to_the_last_watt():
     assert solved(problem, FromFlat()).info.bits.sum() == 53
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "end", "weights", "mbit"),
     [
@@ -183,7 +183,6 @@ def test_a_near_far_pair_reaches_the_dual_bound(start, end, weights, mbit):
     )
 
 
-@pytest.mark.slow
 def test_twenty_five_lines_beat_rounding_down_and_meet_a_target_each():
     start, rng = np.arange(25) % 2 * 3.0, np.random.default_rng(0)
     binder = js.scenarios.dsl(start, start + np.linspace(2, 4.5, 25), max_bits=15)

@@ -11,6 +11,8 @@ import pytest
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 
 @contextlib.contextmanager
 def debugging():
@@ -84,7 +86,6 @@ def test_the_checks_still_reach_the_users_own_code():
             power * jnp.ones(2)
 
 
-@pytest.mark.slow
 def test_the_default_method_with_its_check_and_its_studies():
     plain = problem()
     limited = dataclasses.replace(plain, min_rate=0.1)
@@ -94,7 +95,6 @@ def test_the_default_method_with_its_check_and_its_studies():
     assert_unchanged(lambda: js.rate_region(plain[0], "fp", points=3))
 
 
-@pytest.mark.slow
 def test_theory():
     plain, integers = problem()[0], [1, 2, 3, 4]
     power = np.array([[0.5, 0.25], [0.5, 0.25], [0, 0.5]])

@@ -9,6 +9,8 @@ import pytest
 
 import jaxspec as js
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(3)
 GAINS = RNG.exponential(size=(2, 2, 3, 3))
 GAINS[0, 0, 1, 1] = GAINS[1, :, 2, 2] = GAINS[1, 0, :, 0] = 0

@@ -6,6 +6,8 @@ import pytest
 import jaxspec as js
 from jaxspec.cli import main
 
+pytestmark = pytest.mark.slow
+
 # One bit takes as much power as there is noise, so the last channel is out of reach.
 NOISE = np.array([0.25, 0.5, 4.0])
 LINKS = js.Problem(NOISE[:, None, None], [[[1.0]]], 3.0, min_rate=np.log(2))

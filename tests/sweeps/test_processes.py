@@ -24,7 +24,10 @@ FLAGS = f"--methods iwfa --users 2 --tones 3 --trials {TRIALS} --chunk-size 8".s
 OF_A_CLUSTER = ("SLURM_", "OMPI_", "PMIX_", "JAX_COORDINATOR", "JAX_LOCAL", "CUDA_VISIBLE")
 OF_A_CLUSTER += ("HIP_VISIBLE", "ROCR_VISIBLE")
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and sets rlimits")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and sets rlimits"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +89,6 @@ def listeners(pid):
     return found
 
 
-@pytest.mark.slow
 def test_resumes_after_a_kill_and_a_write_that_found_no_room(launch, tmp_path):
     process = launch(tmp_path)
     wait_for_chunks(tmp_path, 3, process)
@@ -105,7 +107,6 @@ def test_resumes_after_a_kill_and_a_write_that_found_no_room(launch, tmp_path):
     assert_right(tmp_path)
 
 
-@pytest.mark.slow
 def test_ctrl_c_ends_the_command_cleanly_while_a_chunk_is_in_compiled_code(launch, tmp_path):
     # Each thread saves a chunk, and then stays in JAX for ever.
     busy = "import jax, signal; from jaxspec.sweeps.chunks import Chunk; w = Chunk.write; "
@@ -144,7 +145,7 @@ def launch_pair(launch, folder, launcher, port, before=("pass", "pass")):
     return [launch(folder, *flags, before=before[i], variables=each[i]) for i in (0, 1)]
 
 
-@pytest.mark.parametrize("launcher", [None, pytest.param(ompi, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("launcher", [None, ompi])
 def test_two_processes_share_the_work_and_listen_on_loopback_only(launch, tmp_path, launcher):
     count = "import atexit, sys; from jaxspec.sweeps.chunks import Chunk; w = Chunk.write; n = []; "
     count += "Chunk.write = lambda *x: (w(*x), n.append(1)); "
@@ -162,7 +163,6 @@ SLOWLY = "import time; from jaxspec.sweeps.chunks import Chunk; w = Chunk.write;
 SLOWLY += "Chunk.write = lambda *x: (w(*x), time.sleep(1))"
 
 
-@pytest.mark.slow
 def test_sigterm_ends_a_slurm_job_which_then_resumes(launch, tmp_path):
     processes = launch_pair(launch, tmp_path, slurm, free_port(), (SLOWLY, SLOWLY))
     wait_for_chunks(tmp_path, 8, processes[0])
@@ -175,7 +175,6 @@ def test_sigterm_ends_a_slurm_job_which_then_resumes(launch, tmp_path):
     assert_right(tmp_path)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("failing", "other"), [(0, SLOWLY), (1, "pass")], ids=["busy", "waiting"])
 def test_an_error_in_one_process_ends_the_other(launch, tmp_path, failing, other):
     before = [other, other]
@@ -228,7 +227,6 @@ def test_a_process_alone_says_that_it_waits_until_ctrl_c_or_the_limit(launch, tm
     assert "error: waited 1 s for all 2 processes to join" in finish(second, 1)[1]
 
 
-@pytest.mark.slow
 def test_a_process_that_has_finished_says_that_it_waits_and_hears_ctrl_c(launch, tmp_path):
     quick, slow = launch_pair(launch, tmp_path, None, free_port(), (INTERRUPTIBLE, SLOWLY))
     wait_for_line(quick, "process 0: waiting for the others to finish")

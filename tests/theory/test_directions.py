@@ -7,6 +7,8 @@ from theory import reference as ref
 import jaxspec as js
 from jaxspec import theory
 
+pytestmark = pytest.mark.slow
+
 COUNT = 150
 
 

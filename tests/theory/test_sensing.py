@@ -8,6 +8,8 @@ from theory import reference as ref
 import jaxspec as js
 from jaxspec import theory
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 SHAPE = (200, 8, 3)
 NOISE = ref.log_uniform(RNG, 0.1, 10, SHAPE) * ref.log_uniform(RNG, 1e-8, 10, (200, 1, 1))
