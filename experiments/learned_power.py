@@ -89,7 +89,7 @@ def main() -> None:
         rows.append({"method": name, "sum_rate_bits": bits.mean(), "microseconds": micros})
     left.set(xlabel="Training step", ylabel="Mean sum-rate (bits)", title="Training")
     right.set(xlabel="Time per channel (µs)", xscale="log", title="Fresh channels")
-    right.legend(loc="lower left")
+    right.legend(frameon=True, loc="lower left")
     save(chosen.out / "learned_power", figure, rows)
 
 
